@@ -1,0 +1,61 @@
+"""Measure, test and train for spherical symmetry.
+
+The names below are the public interface, with the modules `callbacks`, `metrics` and `plots`.
+They load on first use, so that the command line can answer `--help` without importing torch.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Explanation",
+    "PowerResult",
+    "SphericalAsymmetry",
+    "SphericalLoss",
+    "SymmetryResult",
+    "SymmetryWarning",
+    "explain",
+    "gaussian_zeta",
+    "power",
+    "symmetry_test",
+    "zeta",
+]
+
+_HOMES = {
+    "Explanation": "._explain",
+    "PowerResult": "._power",
+    "SphericalAsymmetry": "._asymmetry",
+    "SphericalLoss": "._loss",
+    "SymmetryResult": "._core.result",
+    "SymmetryWarning": "._core.checks",
+    "explain": "._explain",
+    "gaussian_zeta": "._gaussian",
+    "power": "._power",
+    "symmetry_test": "._testing",
+    "zeta": "._zeta",
+}
+
+if TYPE_CHECKING:
+    from ._asymmetry import SphericalAsymmetry
+    from ._core.checks import SymmetryWarning
+    from ._core.result import SymmetryResult
+    from ._explain import Explanation, explain
+    from ._gaussian import gaussian_zeta
+    from ._loss import SphericalLoss
+    from ._power import PowerResult, power
+    from ._testing import symmetry_test
+    from ._zeta import zeta
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in ("callbacks", "metrics", "plots"):
+            return _import_module(f".{name}", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -1,0 +1,145 @@
+"""A test from end to end: check, center, choose bandwidths, resample, a few data sets at a time."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .bandwidth import fit_bandwidths, resolve
+from .cautions import warn_if_blind, warn_of_cost, warn_of_plan
+from .center import fit_center
+from .checks import MAX_RESULT_NUMBERS, check_block, check_shape
+from .fit import FIT_ROWS, fit_bandwidth
+from .numerics import fitting, full_precision
+from .plan import Plan
+from .progress import Advance, progress_bar, share_of
+from .ranking import Outcome
+from .ranks import Ranks
+from .result import SymmetryResult, assemble
+from .rotation import rotation_test
+from .rows import Rows
+from .sample import Sample, footprint
+from .screen import screen, warn_of_repeats
+from .seeds import Seeds
+from .swap import swap_test
+from .tiles import Bands
+
+_METHODS = {"swap": swap_test, "rotation": rotation_test}
+
+
+def run_test(
+    rows: Rows, augmented: Rows | None, plan: Plan, seeds: Seeds, ranks: Ranks, progress: bool
+) -> SymmetryResult:
+    """Test every data set of `rows`, or with several ranks the one that they hold together."""
+    seeds = _agree(plan, seeds, augmented, ranks)
+    rows = rows.joined(ranks)
+    augmented = None if augmented is None else augmented.joined(ranks)
+    progress = progress and ranks.rank == 0
+    with ranks.together():
+        plan = _prepare(rows, augmented, plan, progress)
+
+    block = plan.block(_tested(rows.n, plan))
+    per_bandwidth = max(plan.n_resamples, min(block, plan.fold_size) * min(rows.n, plan.fold_size))
+    held = max(footprint(block, rows), rows.n, len(plan.bandwidths) * per_bandwidth // 2)
+    step, outcomes = fitting(held, rows.device), []
+    with full_precision(rows.device), progress_bar("testing", progress) as advance:
+        for start in range(0, rows.m, step):
+            which = slice(start, start + step)
+            twins = None if augmented is None else augmented.sets(which)
+            part = rows.sets(which)
+            report = share_of(advance, part.m / rows.m)
+            outcomes.append(_test(part, twins, _for_sets(plan, which), seeds.branch(start), report))
+    if ranks.size > 1:  # unlike machines may round differently, but must report alike
+        outcomes = [Outcome._make([*map(ranks.first, o[:-1]), o.exhaustive]) for o in outcomes]
+    return assemble(outcomes, rows.shape, plan)
+
+
+def _test(rows: Rows, twins: Rows | None, plan: Plan, seeds: Seeds, advance: Advance) -> Outcome:
+    # Random blocks keep the estimate unbiased however the rows are sorted.
+    shuffle = plan.learned or plan.block(rows.n) < rows.n
+    sample = Sample.of(rows, plan.center, seeds, shuffle=shuffle)
+    sample = replace(sample, augmented=twins, unit=plan.symmetry.unit)
+    if plan.learned:
+        held_out = sample.n - _tested(rows.n, plan)
+        sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), plan.kernel)[:, None]
+        sigma, sample = rows.ranks.first(sigma), sample.part(slice(held_out, None))
+        r = sample.radii()
+    else:
+        r = sample.radii()
+        sigma = resolve(plan.bandwidths, r, rows.d)
+    bands = Bands.of(plan.kernel, sigma, r)
+    warn_if_blind(bands, r, rows.d, sample.n * (plan.block(sample.n) - 1) / 2, rows.dtype)
+    return _METHODS[plan.method](sample, bands, plan, seeds, advance)
+
+
+def _tested(n: int, plan: Plan) -> int:
+    """How many observations `n` rows leave to test, after pairing and learning."""
+    n = n // 2 if plan.differences else n
+    return n - min(max(2, n // 4), FIT_ROWS) if plan.learned else n
+
+
+def _prepare(rows: Rows, augmented: Rows | None, plan: Plan, progress: bool) -> Plan:
+    """Check the options against the data, cheapest checks first, and fit them to its shape."""
+    check_shape(rows.shape)
+    if rows.n < plan.least_rows:
+        raise ValueError(
+            f"x needs at least {plan.least_rows} rows with these options, to leave at least 2 "
+            f"observations to test, got {rows.n}"
+        )
+    plan.check_twins(augmented)
+    if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):
+        raise ValueError(
+            f"augmented must have the shape and device of x, {rows.shape} on {rows.device}, "
+            f"got {augmented.shape} on {augmented.device}"
+        )
+    n = _tested(rows.n, plan)
+    check_block(plan.block(n), rows.d, "pass block_size=512 (--block-size 512)")
+    if rows.m * plan.n_resamples > MAX_RESULT_NUMBERS:
+        raise ValueError(
+            f"{rows.m:,} data sets with {plan.n_resamples:,} resamples each is above the limit of "
+            f"{MAX_RESULT_NUMBERS:,} resamples in one result: test fewer data sets in a call"
+        )
+    plan = replace(
+        plan,
+        center=fit_center(plan.center, rows),
+        bandwidths=fit_bandwidths(plan.bandwidths, rows.batch),
+    )
+    warn_of_cost(plan, rows, n)
+    repeats = screen(rows, progress=progress)
+    if augmented is not None:
+        screen(augmented, "augmented")
+    warn_of_repeats(repeats)
+    warn_of_plan(plan, n)
+    return plan
+
+
+def _for_sets(plan: Plan, which: slice) -> Plan:
+    center = plan.center[which] if isinstance(plan.center, Tensor) else plan.center
+    return replace(plan, center=center, bandwidths=tuple(b.sets(which) for b in plan.bandwidths))
+
+
+def _agree(plan: Plan, seeds: Seeds, augmented: Rows | None, ranks: Ranks) -> Seeds:
+    """Require the same options on every rank, and adopt the first rank's seed.
+
+    Each block's twins come from its own stream of that seed, so how the ranks were seeded cannot
+    make two of them draw alike.
+    """
+    if ranks.size == 1:
+        return seeds
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, Tensor) else value
+
+    options = vars(plan) | {
+        "symmetry": plan.symmetry.name,
+        "kernel": type(plan.kernel).__name__,
+        "center": plain(plan.center),
+        "bandwidths": [(plain(b.base), plain(b.factor)) for b in plan.bandwidths],
+        "augmented": augmented is not None,
+    }
+    peers = ranks.gather((options, seeds))
+    differing = [name for name in options if any(o[name] != options[name] for o, _ in peers)]
+    if differing:
+        raise ValueError(f"every rank must pass the same options, but {differing} differ")
+    return peers[0][1]

@@ -1,0 +1,88 @@
+"""Precision, working-set sizes, and norms that hold over a dtype's whole range."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+# Rows farther out than this many bandwidths are pulled in to it, so that squares stay finite.
+_FARTHEST = 1e12
+
+
+def wide_dtype(device: torch.device) -> torch.dtype:
+    """The widest floating-point type of a device: MPS has no float64."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def widen(x: Tensor) -> Tensor:
+    """`x` in the widest floating-point type of its device."""
+    return x.to(wide_dtype(x.device))
+
+
+def working_dtype(x: Tensor) -> torch.dtype:
+    """The type to compute in: at least float32, and wide enough to hold `x` exactly."""
+    narrow = x.is_floating_point() and x.dtype != torch.float64
+    return torch.float32 if narrow else wide_dtype(x.device)
+
+
+def tile_rows(device: torch.device) -> int:
+    """The side of a tile: one that stays in a CPU's cache, or that fills an accelerator.
+
+    The compiler unrolls the loop over tiles, so it gets the large ones too.
+    """
+    return 512 if device.type == "cpu" and not torch.compiler.is_compiling() else 4096
+
+
+def fitting(numbers_each: int, device: torch.device) -> int:
+    """How many items of `numbers_each` numbers to process in one step, at least one."""
+    return max(1, 4 * tile_rows(device) ** 2 // max(1, numbers_each))
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Turn off autocast and TF32, which ruin distances made from matrix products."""
+    if device.type == "meta":
+        yield
+    elif torch.compiler.is_compiling():
+        with torch.autocast(device.type, enabled=False):
+            yield
+    else:
+        backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+        before = backend.matmul.fp32_precision
+        reduced = before in ("tf32", "bf16")
+        try:
+            if reduced:
+                backend.matmul.fp32_precision = "ieee"
+            with torch.autocast(device.type, enabled=False):
+                yield
+        finally:
+            if reduced:
+                backend.matmul.fp32_precision = before
+
+
+def norm(x: Tensor) -> Tensor:
+    """‖x‖ along the last dimension. Its gradient at a zero row is zero."""
+    length: Tensor = torch.linalg.vector_norm(x, dim=-1)
+    return length
+
+
+def radii(x: Tensor) -> Tensor:
+    """`norm` in the wide type, without overflow or underflow in the squares."""
+    x = widen(x)
+    largest = x.detach().abs().amax(-1)
+    largest = torch.where(largest > 0, largest, 1)
+    return largest * norm(x / largest[..., None])
+
+
+def directions(x: Tensor) -> Tensor:
+    """The rows scaled to unit length, in the wide type. Zero rows stay zero."""
+    r = radii(x)[..., None]
+    return widen(x) / torch.where(r > 0, r, 1)
+
+
+def in_units_of(sigma: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x / sigma` in `dtype`, for `x` of shape `(..., n, d)` and `sigma` of shape `(...)`."""
+    x = widen(x)
+    unit = torch.maximum(sigma[..., None], radii(x.detach()) / _FARTHEST)
+    return (x / unit[..., None]).to(dtype)

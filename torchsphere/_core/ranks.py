@@ -1,0 +1,115 @@
+"""The processes that work on one result. A process on its own is a team of one."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+Group: TypeAlias = "bool | dist.ProcessGroup"
+
+
+def is_distributed() -> bool:
+    """Whether this process belongs to a process group."""
+    return dist.is_available() and dist.is_initialized()
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """Collective operations. Every rank must call the same ones in the same order."""
+
+    rank: int = 0
+    size: int = 1
+    group: Any = None
+
+    @classmethod
+    def of(cls, distributed: Group) -> "Ranks":
+        """This process alone (`False`), all processes (`True`), or a process group."""
+        if distributed is False:
+            return cls()
+        if not is_distributed():
+            raise ValueError(
+                "distributed needs a process group: start the program with torchrun and call "
+                "torch.distributed.init_process_group() first"
+            )
+        if distributed is not True and not isinstance(distributed, dist.ProcessGroup):
+            raise TypeError(f"distributed must be a bool or a process group, got {distributed!r}")
+        group = None if distributed is True else distributed
+        return cls(dist.get_rank(group), dist.get_world_size(group), group)
+
+    def owns(self, job: int) -> bool:
+        """Whether a job falls to this rank, when jobs are dealt in turn."""
+        return job % self.size == self.rank
+
+    def sum(self, x: Tensor) -> Tensor:
+        """The sum of `x` over the ranks."""
+        if self.size == 1:
+            return x
+        total = self._staged(x).clone()
+        dist.all_reduce(total, group=self.group)
+        return total.to(x.device)
+
+    def first(self, x: Tensor) -> Tensor:
+        """The first rank's `x`."""
+        return self.sum(x if self.rank == 0 else torch.zeros_like(x))
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's `value`, which may be any small Python object."""
+        values = [value] * self.size
+        if self.size > 1:
+            # NCCL's staging buffers cannot be inference tensors.
+            with torch.inference_mode(False):
+                dist.all_gather_object(values, value, group=self.group)
+        return values
+
+    def counts(self, count: int) -> list[int]:
+        """Every rank's `count`."""
+        mine = [count * (rank == self.rank) for rank in range(self.size)]
+        return self.sum(torch.tensor(mine, device="cpu")).tolist()
+
+    def concatenate(self, x: Tensor) -> list[Tensor]:
+        """Every rank's rows `(..., n, d)`, without gradients. The ranks' n may differ."""
+        counts = self.counts(x.shape[-2])
+        padded = torch.nn.functional.pad(x.detach(), (0, 0, 0, max(counts) - x.shape[-2]))
+        padded = self._staged(padded)
+        parts = [torch.empty_like(padded) for _ in counts]
+        dist.all_gather(parts, padded, group=self.group)
+        return [part[..., :n, :].to(x.device) for part, n in zip(parts, counts, strict=True)]
+
+    def exchange(self, x: Tensor, sending: list[int], receiving: list[int]) -> Tensor:
+        """Send `sending[r]` rows of `x` to rank r, and return what the ranks sent here."""
+        staged = self._staged(x)
+        received = staged.new_empty(sum(receiving), *x.shape[1:])
+        dist.all_to_all_single(received, staged, receiving, sending, group=self.group)
+        return received.to(x.device)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every rank if the block raises on any, so that none is left waiting.
+
+        The block itself must not communicate.
+        """
+        if self.size == 1:
+            yield
+            return
+        try:
+            yield
+        except Exception as error:
+            kind = next((k for k in (ValueError, TypeError) if isinstance(error, k)), RuntimeError)
+            self.counts(1)
+            self.gather((kind, f"on rank {self.rank}: {error}"))
+            raise
+        if any(self.counts(0)):
+            failures: list[Any] = self.gather(None)
+            kind, message = next(filter(None, failures))
+            raise kind(message)
+
+    def _staged(self, x: Tensor) -> Tensor:
+        """`x` where the backend can send it from."""
+        if "nccl" in dist.get_backend(self.group) and torch.cuda.is_available():
+            return (x if x.is_cuda else x.cuda()).contiguous()
+        return x.cpu().contiguous()

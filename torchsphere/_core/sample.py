@@ -1,0 +1,151 @@
+"""The observations that get tested: centered, put in order, and cut into runs of blocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .center import ESTIMATES, Center
+from .numerics import directions, fitting, in_units_of, radii, wide_dtype, widen
+from .ranks import Ranks
+from .rows import Rows
+from .seeds import Seeds
+from .tiles import panel_rows
+
+_RADII_READ = 2**20
+
+
+class Run(NamedTuple):
+    """Consecutive blocks of one size, processed in one step. Only pairs inside a block count."""
+
+    first: int
+    blocks: int
+    size: int
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.blocks * self.size)
+
+
+class Slab(NamedTuple):
+    """A run's observations `(m, blocks, size, d)` in units of the bandwidth.
+
+    `team` is the ranks that hold this same slab and divide the work on it, and `weight` is the
+    slab's part in this rank's progress.
+    """
+
+    run: Run
+    z: Tensor
+    twins: Tensor | None
+    team: Ranks
+    weight: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Observation i is row `order[i]` less row `partners[i]`, or less `center`.
+
+    Attributes:
+        order: `(m, n)`, or `None` for the rows as they come.
+        augmented: twins that the caller fixed, row for row.
+        unit: whether only the directions count.
+    """
+
+    rows: Rows
+    order: Tensor | None = None
+    partners: Tensor | None = None
+    center: Tensor | None = None
+    augmented: Rows | None = None
+    unit: bool = False
+
+    @classmethod
+    def of(cls, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> "Sample":
+        """Center the rows. Differences pair them at random, because files are often sorted."""
+        if isinstance(center, str) and center == "differences":
+            order, half = permutations(rows.m, rows.n, seeds, rows.device), rows.n // 2
+            return cls(rows, order[:, :half], order[:, half : 2 * half])
+        point = ESTIMATES[center](rows) if isinstance(center, str) else center
+        shuffled = permutations(rows.m, rows.n, seeds, rows.device) if shuffle else None
+        return cls(rows, shuffled, center=point)
+
+    @property
+    def n(self) -> int:
+        return self.rows.n if self.order is None else self.order.shape[1]
+
+    def part(self, span: slice) -> "Sample":
+        """Some of the observations of a shuffled sample."""
+        assert self.order is not None
+        partners = None if self.partners is None else self.partners[:, span]
+        return replace(self, order=self.order[:, span], partners=partners)
+
+    def read(self, span: slice, then: Callable[[Tensor], Tensor]) -> Tensor:
+        """Form observations in the wide type, a few at a time, and pass them through `then`."""
+        x = self.rows.take(span if self.order is None else self.order[:, span])
+        origin = None if self.center is None else self.center[:, None].expand_as(x)
+        if self.partners is not None:
+            origin = self.rows.take(self.partners[:, span])
+        step, done = fitting(self.rows.m * self.rows.d, x.device), []
+        for start in range(0, max(1, x.shape[1]), step):
+            piece = widen(x[:, start : start + step])
+            if origin is not None:
+                piece = piece - origin[:, start : start + step]
+            done.append(then(directions(piece) if self.unit else piece))
+        return done[0] if len(done) == 1 else torch.cat(done, 1)
+
+    def radii(self) -> Tensor:
+        """The observations' lengths `(m, n)`: all of them, or about a million."""
+        rows, n = self.rows, min(self.n, _RADII_READ)
+        step = fitting(rows.m * rows.d, rows.device)
+        found = torch.zeros(rows.m, n, dtype=wide_dtype(rows.device), device=rows.device)
+        for turn in range(0, n, step * rows.ranks.size):
+            start = min(n, turn + step * rows.ranks.rank)
+            span = slice(start, min(n, start + step))
+            found[:, span] = self.read(span, radii)
+        return rows.ranks.sum(found)
+
+    def slabs(self, sigma: Tensor, block: int) -> Iterator[Slab | None]:
+        """This rank's share of the observations, divided by `sigma`.
+
+        All pairs is the case of one block, and then every rank gets it. Otherwise the runs are
+        dealt in turn, and a rank that has none left gets `None` until the others are done.
+        """
+        ranks, runs = self.rows.ranks, self._runs(block)
+        team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
+
+        def scaled(x: Tensor) -> Tensor:
+            return in_units_of(sigma, x, self.rows.dtype)
+
+        turns = range(dealt.rank, len(runs) + -len(runs) % dealt.size, dealt.size)
+        for index in turns:
+            run = runs[index] if index < len(runs) else Run(0, 0, 0, 0)
+            shape = (self.rows.m, run.blocks, run.size, self.rows.d)
+            z, twins = self.read(run.span, scaled).reshape(shape), None
+            if self.augmented is not None:
+                fixed = Sample(self.augmented, self.order, unit=self.unit)
+                twins = fixed.read(run.span, scaled).reshape(shape)
+            yield Slab(run, z, twins, team, 1 / len(turns)) if run.blocks else None
+
+    def _runs(self, block: int) -> list[Run]:
+        block = min(block, self.n)
+        full, rest = divmod(self.n, block)
+        step = fitting(self.rows.m * footprint(block, self.rows), self.rows.device)
+        runs = [Run(b, min(step, full - b), block, b * block) for b in range(0, full, step)]
+        return [*runs, Run(full, 1, rest, full * block)] if rest > 1 else runs
+
+
+def footprint(block: int, rows: Rows) -> int:
+    """About how many numbers are held to process one block: its rows, or one of its tiles."""
+    return max(block * rows.d, (2 * panel_rows(block, 2, rows.device)) ** 2)
+
+
+def permutations(m: int, n: int, seeds: Seeds, device: torch.device) -> Tensor:
+    """`m` independent random orders of `n` rows, the same on every kind of device."""
+    generator = seeds.generator("order", torch.device("cpu"))
+    if m == 1:  # linear time, and four bytes a row
+        order = torch.randperm(n, generator=generator, dtype=torch.int32, device="cpu")[None]
+    else:
+        order = torch.rand(m, n, generator=generator, dtype=torch.float64, device="cpu").argsort()
+    return order.to(device)

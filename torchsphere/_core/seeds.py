@@ -1,0 +1,51 @@
+"""Independent random streams, all derived from what the caller passed as `generator`."""
+
+import hashlib
+import operator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+
+GeneratorLike: TypeAlias = torch.Generator | int | None
+
+
+def _digest(data: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(data, digest_size=7).digest(), "little")
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """A tree of seeds, whose branches have names.
+
+    A seed is never used raw. Someone who draws Gaussian data after `torch.manual_seed(0)` and
+    passes `generator=0` would otherwise get every row back as its own twin.
+    """
+
+    root: int
+
+    @classmethod
+    def of(cls, generator: GeneratorLike) -> "Seeds":
+        """Take a seed as it is, or draw one from a generator, which advances it."""
+        if isinstance(generator, torch.Generator) and generator.device.type != "cpu":
+            # Reading a draw would wait for the device. The state is on the host.
+            state = bytes(generator.get_state().tolist())
+            torch.rand(1, generator=generator, device=generator.device)
+            return cls(_digest(state))
+        if generator is None or isinstance(generator, torch.Generator):
+            return cls(int(torch.randint(2**62, (), generator=generator, device="cpu")))
+        if isinstance(generator, bool) or not hasattr(generator, "__index__"):
+            raise TypeError(
+                f"generator must be a torch.Generator, an integer seed or None, got {generator!r}"
+            )
+        return cls(_digest(str(operator.index(generator)).encode()))
+
+    def branch(self, *names: object) -> "Seeds":
+        """The seeds for one part of the work."""
+        return Seeds(_digest(repr((self.root, *names)).encode()))
+
+    def generator(self, name: str, device: torch.device, index: int = 0) -> torch.Generator:
+        """Stream number `index` of those called `name`."""
+        # The CPU generator keeps 32 bits of a seed. Counting, unlike hashing, never collides.
+        seed = self.branch(name).root + index
+        return torch.Generator("cpu" if device.type == "meta" else device).manual_seed(seed)

@@ -1,0 +1,87 @@
+"""The hypothesis test."""
+
+import torch
+
+from ._core.arrays import Data
+from ._core.bandwidth import BandwidthsLike
+from ._core.center import CenterLike
+from ._core.engine import run_test
+from ._core.kernels import KernelLike
+from ._core.plan import FOLD_SIZE, Plan
+from ._core.ranks import Group, Ranks
+from ._core.result import SymmetryResult
+from ._core.rows import Rows
+from ._core.seeds import GeneratorLike, Seeds
+from ._core.twins import SymmetryLike
+
+
+def symmetry_test(
+    x: Data,
+    *,
+    method: str = "swap",
+    symmetry: SymmetryLike = "spherical",
+    center: CenterLike = None,
+    bandwidth: BandwidthsLike = "multi",
+    kernel: KernelLike = "gaussian",
+    n_resamples: int = 999,
+    augmented: Data | None = None,
+    block_size: int | None = None,
+    fold_size: int = FOLD_SIZE,
+    stop_after: int | None = None,
+    distributed: Group = False,
+    progress: bool = False,
+    generator: GeneratorLike = None,
+) -> SymmetryResult:
+    """Test whether the rows of `x` come from a spherically symmetric law.
+
+    The level is exact for every n, d and radial law, as long as the rows are independent and the
+    center is not estimated. Two views of one image, or tokens of one sentence, are not independent.
+
+    Args:
+        x: `(..., n, d)`. Leading dimensions are separate data sets.
+        method: "swap" exchanges rows with random twins, as Banerjee and Ghosh do. "rotation"
+            draws all directions anew, which is more powerful and costs a Gram matrix a resample.
+        symmetry: "spherical", "central", "angular", "coordinate", "exchangeable", or a function
+            `(rows, generator) -> twins` that applies an independent, uniformly drawn element of
+            a group of orthogonal maps to each row.
+        center: `None` for the origin, a known vector, or "differences" for an exact test about
+            an unknown center. "median" (spatial) and "mean" estimate it, and are not exact.
+        bandwidth: σ. A number, a tensor over the data sets, "median" (σ² is half the median
+            non-zero ‖x‖²), "paper" (σ² = d), or a list of these, combined in one exact test.
+            "multi" is the median rule times 1, ½ and ¼. "learned" fits σ on a random quarter of
+            the rows and tests the rest.
+        kernel: "gaussian", "laplace", "inverse_quadratic", or a function of ‖x − y‖² / σ².
+        n_resamples: B. If all distinct swaps are no more than this, each is used once.
+        augmented: the twins of the centered rows, to fix them.
+        block_size: use only the pairs inside random blocks of this many rows, in linear time.
+        fold_size: how many rows swap independently. Resampling costs its square.
+        stop_after: stop the rotation test once this many resamples have reached the statistic
+            (Besag and Clifford 1991). The p-value stays valid.
+        distributed: `True` or a process group, to test the rows `(n, d)` of all ranks together.
+            Every rank must make the call, and all get the same result.
+        progress: show a bar on a terminal.
+        generator: a `torch.Generator`, a seed, or `None` for the global generator.
+
+    Example:
+        >>> x = torch.randn(200, 3) * torch.tensor([3.0, 1.0, 1.0])
+        >>> float(symmetry_test(x, generator=0).pvalue)
+        0.001
+    """
+    ranks = Ranks.of(distributed)
+    with ranks.together():
+        plan = Plan.of(
+            method=method,
+            symmetry=symmetry,
+            center=center,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            n_resamples=n_resamples,
+            block_size=block_size,
+            fold_size=fold_size,
+            stop_after=stop_after,
+        )
+        rows = Rows.of(x)
+        twins = None if augmented is None else Rows.of(augmented, "augmented")
+        seeds = Seeds.of(generator)
+    with torch.no_grad():
+        return run_test(rows, twins, plan, seeds, ranks, progress)
