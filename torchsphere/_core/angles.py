@@ -17,7 +17,7 @@ class Angles:
     """A quadrature rule for θ, whose density is proportional to sinᵈ⁻² θ.
 
     Attributes:
-        haversine: sin²(θ/2) at the nodes. Points at radii r and s are (r − s)² + 4rs times it apart.
+        haversine: sin²(θ/2) at the nodes. A squared distance is (r − s)² + 4rs times this.
         weights: positive, with sum 1.
     """
 
@@ -31,7 +31,7 @@ class Angles:
         There the density is sechᵈ⁻¹ t, and a kernel of any width is smooth on the same scale, so
         the rule converges geometrically for all radii, with no Bessel function to overflow.
         """
-        nats = 32.0 if dtype == torch.float64 else 18.0  # −log of the error aimed at
+        nats = 32.0 if dtype == torch.float64 else 16.0  # −log of the error aimed at
         step = math.pi / (math.sqrt((d - 1) * nats) + nats / 2)
 
         def reach(nats: float) -> float:
@@ -81,5 +81,7 @@ class Angles:
         for start in range(0, m, step):
             radii = r[start : start + step]
             flags = None if wide is None else wide[start : start + step]
-            tables.append(torch.cat([run(a, radii, flags) for a in radii.split(rows_at_once, 1)], 1))
+            tables.append(
+                torch.cat([run(a, radii, flags) for a in radii.split(rows_at_once, 1)], 1)
+            )
         return torch.cat(tables)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .numerics import working_dtype
 
 Array: TypeAlias = npt.NDArray[Any]
-Data: TypeAlias = Tensor | npt.ArrayLike
+Data: TypeAlias = Any  # a tensor, or anything that NumPy takes as an array
 
 
 def as_real(x: Any, name: str = "x") -> Tensor | Array:
@@ -22,7 +22,7 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
             raise TypeError(f"{name} must be a plain dense tensor: use to_dense() or dequantize()")
         return x
     if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub":
-        x = x.astype(np.result_type(x, np.float32)).filled(np.nan)
+        x = np.ma.filled(x.astype(np.result_type(x, np.float32)), np.nan)
     try:
         array = np.asarray(x)
     except ValueError as error:

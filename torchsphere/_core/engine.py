@@ -50,9 +50,7 @@ def run_test(
             part = rows.sets(which)
             report = share_of(advance, part.m / rows.m)
             outcomes.append(_test(part, twins, _for_sets(plan, which), seeds.branch(start), report))
-    if ranks.size > 1:  # unlike machines may round differently, but must report alike
-        outcomes = [Outcome._make([*map(ranks.first, o[:-1]), o.exhaustive]) for o in outcomes]
-    return assemble(outcomes, rows.shape, plan)
+    return assemble([outcome.agreed(ranks) for outcome in outcomes], rows.shape, plan)
 
 
 def _test(rows: Rows, twins: Rows | None, plan: Plan, seeds: Seeds, advance: Advance) -> Outcome:
@@ -81,7 +79,7 @@ def _tested(n: int, plan: Plan) -> int:
 
 def _prepare(rows: Rows, augmented: Rows | None, plan: Plan, progress: bool) -> Plan:
     """Check the options against the data, cheapest checks first, and fit them to its shape."""
-    check_shape(rows.shape)
+    check_shape(rows.shape, name=rows.names[0])
     if rows.n < plan.least_rows:
         raise ValueError(
             f"x needs at least {plan.least_rows} rows with these options, to leave at least 2 "
@@ -108,7 +106,7 @@ def _prepare(rows: Rows, augmented: Rows | None, plan: Plan, progress: bool) -> 
     warn_of_cost(plan, rows, n)
     repeats = screen(rows, progress=progress)
     if augmented is not None:
-        screen(augmented, "augmented")
+        screen(augmented)
     warn_of_repeats(repeats)
     warn_of_plan(plan, n)
     return plan

@@ -30,7 +30,9 @@ def fit_bandwidth(x: Tensor, kernel: Kernel, steps: int = STEPS) -> Tensor:
     median = RULES["median"](radii(x), d)
     found = []
     with torch.inference_mode(False), torch.enable_grad():
-        for z in in_units_of(median, x, median.dtype).detach().clone().split(fitting(n * n, x.device)):
+        for z in (
+            in_units_of(median, x, median.dtype).detach().clone().split(fitting(n * n, x.device))
+        ):
             found.append(_ascend(_Objective(z, kernel), steps))
     return median * torch.cat(found).exp()
 

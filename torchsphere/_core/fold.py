@@ -31,9 +31,9 @@ class Fold:
     sums: Tensor
 
     @classmethod
-    def empty(cls, bands: Bands, n: int, block: int, size: int, dtype: torch.dtype) -> "Fold":
+    def empty(cls, sigma: Tensor, n: int, block: int, size: int, dtype: torch.dtype) -> "Fold":
         """A fold with about `size` signs, for `n` rows in blocks of `block`."""
-        shape, device = bands.sigma.shape, bands.sigma.device
+        shape, device = sigma.shape, sigma.device
         side = min(block, size)
         lanes = min(-(-size // side), -(-(n - 1) // block))
         return cls(

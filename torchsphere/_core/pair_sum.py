@@ -28,7 +28,7 @@ def pair_sum(sides: Sequence[Tensor], kernel: Kernel, wide: Tensor | None) -> Te
         flags = None if wide is None else wide[start : start + step]
         total, gradients = _sum([z.detach() for z in part], kernel, flags, size, differentiate)
         for z, gradient in zip(part, gradients, strict=False):
-            total = _Linearised.apply(total, z, gradient)
+            total = _Linearised.apply(total, z, gradient)  # type: ignore[no-untyped-call]
         totals.append(total)
     return totals[0] if len(totals) == 1 else torch.cat(totals)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .numerics import widen
+from .ranks import Ranks
 
 
 class Outcome(NamedTuple):
@@ -21,6 +22,10 @@ class Outcome(NamedTuple):
     standard_error: Tensor
     bandwidth: Tensor
     exhaustive: bool
+
+    def agreed(self, ranks: Ranks) -> "Outcome":
+        """The first rank's outcome, since unlike machines may round differently."""
+        return Outcome._make(ranks.first(f) if isinstance(f, Tensor) else f for f in self)
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Observed:
         return torch.where(varies[..., None], zeta / self.deviation[..., None], 0)
 
     def combined(self, zeta: Tensor) -> Tensor:
-        """The statistic `(m, B)`: ζ̂ itself, or for several bandwidths a soft maximum of z-scores."""
+        """The statistic `(m, B)`: ζ̂, or for several bandwidths a soft maximum of z-scores."""
         score = zeta[:, 0] if zeta.shape[1] == 1 else self.standardised(zeta).logsumexp(1)
         return score.to(self.dtype)
 

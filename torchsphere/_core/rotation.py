@@ -115,7 +115,7 @@ def _redraw(
                 total = widen(tile.terms.sum(-1)).sum((-2, -1))
                 totals[start : start + step, tile.band].add_(total, alpha=tile.copies)
         advance(len(sets) / (m * count))
-    return totals.unflatten(0, (m, count)).mT
+    return totals.view(m, count, -1).mT
 
 
 def _uniform_directions(r: Tensor, d: int, generator: torch.Generator) -> Tensor:

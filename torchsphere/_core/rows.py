@@ -24,6 +24,7 @@ class Rows:
 
     Attributes:
         shards: this rank's rows, as consecutive pieces of shape `(m, rows, d)`.
+        names: what messages call each shard.
         batch: the leading dimensions as the caller gave them.
         stored: the type that pieces are returned in, which holds them exactly.
         dtype: the type to compute in.
@@ -31,6 +32,7 @@ class Rows:
     """
 
     shards: tuple[Tensor | Array, ...]
+    names: tuple[str, ...]
     batch: tuple[int, ...]
     device: torch.device
     stored: torch.dtype
@@ -41,13 +43,13 @@ class Rows:
     @classmethod
     def of(cls, x: Any, name: str = "x") -> "Rows":
         """The rows of one tensor or array `(..., n, d)`."""
-        return x if isinstance(x, Rows) else cls.stacked([x], name)
+        return x if isinstance(x, Rows) else cls.stacked([x], [name])
 
     @classmethod
-    def stacked(cls, parts: Sequence[Any], name: str = "x") -> "Rows":
+    def stacked(cls, parts: Sequence[Any], names: Sequence[str]) -> "Rows":
         """The rows of several tensors or arrays, one after the other, without a copy."""
-        arrays = [as_real(part, name) for part in parts]
-        for array in arrays:
+        arrays = list(map(as_real, parts, names))
+        for array, name in zip(arrays, names, strict=True):
             check_shape(array.shape, 0, name)
         batch = tuple(arrays[0].shape[:-2])
         shards = tuple(
@@ -56,10 +58,10 @@ class Rows:
         )
         probes = [as_tensor(shard[:0]) for shard in shards]
         if probes[0].is_meta:
-            raise ValueError(f"{name} is on the meta device, where tensors have no values")
+            raise ValueError(f"{names[0]} is on the meta device, where tensors have no values")
         dtype = _widest([probe.dtype for probe in probes])
         n = sum(shard.shape[1] for shard in shards)
-        return cls(shards, batch, probes[0].device, dtype, dtype, (n,))
+        return cls(shards, tuple(names), batch, probes[0].device, dtype, dtype, (n,))
 
     @property
     def m(self) -> int:
@@ -135,7 +137,7 @@ class Rows:
         received = ranks.exchange(served, asked, asking.tolist())
         return torch.empty_like(received).index_copy_(0, order, received)
 
-    def check_finite(self, piece: Tensor, first_set: int, first_row: int, name: str) -> None:
+    def check_finite(self, piece: Tensor, first_set: int, first_row: int) -> None:
         """Name the first row of `piece` that holds NaN or infinity, if there is one."""
         size = piece.abs().amax(-1)
         bad = ~(size <= min(_LARGEST, torch.finfo(size.dtype).max))
@@ -147,7 +149,10 @@ class Rows:
         fix = "remove or fill in such rows"
         if math.isfinite(value):
             what, fix = f"a number above the limit of {_LARGEST:g}", "rescale the data"
-        place = f"row {first_row + row}"
+        row, shard = first_row + row, 0
+        while row >= self.shards[shard].shape[1]:
+            row, shard = row - self.shards[shard].shape[1], shard + 1
+        name, place = self.names[shard], f"row {row}"
         if self.batch:
             at = torch.unravel_index(torch.tensor(first_set + which), self.batch)
             place += f" of data set {[int(i) for i in at]}"

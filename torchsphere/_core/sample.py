@@ -81,6 +81,16 @@ class Sample:
         partners = None if self.partners is None else self.partners[:, span]
         return replace(self, order=self.order[:, span], partners=partners)
 
+    def by_row(self, values: Tensor) -> Tensor:
+        """Values `(m, n)` of the observations, at the rows they came from. Others get the mean."""
+        if self.order is None:
+            return values
+        placed = values.mean(-1, keepdim=True).repeat(1, self.rows.n)
+        for index in (self.order, self.partners):
+            if index is not None:
+                placed.scatter_(1, index.long(), values)
+        return placed
+
     def read(self, span: slice, then: Callable[[Tensor], Tensor]) -> Tensor:
         """Form observations in the wide type, a few at a time, and pass them through `then`."""
         x = self.rows.take(span if self.order is None else self.order[:, span])

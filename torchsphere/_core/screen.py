@@ -12,7 +12,7 @@ _ROWS_COMPARED = 2**20
 _MANY = 0.1
 
 
-def screen(rows: Rows, name: str = "x", *, progress: bool = False) -> float:
+def screen(rows: Rows, *, progress: bool = False) -> float:
     """Check this rank's rows, and return the largest share of repeats in any data set."""
     n = rows.counts[rows.ranks.rank]
     step = fitting(n * rows.d, rows.device)
@@ -22,7 +22,7 @@ def screen(rows: Rows, name: str = "x", *, progress: bool = False) -> float:
         for first_set in range(0, rows.m, step):
             done, prints = 0, []
             for piece in rows.sets(slice(first_set, first_set + step)).pieces():
-                rows.check_finite(piece, first_set, done, name)
+                rows.check_finite(piece, first_set, done)
                 if done < _ROWS_COMPARED:
                     prints.append((widen(piece) * probe).sum(-1))
                 done += piece.shape[1]

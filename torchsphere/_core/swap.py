@@ -23,7 +23,7 @@ _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
 def swap_test(sample: Sample, bands: Bands, plan: Plan, seeds: Seeds, advance: Advance) -> Outcome:
     """Test the data sets of `sample`."""
     ranks, block = sample.rows.ranks, plan.block(sample.n)
-    fold = Fold.empty(bands, sample.n, block, plan.fold_size, sample.rows.dtype)
+    fold = Fold.empty(bands.sigma, sample.n, block, plan.fold_size, sample.rows.dtype)
     for slab in sample.slabs(bands.unit, block):
         with ranks.together():
             if slab is None:

@@ -1,5 +1,6 @@
 """Symmetries. Each draws a twin for every row, exchangeable with it if the symmetry holds."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -88,19 +89,20 @@ def parse_symmetry(symmetry: SymmetryLike) -> Symmetry:
             "a symmetry function must take two arguments, the rows and a torch.Generator"
         ) from None
 
-    def draw(x: Tensor, generator: torch.Generator | None) -> Tensor:
-        # The function sees plain rows, and a copy of them, in case it works in place.
-        rows = x.reshape(-1, x.shape[-1]).clone()
-        twins = symmetry(rows, generator)
-        if not isinstance(twins, Tensor) or twins.shape != rows.shape:
-            got = tuple(twins.shape) if isinstance(twins, Tensor) else type(twins).__name__
-            raise ValueError(
-                f"the symmetry function must return a tensor of shape {tuple(rows.shape)}, "
-                f"one twin for each row, got {got}"
-            )
-        return twins.to(x).reshape(x.shape)
+    return Symmetry("custom", functools.partial(_draw_with, symmetry))
 
-    return Symmetry("custom", draw)
+
+def _draw_with(function: Draw, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """The user's function sees plain rows, and a copy of them, in case it works in place."""
+    rows = x.reshape(-1, x.shape[-1]).clone()
+    twins = function(rows, generator)
+    if not isinstance(twins, Tensor) or twins.shape != rows.shape:
+        got = tuple(twins.shape) if isinstance(twins, Tensor) else type(twins).__name__
+        raise ValueError(
+            f"the symmetry function must return a tensor of shape {tuple(rows.shape)}, "
+            f"one twin for each row, got {got}"
+        )
+    return twins.to(x).reshape(x.shape)
 
 
 def same_lengths(x: Tensor, twins: Tensor) -> bool:

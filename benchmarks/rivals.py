@@ -1,0 +1,97 @@
+"""The losses that `SphericalLoss` is compared with. Each takes views `(views, n, d)`."""
+
+import importlib
+import importlib.util
+import math
+import sys
+import types
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+
+def sigreg() -> nn.Module:
+    """lightly's SIGReg at its defaults.
+
+    The initialisers of lightly's packages need torchvision, and this one file does not. So empty
+    packages stand in for them.
+    """
+    spec = importlib.util.find_spec("lightly") if "lightly" not in sys.modules else None
+    if spec is not None and spec.origin is not None:
+        for name in ("lightly", "lightly.loss", "lightly.utils"):
+            sys.modules[name] = types.ModuleType(name)
+            sys.modules[name].__path__ = [
+                str(Path(spec.origin).parents[1].joinpath(*name.split(".")))
+            ]
+    if "lightly" not in sys.modules:
+        raise SystemExit("this benchmark needs lightly: pip install --no-deps lightly==1.6.0")
+    module: nn.Module = importlib.import_module("lightly.loss.lejepa_loss").SIGReg()
+    return module
+
+
+class QuickSIGReg(nn.Module):
+    """The same value and gradient as `sigreg()`, quickly enough for a hundred training runs.
+
+    Its frequencies are evenly spaced, so each sine and cosine follows from the two before it.
+    `check` compares the two.
+    """
+
+    def forward(self, z: Tensor) -> Tensor:
+        slices = nn.functional.normalize(torch.randn(z.shape[-1], 1024), dim=0)
+        projected, step, knots = z @ slices, 3 / 16, 16
+        with torch.no_grad():
+            angle = step * projected
+            now = torch.stack([angle.cos(), angle.sin()])
+            before = torch.stack([torch.ones_like(angle), torch.zeros_like(angle)])
+            factor, gradient, value = 2 * now[0], torch.zeros_like(angle), torch.zeros(())
+            for k in range(1, knots + 1):
+                t = k * step
+                gaussian = math.exp(-t * t / 2)
+                weight = step * gaussian * (1 if k == knots else 2)
+                real, imaginary = now.mean(-2, keepdim=True)
+                real = real - gaussian
+                value += weight * (real**2 + imaginary**2).mean() * z.shape[-2]
+                gradient.addcmul_(now[0], imaginary, value=2 * t * weight)
+                gradient.addcmul_(now[1], real, value=-2 * t * weight)
+                before, now = now, before.neg_().addcmul_(now, factor)
+        linear = (projected * gradient).sum(-2).mean()
+        return value + (linear - linear.detach())
+
+    def check(self) -> None:
+        z, found = (1.5 * torch.randn(2, 64, 16)).requires_grad_(), []
+        for loss in (self, sigreg()):
+            torch.manual_seed(0)
+            value = loss(z)
+            found.append((value.detach(), *torch.autograd.grad(value, z)))
+        torch.testing.assert_close(*found, rtol=1e-3, atol=1e-5)
+
+
+class VICReg(nn.Module):
+    """The variance and covariance terms of Bardes, Ponce and LeCun (2022), weighted 25 : 1."""
+
+    def forward(self, z: Tensor) -> Tensor:
+        n, d = z.shape[-2:]
+        z = z - z.mean(-2, keepdim=True)
+        covariance = z.mT @ z / (n - 1)
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        hinge = (1 - (variance + 1e-4).sqrt()).relu().mean()
+        correlated = covariance.square().sum((-2, -1)) - variance.square().sum(-1)
+        return hinge + 2 * correlated.mean() / (25 * d)
+
+
+class Uniformity(nn.Module):
+    """Wang and Isola's (2020) log mean exp(−2‖u − v‖²), for embeddings of one fixed length."""
+
+    def forward(self, z: Tensor) -> Tensor:
+        u = nn.functional.normalize(z, dim=-1)
+        n = u.shape[-2]
+        kernel = (4 * (u @ u.mT - 1)).exp()
+        return ((kernel.sum((-2, -1)) - n) / (n * (n - 1))).log().mean()
+
+
+class OnSphere(nn.Module):
+    """A last layer that gives every embedding the length √d."""
+
+    def forward(self, z: Tensor) -> Tensor:
+        return nn.functional.normalize(z, dim=-1) * math.sqrt(z.shape[-1])

@@ -1,0 +1,1 @@
+"""Runnable examples. Start each from the top of the checkout: `python -m examples.demo`."""

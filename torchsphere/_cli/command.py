@@ -1,0 +1,125 @@
+"""`torchsphere test`: read, test, report."""
+
+import argparse
+import json
+import secrets
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .._core.checks import SymmetryWarning, check_probability
+from .._core.plan import Plan
+from .._core.result import SymmetryResult
+from .._core.rows import Rows
+from .._core.sample import permutations
+from .._core.seeds import Seeds
+from .._explain import explain
+from .._extras import require
+from .._files.load import load
+from .._files.request import Request
+from .._testing import symmetry_test
+from ..plots import plot_report
+from .report import as_json, in_words
+
+_CLOSER_LOOK_ROWS = 8192
+_SWEEP = [2 ** (step / 2) for step in range(-5, 4)]
+
+
+def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
+    """Check every option before the work starts, and print the result before drawing it."""
+    options = _test_options(args)
+    check_probability("--alpha", args.alpha)
+    if args.explain and args.symmetry != "spherical":
+        raise ValueError("--explain splits spherical asymmetry: drop it, or drop --symmetry")
+    if args.plot is not None:
+        _check_picture_path(args.plot)
+    seed = secrets.randbelow(10**9) if args.seed is None else args.seed
+    rows = _read(args, note)
+    result = symmetry_test(rows, generator=seed, progress=True, **options)
+
+    explanation = used = None
+    if args.explain or args.plot:
+        rows, used = _thinned(rows, seed, note)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SymmetryWarning)  # the test has given them all
+        if args.explain:
+            shared = {name: options[name] for name in ("center", "kernel")}
+            explanation = explain(rows, bandwidth=result.bandwidth[0], generator=seed, **shared)
+            if used is not None:  # so that rows are named by their place in the file
+                scores = explanation.zeta.repeat(result.n)
+                scores[used] = explanation.row_scores
+                explanation = replace(explanation, row_scores=scores)
+
+        if args.json:
+            print(json.dumps(as_json(result, explanation, args, seed)))
+        else:
+            print(in_words(result, explanation, args, seed))
+        if args.plot is not None:
+            sweep = _sweep(rows, result, options, seed)
+            plot_report(result, explanation, sweep=sweep).savefig(args.plot, dpi=130)
+
+
+def _test_options(args: argparse.Namespace) -> dict[str, Any]:
+    center = None if args.center == "origin" else _numbers_or_word(args.center)
+    options = {
+        "method": args.method,
+        "symmetry": args.symmetry,
+        "center": center,
+        "bandwidth": _numbers_or_word(args.bandwidth),
+        "kernel": args.kernel,
+        "n_resamples": args.resamples,
+        "block_size": args.block_size,
+        "stop_after": args.stop_after,
+    }
+    Plan.of(**options)
+    return options
+
+
+def _numbers_or_word(text: str) -> list[float] | str:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+
+
+def _check_picture_path(path: Path) -> None:
+    formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if path.suffix.lower()[1:] not in formats:
+        raise ValueError(f"--plot {path}: end the name in .png, .svg or .pdf")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot {path}: there is no folder {path.parent}")
+
+
+def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Rows:
+    """Notes wait until the files are read, so that a bad file gets one line only."""
+    notes: list[str] = []
+    decimal = {"point": ".", "comma": ","}.get(args.decimal)
+    rows = load(args.files, Request(notes.append, args.key, args.columns, args.header, decimal))
+    for message in notes:
+        note(message)
+    return replace(rows, dtype=getattr(torch, args.dtype))
+
+
+def _thinned(
+    rows: Rows, seed: int, note: Callable[[str], None]
+) -> tuple[Rows, torch.Tensor | None]:
+    """Few enough rows to compare all their pairs again, and which they are if not all."""
+    if rows.n <= _CLOSER_LOOK_ROWS:
+        return rows, None
+    note(f"the explanation and the curve over bandwidths use {_CLOSER_LOOK_ROWS:,} random rows")
+    order = permutations(1, rows.n, Seeds.of(seed), rows.device)
+    used = order[:, :_CLOSER_LOOK_ROWS].sort().values.long()
+    return replace(Rows.of(rows.take(used)[0]), dtype=rows.dtype), used[0]
+
+
+def _sweep(
+    rows: Rows, result: SymmetryResult, options: dict[str, Any], seed: int
+) -> SymmetryResult:
+    """z-scores around the bandwidth used. They need no resamples."""
+    sigmas = [float(result.bandwidth[0]) * factor for factor in _SWEEP]
+    options = options | {"bandwidth": sigmas, "n_resamples": 1}
+    return symmetry_test(rows, generator=seed, **options)

@@ -1,0 +1,116 @@
+"""Arguments, messages and exit status."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"torchsphere: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchsphere", description="Test data for spherical symmetry.")
+    parser.add_argument("--version", action="version", version=f"torchsphere {__version__}")
+    test = parser.add_subparsers(dest="command", required=True).add_parser(
+        "test",
+        help="test the rows of a file",
+        description="Test whether the rows of a file are spherically symmetric.",
+        epilog="The exit status is 0 whatever the verdict, and 2 for bad input.",
+        allow_abbrev=False,
+    )
+    test.add_argument(
+        "files",
+        metavar="FILE",
+        type=Path,
+        nargs="+",
+        help=".npy, .npz, .pt, .safetensors, .parquet or delimited text, one observation a row. "
+        "Several files, or a folder, are shards of one data set",
+    )
+
+    add = test.add_argument_group("the test").add_argument
+    add(
+        "--center",
+        metavar="C",
+        default="origin",
+        help="origin (default), a point such as 1,0,2, differences (unknown center, exact), "
+        "or median or mean (estimated, not exact)",
+    )
+    add("--method", default="swap", help="swap (default), or rotation: slower and more powerful")
+    add(
+        "--symmetry",
+        default="spherical",
+        help="spherical (default), central, angular, coordinate or exchangeable",
+    )
+    add(
+        "--bandwidth",
+        default="multi",
+        help="multi (default), median, paper, learned, a number, or a list such as 0.5,1,2",
+    )
+    add("--kernel", default="gaussian", help="gaussian (default), laplace or inverse_quadratic")
+    add("--resamples", metavar="B", type=int, default=999, help="default: 999")
+    add("--block-size", metavar="ROWS", type=int, help="pair rows in blocks only, in linear time")
+    add("--stop-after", metavar="H", type=int, help="stop the rotation test at H exceedances")
+    add("--alpha", type=float, default=0.05, help="the level of the verdict (default: 0.05)")
+    add("--seed", metavar="N", type=int, help="default: a fresh one, which is reported")
+    add(
+        "--dtype",
+        choices=("float64", "float32"),
+        default="float64",
+        help="what to compute in, however the file stores it (default: float64; float32 is faster)",
+    )
+
+    add = test.add_argument_group("reading the file").add_argument
+    add("--columns", help="names, numbers from 1 or ranges, such as 2-5,height")
+    add("--key", help="the array to use in a file that holds several")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark in text")
+
+    add = test.add_argument_group("output").add_argument
+    add("--explain", action="store_true", help="say where the asymmetry lies")
+    add("--plot", metavar="FILE", type=Path, help="save pictures, such as result.png")
+    add("--json", action="store_true", help="print JSON instead of words")
+    return parser
+
+
+def _attach_negative_values(argv: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--center -1,2` for an option."""
+    joined: list[str] = []
+    for word in argv:
+        if joined[-1:] == ["--center"] and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchsphere: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = _parser().parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
+    try:
+        from .._core.checks import SymmetryWarning
+        from .command import run
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", SymmetryWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            run(args, lambda message: _say("note", message))
+    except (ValueError, TypeError, ImportError, OSError) as error:
+        _say("error", error)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 0

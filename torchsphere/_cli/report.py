@@ -1,0 +1,76 @@
+"""A result as words or as JSON."""
+
+import argparse
+from typing import Any
+
+from .. import __version__
+from .._core.result import SymmetryResult
+from .._explain import PARTS, Explanation
+
+_FORMAT = 1
+_AXES_SHOWN, _ROWS_SHOWN = 3, 10
+_ABOUT = {
+    "origin": "the origin",
+    "differences": "any center",
+    "median": "the spatial median",
+    "mean": "the mean",
+}
+
+
+def in_words(
+    result: SymmetryResult, explanation: Explanation | None, args: argparse.Namespace, seed: int
+) -> str:
+    claim = f"{result.symmetry} symmetry about {_ABOUT.get(args.center, 'the given center')}"
+    if result.pvalue <= args.alpha:
+        verdict = f"{claim} is rejected at level {args.alpha:g}."
+        if args.center == "origin" and result.symmetry not in ("central", "angular"):
+            verdict += "\nIf the center may lie elsewhere, test with --center differences."
+    else:
+        verdict = f"{claim} is not rejected at level {args.alpha:g}."
+        verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
+    sections = [f"{result}\n  seed {seed}", f"Verdict: {verdict}"]
+    return "\n\n".join(sections if explanation is None else [*sections, str(explanation)])
+
+
+def as_json(
+    result: SymmetryResult, explanation: Explanation | None, args: argparse.Namespace, seed: int
+) -> dict[str, Any]:
+    """Later formats may add keys, and keep these."""
+    low, high = result.confidence_interval(1 - args.alpha)
+    report = {
+        "format": _FORMAT,
+        "version": __version__,
+        "n": result.n,
+        "d": result.d,
+        "method": result.method,
+        "symmetry": result.symmetry,
+        "center": args.center,
+        "kernel": args.kernel,
+        "block_size": args.block_size,
+        "seed": seed,
+        "n_resamples": int(result.n_resamples),
+        "exact": result.exact,
+        "alpha": args.alpha,
+        "reject": bool(result.pvalue <= args.alpha),
+        "pvalue": float(result.pvalue),
+        "statistic": float(result.statistic),
+        "critical_value": float(result.critical_value(args.alpha)),
+        "bandwidth": result.bandwidth.tolist(),
+        "zeta": result.zeta.tolist(),
+        "zscore": result.zscore.tolist(),
+        "standard_error": result.standard_error.tolist(),
+        "confidence_interval": list(zip(low.tolist(), high.tolist(), strict=True)),
+    }
+    if explanation is not None:
+        top = explanation.row_scores.topk(min(_ROWS_SHOWN, result.n))
+        report["explanation"] = {
+            "zeta": float(explanation.zeta),
+            "parts": dict(zip(PARTS, explanation.parts.tolist(), strict=True)),
+            "noise": dict(zip(PARTS, explanation.noise.tolist(), strict=True)),
+            "offset_direction": explanation.offset_direction.tolist(),
+            "axes": explanation.axes[:_AXES_SHOWN].tolist(),
+            "axis_spread": explanation.axis_spread[:_AXES_SHOWN].tolist(),
+            "top_rows": top.indices.tolist(),
+            "top_row_scores": top.values.tolist(),
+        }
+    return report

@@ -1,0 +1,128 @@
+"""The characters of a text table: its encoding, its separator, and how it writes numbers."""
+
+import codecs
+import csv
+import itertools
+import re
+import statistics
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+−]?\d+)?")
+_WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "inf", "infinity"}
+_SAMPLE_LINES = 200
+
+
+class Record(NamedTuple):
+    """The cells of one row, and the lines that it starts and ends on, counting from 1."""
+
+    line: int
+    last_line: int
+    cells: list[str]
+    commented: bool
+
+
+def decode(data: bytes) -> list[str]:
+    """The lines of a file. Digits are alike in all code pages, so a wrong one only mars names."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:4096]:
+        even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
+        if max(even, odd) > 4 * min(even, odd):
+            encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(
+                f"byte {error.start:,}: truncated or damaged {encoding} text"
+            ) from None
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(
+            f"line {line}: binary data, not text. The formats are .npy, .npz, .pt, .safetensors, "
+            ".parquet and delimited text"
+        )
+    return re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_whole(cell: str) -> bool:
+    return re.fullmatch(r"[-+]?[0-9]{1,18}", cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is one of the ways in which tools write that a number is absent."""
+    return cell.lower() in _MISSING or cell.lower().lstrip("+-") in ("nan", "inf", "infinity")
+
+
+def records(lines: Sequence[str], separator: str) -> Iterator[Record]:
+    """The rows that are not empty. A space as the separator means any run of spaces and tabs."""
+    at = 0
+    while at < len(lines):
+        line, used = lines[at], 1
+        commented = line.lstrip().startswith("#")
+        if separator == " ":
+            cells = [quoted or plain for quoted, plain in _WORD.findall(line)]
+        else:
+            cells = line.split(separator)
+            if '"' in line and not commented:
+                rest = (lines[i].rstrip(" ") + "\n" for i in range(at, len(lines)))
+                reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
+                try:
+                    cells, used = next(reader), reader.line_num
+                except csv.Error:  # a quote that is only a character
+                    used = 1
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            yield Record(at + 1, at + used, cells, commented)
+        at += used
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """The separator that splits typical rows into numbers."""
+
+    def numbers_per_row(separator: str) -> float:
+        rows = (record.cells for record in records(lines, separator) if not record.commented)
+        counts = [sum(map(is_number, cells)) for cells in itertools.islice(rows, _SAMPLE_LINES)]
+        return statistics.median_high([count for count in counts if count] or [0])
+
+    # Commas and spaces also occur inside numbers and labels, so they are the last resort.
+    scores = {}
+    for separator in "\t;| ,":
+        scores[separator] = numbers_per_row(separator)
+        if scores[separator] >= 2 and separator not in " ,":
+            return separator
+    if max(scores.values()) < 2:  # nothing to test: pick what makes the error clearest
+        head = "".join(lines[:_SAMPLE_LINES])
+        return next((separator for separator in "\t;," if separator in head), " ")
+    return " " if scores[" "] >= scores[","] else ","
+
+
+def find_decimal(cells: Sequence[tuple[int, str]], separator: str) -> str:
+    """The decimal mark of these numbers, each given with its line."""
+    with_mark = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
+    mark = "," if len(with_mark[","]) > len(with_mark["."]) else "."
+    unusual = (mark == ",") != (separator == ";")
+    if unusual and with_mark[mark] and all(is_grouped(c, mark) for _, c in with_mark[mark]):
+        line, cell = with_mark[mark][0]
+        raise ValueError(
+            f"line {line}: {cell!r} is ambiguous, as {mark!r} could mark decimals or thousands. "
+            "Pass --decimal point or --decimal comma"
+        )
+    return mark
+
+
+def is_grouped(digits: str, mark: str) -> bool:
+    """Whether `mark` could separate thousands in `digits`."""
+    return re.fullmatch(rf"[-+−]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+", digits) is not None

@@ -1,0 +1,70 @@
+"""What the user asked for in a file, and how readers answer."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command line's choices. `note` is told of everything that is left out."""
+
+    note: Callable[[str], None]
+    key: str | None = None
+    columns: str | None = None
+    header: bool | None = None
+    decimal: str | None = None
+
+    def chosen_columns(self, names: Sequence[str | None]) -> list[int] | None:
+        """The positions that `--columns` lists: names, numbers from 1, or ranges such as 2-5."""
+        if self.columns is None:
+            return None
+        chosen: list[int] = []
+        for item in (part.strip() for part in self.columns.split(",")):
+            span = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", item)
+            if span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= len(names):
+                chosen += range(int(span[1]) - 1, int(span[2] or span[1]))
+            elif names.count(item) == 1 and not (span and int(span[1]) <= len(names)):
+                chosen.append(names.index(item))
+            else:
+                named = f", or names among {listed([repr(n) for n in names if n])}" * any(names)
+                raise ValueError(
+                    f"--columns: {item!r} is not one column: use numbers or ranges from 1 to "
+                    f"{len(names)}{named}"
+                )
+        if len(set(chosen)) < len(chosen):
+            raise ValueError("--columns lists a column twice")
+        return chosen
+
+    def only_matrix(self, arrays: Mapping[str, Any]) -> Any:
+        """The array that `--key` names, or else the only matrix of numbers."""
+        described = {name: f"{name!r} {tuple(array.shape)}" for name, array in arrays.items()}
+        held = listed(list(described.values())) or "no arrays"
+        if self.key is not None:
+            if self.key not in arrays:
+                raise ValueError(f"there is no array {self.key!r}: the file holds {held}")
+            return arrays[self.key]
+        matrices = [name for name, array in arrays.items() if _is_matrix(array)]
+        if len(matrices) != 1 and len(arrays) != 1:
+            problem = "choose a matrix with --key" if matrices else "found no matrix of numbers"
+            raise ValueError(f"{problem}: the file holds {held}")
+        used = (matrices or list(arrays))[0]
+        if others := [text for name, text in described.items() if name != used]:
+            self.note(f"using {described[used]}, the only matrix; left out {listed(others)}")
+        return arrays[used]
+
+    def refuse_key(self) -> None:
+        if self.key is not None:
+            raise ValueError("--key chooses among named arrays, and this file has none: drop it")
+
+
+def listed(items: Sequence[str], most: int = 20) -> str:
+    """Items for a message, which stays one readable line however many there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def _is_matrix(array: Any) -> bool:
+    numeric = getattr(array.dtype, "kind", "f") in "fiub"
+    return numeric and len(array.shape) == 2 and array.shape[1] > 1

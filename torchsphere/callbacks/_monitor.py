@@ -1,0 +1,181 @@
+"""The callback that tests embeddings while a model trains."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+
+from .._core.checks import check_count, check_option, warn
+from .._core.numerics import wide_dtype
+from .._core.ranks import Ranks, is_distributed
+from .._core.seeds import Seeds
+from .._extras import require
+from ..plots import plot_report
+from ._loaders import batch_length, loaders, without_padding
+from ._source import Extract, Source, one_row_each
+from ._watch import Reading, Settings, Watch
+
+
+class SymmetryMonitor(Callback):
+    """Test a uniform sample of each epoch's embeddings, and log the result.
+
+    It logs `{stage}/{name}_` followed by `zeta`, `zscore` (both at the first bandwidth), `pvalue`,
+    `effective_rank` and `radius_spread`, and with several dataloaders `/dataloader_idx_{i}`. Under
+    DDP the sample spans all ranks, and all log the same values. Training is not changed in any bit.
+
+    Args:
+        key: take the embeddings from this key of the dict that the step returns,
+        module: or from the first output in each step of the submodule with this name,
+        extract: or from a function `(model, batch, outputs)`, run in eval mode without gradients.
+        name: the stem of the logged names. Several monitors need different ones.
+        stages: any of "val", "train" and "test".
+        max_samples: the size of the sample.
+        whole_epoch: test every row, with `StreamingSymmetryTest`. The loader should shuffle.
+        explain: also log the parts `offset`, `spread` and `finer`.
+        plot: also log a figure, to the loggers that take one.
+        seed: with the global step, it fixes the sample and the test.
+        options: passed to `symmetry_test`, such as `center="differences"`.
+    """
+
+    def __init__(
+        self,
+        key: str | None = None,
+        *,
+        module: str | None = None,
+        extract: Extract | None = None,
+        name: str = "sphere",
+        stages: Sequence[str] = ("val",),
+        max_samples: int = 2048,
+        whole_epoch: bool = False,
+        explain: bool = False,
+        plot: bool = False,
+        seed: int = 0,
+        **options: Any,
+    ) -> None:
+        self.name = name
+        self._source = Source(key, module, extract)
+        stages = [stages] if isinstance(stages, str) else stages
+        self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
+        check_count("the number of stages", len(self._stages))
+        check_count("max_samples", max_samples, 2)
+        self._settings = Settings(max_samples, whole_epoch, explain, options)
+        self._plot, self._seeds = plot, Seeds.of(check_count("seed", seed, 0, 2**64))
+        self._watches: dict[str, dict[int, Watch]] = {}
+        if plot:
+            require("matplotlib", "plot")
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._watches.clear()
+        for other in getattr(trainer, "callbacks", []):
+            rival = isinstance(other, SymmetryMonitor) and other is not self
+            if rival and other.name == self.name and set(other._stages) & set(self._stages):
+                raise ValueError(
+                    f"two monitors would log under the name {self.name!r}: give each its own name="
+                )
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
+        self._source.close()
+
+    def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+        self._begin("train", trainer, model)
+
+    def on_validation_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+        self._begin("val", trainer, model)
+
+    def on_test_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+        self._begin("test", trainer, model)
+
+    def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
+        self._collect("train", trainer, model, *step)
+
+    def on_validation_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
+        self._collect("val", trainer, model, *step)
+
+    def on_test_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
+        self._collect("test", trainer, model, *step)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report("train", trainer, pl_module)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report("val", trainer, pl_module)
+
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report("test", trainer, pl_module)
+
+    def _active(self, stage: str, trainer: Trainer) -> bool:
+        return stage in self._stages and not trainer.sanity_checking
+
+    def _begin(self, stage: str, trainer: Trainer, model: LightningModule) -> None:
+        if self._active(stage, trainer):
+            self._source.begin(model)
+
+    def _collect(
+        self,
+        stage: str,
+        trainer: Trainer,
+        model: LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        index: int = 0,
+    ) -> None:
+        if not self._active(stage, trainer):
+            return
+        watch = self._watch(stage, index, trainer)
+        z = self._source.end(model, batch, outputs)
+        if z is not None:
+            z = one_row_each(z, batch_length(batch))
+            known = loaders(trainer, stage)
+            watch.add(without_padding(z, known[index], batch_idx) if index < len(known) else z)
+
+    def _watch(self, stage: str, index: int, trainer: Trainer) -> Watch:
+        watches = self._watches.setdefault(stage, {})
+        if index not in watches:
+            seeds = self._seeds.branch(stage, index, trainer.global_step)
+            watches[index] = Watch(self._settings, seeds, _ranks(trainer))
+        return watches[index]
+
+    def _report(self, stage: str, trainer: Trainer, model: LightningModule) -> None:
+        if not self._active(stage, trainer):
+            return
+        # A rank that got no batch must still take part for every loader that another rank saw.
+        peers = _ranks(trainer).gather(list(self._watches.get(stage, ())))
+        indices = sorted({index for seen in peers for index in seen})
+        batches = trainer.num_test_batches if stage == "test" else trainer.num_val_batches
+        several = stage != "train" and len(batches) > 1
+        stem = f"{stage}/{self.name}"
+        for index in indices:
+            suffix = f"/dataloader_idx_{index}" if several else ""
+            label = f"{stem}{suffix} ({self._source})"
+            reading = self._watch(stage, index, trainer).read(label, model.device)
+            for name, value in reading.scalars.items():
+                # The ranks agree already. Syncing tells Lightning so, and a maximum cannot round.
+                scalar = torch.tensor(value, dtype=wide_dtype(model.device), device=model.device)
+                model.log(f"{stem}_{name}{suffix}", scalar, sync_dist=True, reduce_fx="max")
+            if self._plot and trainer.is_global_zero:
+                _log_figure(trainer.loggers, stem + suffix, reading, trainer.global_step)
+        self._watches.pop(stage, None)
+
+
+def _ranks(trainer: Trainer) -> Ranks:
+    return Ranks.of(trainer.world_size > 1 and is_distributed())
+
+
+def _log_figure(loggers: list[Logger], tag: str, reading: Reading, step: int) -> None:
+    if reading.result is None:
+        return
+    figure, taken = plot_report(reading.result, reading.explanation), False
+    for logger in loggers:
+        experiment: Any = getattr(logger, "experiment", None)
+        if hasattr(experiment, "add_figure"):  # TensorBoard
+            experiment.add_figure(tag, figure, global_step=step, close=False)
+        elif hasattr(logger, "log_image"):  # Weights & Biases
+            logger.log_image(tag, [figure], step=step)
+        else:
+            continue
+        taken = True
+    if not taken:
+        warn("plot=True, but no logger takes figures: use TensorBoardLogger or WandbLogger")

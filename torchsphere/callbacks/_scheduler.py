@@ -1,0 +1,101 @@
+"""The callback that sets the weight of a `SphericalLoss`."""
+
+import math
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from .._core.checks import check_count, check_positive
+from .._loss import SphericalLoss
+
+_FORMAT = 1
+
+
+class LossWeightScheduler(Callback):
+    """Warm the loss's weight up, steer it toward a target ζ, or do one after the other.
+
+    The weight is the loss's own, times a ramp that reaches 1 after `warmup_steps` optimizer steps,
+    times a gain. With `target_zeta`, each later step multiplies the gain by up to exp(±rate): up
+    while ζ̂ is above the target, down while it is below. It logs `train/{name}_weight`.
+
+    Args:
+        warmup_steps: the length of the linear warm-up.
+        target_zeta: the value of the loss's `last_zeta` to steer toward.
+        rate: the largest relative change of the gain in one step.
+        max_gain: the gain stays between this and its inverse.
+        module: the loss's name in the model, if the model has several.
+        name: the stem of the logged name. Several schedulers need different ones.
+    """
+
+    def __init__(
+        self,
+        warmup_steps: int = 0,
+        *,
+        target_zeta: float | None = None,
+        rate: float = 0.02,
+        max_gain: float = 100.0,
+        module: str | None = None,
+        name: str = "sphere",
+    ) -> None:
+        self.warmup_steps = check_count("warmup_steps", warmup_steps, 0)
+        if target_zeta is None and not warmup_steps:
+            raise ValueError("there is nothing to schedule: pass warmup_steps, target_zeta or both")
+        if target_zeta is not None:
+            check_positive("target_zeta", target_zeta)
+        if check_positive("max_gain", max_gain) < 1:
+            raise ValueError(f"max_gain must be at least 1, got {max_gain}")
+        self.target_zeta, self.rate = target_zeta, check_positive("rate", rate)
+        self.max_gain, self.module, self.name = max_gain, module, name
+        self._base: float | None = None
+        self._log_gain = 0.0
+        self._step = 0
+
+    @property
+    def state_key(self) -> str:
+        return f"LossWeightScheduler[{self.name}]"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "base": self._base, "log_gain": self._log_gain}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["format"] > _FORMAT:
+            raise ValueError(
+                f"the scheduler's state has format {state_dict['format']}: upgrade torchsphere"
+            )
+        self._base, self._log_gain = state_dict["base"], state_dict["log_gain"]
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._loss = _find_loss(pl_module, self.module)
+        if self._base is None:
+            self._base = float(self._loss.weight)
+
+    def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+        assert self._base is not None
+        self._step = trainer.global_step
+        ramp = min(1, (self._step + 1) / max(1, self.warmup_steps))
+        weight = self._base * ramp * math.exp(self._log_gain)
+        self._loss.weight.fill_(weight)
+        model.log(f"train/{self.name}_weight", weight, on_step=True, on_epoch=False, batch_size=1)
+
+    def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+        zeta, stepped = self._loss.last_zeta, trainer.global_step > self._step
+        if self.target_zeta is None or zeta is None or not stepped:
+            return
+        excess = float(trainer.strategy.reduce(zeta.clone())) / self.target_zeta - 1
+        if self._step >= self.warmup_steps and math.isfinite(excess):
+            bound = math.log(self.max_gain)
+            self._log_gain += self.rate * max(-1, min(1, excess))
+            self._log_gain = max(-bound, min(bound, self._log_gain))
+
+
+def _find_loss(model: LightningModule, name: str | None) -> SphericalLoss:
+    losses = {key: m for key, m in model.named_modules() if isinstance(m, SphericalLoss)}
+    if not losses:
+        raise ValueError("the model has no SphericalLoss to schedule: keep one as an attribute")
+    if name is None and len(losses) == 1:
+        return next(iter(losses.values()))
+    if name is None or name not in losses:
+        raise ValueError(
+            f"module must name the loss to schedule, one of {list(losses)}, got {name!r}"
+        )
+    return losses[name]

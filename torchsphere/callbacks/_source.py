@@ -1,0 +1,113 @@
+"""Where a monitor gets a step's embeddings, without changing the model."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+Extract: TypeAlias = Callable[[LightningModule, Any, Any], Tensor]
+
+
+class Source:
+    """The step's output under `key`, the output of a submodule, or `extract`'s result."""
+
+    def __init__(self, key: str | None, module: str | None, extract: Extract | None) -> None:
+        if sum(given is not None for given in (key, module, extract)) != 1:
+            raise ValueError(
+                "say where the embeddings are with exactly one of key= (in the step's output), "
+                "module= (a submodule's name) and extract= (a function)"
+            )
+        for name, value in (("key", key), ("module", module)):
+            if not isinstance(value, str | None):
+                raise TypeError(f"{name} must be a string, got {value!r}: a function is extract=")
+        if extract is not None and not callable(extract):
+            raise TypeError(f"extract must be a function (model, batch, outputs), got {extract!r}")
+        self.key, self.module, self.extract = key, module, extract
+        self._hook: RemovableHandle | None = None
+        self._caught: Tensor | None = None
+
+    def begin(self, model: LightningModule) -> None:
+        """Listen to the submodule for one step. Between steps the model carries no hook."""
+        self.close()
+        if self.module is None:
+            return
+        modules = dict(model.named_modules(remove_duplicate=False))
+        if self.module not in modules:
+            raise ValueError(
+                f"the model has no submodule {self.module!r}: use one of {list(modules)[1:]}"
+            )
+        self._hook = modules[self.module].register_forward_hook(self._catch)
+
+    def end(self, model: LightningModule, batch: Any, outputs: Any) -> Tensor | None:
+        """The step's embeddings, or `None` if it skipped the batch."""
+        found = self._caught
+        self.close()
+        if self.extract is not None:
+            with _undisturbed(model):
+                found = self.extract(model, batch, outputs)
+        elif self.key is not None and not _is_empty(outputs):
+            found = self._look_up(self.key, outputs)
+        if not isinstance(found, Tensor | None):
+            raise TypeError(f"{self} must give a tensor, got {type(found).__name__}")
+        return found if found is None else found.detach()
+
+    def close(self) -> None:
+        if self._hook is not None:
+            self._hook.remove()
+        self._hook = self._caught = None
+
+    def __str__(self) -> str:
+        if self.key is not None:
+            return f"key={self.key!r}"
+        return "extract" if self.module is None else f"module={self.module!r}"
+
+    def _catch(self, module: nn.Module, inputs: Any, output: Any) -> None:
+        # Later calls in a step are usually other views of the same samples, so not independent.
+        if self._caught is None:
+            first = output[0] if isinstance(output, tuple) else output
+            self._caught = first.detach().clone() if isinstance(first, Tensor) else first
+
+    @staticmethod
+    def _look_up(key: str, outputs: Any) -> Any:
+        if not isinstance(outputs, Mapping):
+            raise ValueError(
+                f"key={key!r} needs the step to return a dict, but it returned a "
+                f"{type(outputs).__name__}: return {{{key!r}: embeddings, ...}} or use module="
+            )
+        if key not in outputs:
+            raise ValueError(f"the step's output has no key {key!r}: use one of {list(outputs)}")
+        return outputs[key]
+
+
+def one_row_each(z: Tensor, samples: int | None) -> Tensor:
+    """Embeddings as `(samples, d)`. Of several views only the first is kept: they are dependent."""
+    if z.ndim == 3 and samples is not None and len(z) != samples and z.shape[1] == samples:
+        z = z[0]
+    if z.ndim < 2 or z.shape[1:].numel() < 2:
+        raise ValueError(
+            f"embeddings must have shape (n, d) with d at least 2, got {tuple(z.shape)}"
+        )
+    return z.flatten(1)
+
+
+@contextlib.contextmanager
+def _undisturbed(model: LightningModule) -> Iterator[None]:
+    """Let a function run the model without moving its statistics or the random state."""
+    modes = [(module, module.training) for module in model.modules()]
+    device = model.device
+    devices = [] if device.type == "cpu" else [device]
+    with torch.no_grad(), torch.random.fork_rng(devices, device_type=device.type):
+        model.eval()
+        try:
+            yield
+        finally:
+            for module, training in modes:
+                module.training = training
+
+
+def _is_empty(outputs: Any) -> bool:
+    return outputs is None or (isinstance(outputs, Mapping) and not outputs)

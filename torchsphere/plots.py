@@ -1,0 +1,150 @@
+"""Pictures of results. They need matplotlib, which the `plot` extra installs."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ._core.result import SymmetryResult
+from ._explain import CLEAR, PART_TITLES, Explanation
+from ._extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["plot_bandwidths", "plot_explanation", "plot_null", "plot_report"]
+
+_GREY, _BLUE, _RED = "#b4bcc6", "#2b6cb0", "#c53030"
+_PANEL = (4.0, 3.1)
+
+
+def plot_null(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
+    """The null distribution, with the 5% critical value and the observed statistic."""
+    _check_single(result.pvalue)
+    ax = ax or _new_axes(1)[0]
+    null = _host(result.null_distribution[: int(result.n_resamples)])
+    critical, observed = float(result.critical_value()), float(result.statistic)
+    low, high = float(null.min()), float(null.max())
+    # A far larger statistic would squeeze the histogram into a line, so it gets an arrow.
+    beyond = observed > high + 2 * (high - low) > high
+    ax.hist(null.numpy(), bins=40, color=_GREY, label="resamples")
+    ax.axvline(critical, color="black", linestyle=":", label="5% critical value")
+    if beyond:
+        ax.set_xlim(right=high + 0.5 * (high - low))
+        arrow = {"arrowstyle": "->", "color": _RED, "linewidth": 2}
+        text = f"observed\n{observed:.3g}"
+        ax.annotate(
+            text, (1, 0.3), (0.68, 0.3), "axes fraction", arrowprops=arrow, color=_RED, va="center"
+        )
+    else:
+        ax.axvline(observed, color=_RED, linewidth=2, label="observed")
+    ax.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
+    name = "estimate of ζ" if result.zeta.numel() == 1 else "combined score"
+    ax.set_ylim(top=1.35 * ax.get_ylim()[1])
+    ax.legend(loc="upper right", fontsize="small", framealpha=0.9, edgecolor="none")
+    return _label(ax, f"Null distribution: p = {float(result.pvalue):.3g}", name, "resamples")
+
+
+def plot_bandwidths(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
+    """The z-score at each bandwidth of `result`. Test with a long list of them for a full curve."""
+    _check_single(result.pvalue)
+    ax = ax or _new_axes(1)[0]
+    sigma, order = _host(result.bandwidth).sort()
+    ax.axhspan(-2, 2, color=_GREY, alpha=0.5, linewidth=0, label="±2 null standard deviations")
+    ax.plot(sigma.numpy(), _host(result.zscore)[order].numpy(), "o-", color=_BLUE)
+    _label(ax, "Where the asymmetry shows", "bandwidth σ", "z-score")
+    ax.set_xscale("log")
+    ticks = sigma[:: -(-len(sigma) // 5)].tolist()
+    ax.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    ax.minorticks_off()
+    ax.margins(y=0.25)
+    ax.legend(loc="best", fontsize="small", frameon=False)
+    return ax
+
+
+def plot_explanation(explanation: Explanation) -> "Figure":
+    """The three parts of ζ, the spread along each axis, and the rows' scores."""
+    _check_single(explanation.zeta)
+    axes = _new_axes(3)
+    _draw_explanation(explanation, axes)
+    figure = axes[0].get_figure()
+    assert figure is not None
+    return figure.figure
+
+
+def plot_report(
+    result: SymmetryResult,
+    explanation: Explanation | None = None,
+    *,
+    sweep: SymmetryResult | None = None,
+) -> "Figure":
+    """All the pictures in one figure, for saving or logging. It opens no window.
+
+    `sweep` is a test at many bandwidths, to draw the curve from in place of `result`.
+    """
+    size = (3 * _PANEL[0], 2 * _PANEL[1]) if explanation else (2 * _PANEL[0], _PANEL[1])
+    figure: Figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    rows = figure.subfigures(2 if explanation else 1, squeeze=False)[:, 0]
+    left, right = rows[0].subplots(1, 2)
+    plot_null(result, left)
+    plot_bandwidths(sweep or result, right)
+    if explanation:
+        _check_single(explanation.zeta)
+        _draw_explanation(explanation, list(rows[1].subplots(1, 3)))
+    return figure
+
+
+def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
+    parts, spread, rows = axes
+    colors = [_BLUE if z > CLEAR else _GREY for z in explanation.zscores.tolist()]
+    names = [textwrap.fill(title, 10) for title in PART_TITLES]
+    noise = 2 * _host(explanation.noise).numpy()
+    parts.bar(names, _host(explanation.parts).numpy(), color=colors, yerr=noise, capsize=4)
+    parts.axhline(0, color="black", linewidth=0.8)
+    _label(parts, "Parts of ζ, ±2 × noise", "", "share of ζ")
+
+    ratios = _host(explanation.axis_spread).sort(descending=True).values.numpy()
+    spread.plot(range(1, len(ratios) + 1), ratios, "o-", color=_BLUE, markersize=3)
+    spread.axhline(1, color="black", linestyle=":", label="spherical")
+    spread.set_ylim(bottom=0)
+    spread.locator_params("x", integer=True)
+    spread.legend(fontsize="small", frameon=False)
+    _label(spread, "Spread along the principal axes", "axis", "times a fair share")
+
+    scores = _host(explanation.row_scores)
+    top = scores.topk(min(5, len(scores)))
+    used = (scores != float(explanation.zeta)).nonzero()[:, 0]  # the others hold just the mean
+    rows.scatter(used.numpy(), scores[used].numpy(), s=5, color=_GREY, linewidths=0)
+    named = f"largest: {', '.join(map(str, top.indices.tolist()))}"
+    rows.scatter(top.indices.numpy(), top.values.numpy(), s=18, color=_RED, label=named)
+    rows.margins(y=0.2)
+    rows.legend(loc="upper left", fontsize="small", frameon=False, borderaxespad=0)
+    _label(rows, "What each row contributes", "row", "score")
+
+
+def _new_axes(count: int) -> "list[Axes]":
+    size = (count * _PANEL[0], _PANEL[1])
+    pyplot = require("matplotlib.pyplot", "plot")
+    return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
+
+
+def _label(ax: "Axes", title: str, x: str, y: str) -> "Axes":
+    ax.set(xlabel=x, ylabel=y)
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", y=1.04)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+    return ax
+
+
+def _host(x: Tensor) -> Tensor:
+    return x.cpu().to(torch.float64)
+
+
+def _check_single(x: Tensor) -> None:
+    if x.ndim:
+        raise ValueError(
+            f"a plot shows one data set, but this result holds a batch of shape {tuple(x.shape)}: "
+            "test that data set on its own"
+        )
