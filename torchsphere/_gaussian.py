@@ -2,13 +2,15 @@
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from ._core.arrays import Array, Data, as_tensor
 from ._core.bandwidth import Bandwidth
 
-_TOLERANCE = 1e-15
-_MAX_TERMS = 10**6
+_RELATIVE_ERROR = 1e-15
+_ABSOLUTE_ERROR = 1e-13
+_MAX_TERMS = 500_000
 
 
 def gaussian_zeta(covariance: Data, *, bandwidth: float | str | Tensor = "paper") -> Tensor:
@@ -68,16 +70,26 @@ def _variances(matrix: Tensor) -> Tensor:
 def _mean_twin_kernel(variances: Array, size: Array) -> Array:
     """E K̄(R₁, R₂) for variances `(m, d)` in units of σ², to a small fraction of `size`."""
     d = variances.shape[-1]
+    # The pₖ have the longest tail when all variance is on one axis: refuse at once what is too long.
+    last_weight = (_MAX_TERMS + d / 2) * special.beta(_MAX_TERMS + 1, d / 2)
+    tail = special.erfc(np.sqrt(_MAX_TERMS / (1 + variances.sum(-1).max())))
+    if last_weight * tail**2 > _ABSOLUTE_ERROR:
+        raise ValueError(
+            "the bandwidth is too narrow for this covariance: the total variance is "
+            f"{variances.sum(-1).max():.1e} times its square"
+        )
+
     ratios = variances / (1 + variances)
     p = np.exp(-np.log1p(variances).sum(-1) / 2)
     memory = np.zeros_like(variances)
     total, unseen, weight = p * p, 1 - p, 1.0
+    enough = _RELATIVE_ERROR * np.maximum(size, _RELATIVE_ERROR)
     for k in range(1, _MAX_TERMS):
         # The pₖ sum to 1 and the weights never grow, which bounds all that is left.
-        if np.all(weight * unseen**2 <= _TOLERANCE * np.maximum(size, _TOLERANCE)):
-            return np.asarray(total)
+        if (weight * unseen**2 <= enough).all():
+            break
         memory = ratios * (memory + p[:, None])
         p = memory.sum(-1) / (2 * k)
         weight *= k / (d / 2 + k - 1)
         total, unseen = total + weight * p * p, unseen - p
-    raise ValueError("the bandwidth is too narrow for this covariance")
+    return np.asarray(total)

@@ -14,21 +14,21 @@ from ._core.numerics import full_precision
 from ._core.objective import global_batch, loss_terms, scale_gradient
 from ._core.ranks import Ranks, is_distributed
 
-_ZETA_WEIGHT = 4.0
+_ZETA_WEIGHT = 2.0
 _ANCHOR_WEIGHT = 4.0
-_LOG_RANGE = math.log(1.5)
+_LOG_RANGE = math.log(1.25)
 
 
 class SphericalLoss(nn.Module):
     """Push embeddings toward a spherical law whose rows have a given length.
 
-        loss = weight · (4 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²))
+        loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²))
 
-    with σ² = 0.4 × the geometric mean of ‖zᵢ‖². Use it at weight 1 beside a mean-squared
+    with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Use it at weight 1 beside a mean-squared
     invariance term. ζ̂ is unbiased, so the loss can dip below zero.
 
     Args:
-        learnable: let σ climb toward the asymmetry, within a factor of 1.5, while the encoder
+        learnable: let σ climb toward the asymmetry, within a factor of 1.25, while the encoder
             descends. Its gradient is reversed, so give `parameters()` to the usual optimizer.
         weight: the factor on the whole loss, kept in the buffer `weight`.
         radius: the length that rows are held to. "auto" is √d, or unit variance in each

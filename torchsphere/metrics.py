@@ -156,9 +156,7 @@ class StreamingSymmetryTest(Metric):
                 setattr(self, name, tensor)
             yield stream, state
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, *args: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "header" in state_dict:
             version, _, _, *layout = state_dict[prefix + "header"].tolist()
             if version > _FORMAT:

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from .._core.checks import SymmetryWarning, check_probability
+from .._core.checks import SymmetryWarning, check_probability, check_shape
 from .._core.plan import Plan
 from .._core.result import SymmetryResult
 from .._core.rows import Rows
@@ -99,6 +99,7 @@ def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Rows:
     notes: list[str] = []
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
     rows = load(args.files, Request(notes.append, args.key, args.columns, args.header, decimal))
+    check_shape(rows.shape, name=rows.names[0])
     for message in notes:
         note(message)
     return replace(rows, dtype=getattr(torch, args.dtype))

@@ -60,14 +60,13 @@ def _test(rows: Rows, twins: Rows | None, plan: Plan, seeds: Seeds, advance: Adv
     sample = replace(sample, augmented=twins, unit=plan.symmetry.unit)
     if plan.learned:
         held_out = sample.n - _tested(rows.n, plan)
-        sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), plan.kernel)[:, None]
-        sigma, sample = rows.ranks.first(sigma), sample.part(slice(held_out, None))
-        r = sample.radii()
+        sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), plan.kernel)
+        sample = sample.part(slice(held_out, None))
+        bands = Bands.of(plan.kernel, rows.ranks.first(sigma[:, None]), sample.radii())
     else:
         r = sample.radii()
-        sigma = resolve(plan.bandwidths, r, rows.d)
-    bands = Bands.of(plan.kernel, sigma, r)
-    warn_if_blind(bands, r, rows.d, sample.n * (plan.block(sample.n) - 1) / 2, rows.dtype)
+        bands = Bands.of(plan.kernel, resolve(plan.bandwidths, r, rows.d), r)
+        warn_if_blind(bands, r, rows.d, sample.n * (plan.block(sample.n) - 1) / 2, rows.dtype)
     return _METHODS[plan.method](sample, bands, plan, seeds, advance)
 
 

@@ -11,7 +11,7 @@ from .numerics import norm
 from .ranks import Ranks
 from .twins import gaussian_like, with_radii
 
-_WIDTH = 0.4  # σ² over the geometric mean of ‖z‖²
+_WIDTH = 0.2  # σ² over the geometric mean of ‖z‖²
 _NODES = 24
 _SOFT_ZERO = 1e-6  # added to ‖z‖², as a fraction of its target or of its mean
 

@@ -70,13 +70,14 @@ class Observed:
         hits = (null >= statistic).cumsum(-1)
         drawn = torch.full_like(hits[:, -1], null.shape[-1])
         extra = 0 if exhaustive else 1
-        pvalue = widen(hits[:, -1] + extra) / (drawn + extra)
+        reached, among = hits[:, -1] + extra, drawn + extra
         if stop_after is not None:  # Besag and Clifford (1991)
             stopped = hits[:, -1] >= stop_after
             drawn = torch.where(stopped, (hits < stop_after).sum(-1) + 1, drawn)
-            pvalue = torch.where(stopped, stop_after / widen(drawn), pvalue)
+            reached, among = reached.masked_fill(stopped, stop_after), drawn + ~stopped
             unused = torch.arange(null.shape[-1], device=null.device) >= drawn[:, None]
             null = null.masked_fill(unused, torch.nan)
+        pvalue = widen(reached) / among
         zscore = self.standardised(self.zeta[..., None])[..., 0]
         zeta, zscore, error, sigma = (
             t.to(self.dtype) for t in (self.zeta, zscore, self.standard_error, self.sigma)

@@ -17,7 +17,7 @@ from .seeds import Seeds
 from .tiles import Bands, panel_rows, tiles
 from .twins import gaussian_like, with_radii
 
-_TIE = 8  # in roundings of a row's sum
+_TIE = 8  # in roundings of the sum over all pairs
 
 
 def rotation_test(
@@ -33,10 +33,13 @@ def rotation_test(
     sums = rows.ranks.sum(sums)
     terms, (expected, variance, squares) = sums[..., :-3], sums[..., -3:].unbind(-1)
     pairs = tally.pairs(terms)
+    # Rows are summed in the working type, and their sums in the wide one.
+    rounding = torch.finfo(rows.dtype).eps * squares.sqrt()
+    rounding += torch.finfo(sums.dtype).eps * expected.abs()
     observed = Observed(
         zeta=tally.estimate(terms),
         deviation=(2 * variance.clamp(min=0)).sqrt() / pairs,
-        tolerance=_TIE * torch.finfo(rows.dtype).eps * squares.sqrt() / pairs,
+        tolerance=_TIE * rounding / pairs,
         standard_error=tally.standard_error(terms),
         sigma=bands.sigma,
         dtype=rows.dtype,

@@ -21,13 +21,12 @@ def read_npy(path: Path, request: Request) -> Any:
     """Mapped, so it may be larger than memory."""
     request.refuse_key()
     try:
-        return _columns(np.lib.format.open_memmap(path, mode="r"), request)
+        matrix = np.lib.format.open_memmap(path, mode="r")
     except ValueError as error:
         if "Python objects" in str(error):
             raise ValueError(_NO_PICKLES) from None
-        if "mmap length" in str(error):
-            raise ValueError("the file is truncated: it is shorter than its header says") from None
-        raise
+        raise ValueError(f"truncated, damaged or not a .npy file ({error})") from None
+    return _columns(matrix, request)
 
 
 def read_npz(path: Path, request: Request) -> Any:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import itertools
 import re
-import statistics
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -34,7 +33,7 @@ def decode(data: bytes) -> list[str]:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:4096]:
         even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-        if max(even, odd) > 4 * min(even, odd):
+        if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 4):
             encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
@@ -92,21 +91,22 @@ def records(lines: Sequence[str], separator: str) -> Iterator[Record]:
 def find_separator(lines: Sequence[str]) -> str:
     """The separator that splits typical rows into numbers."""
 
-    def numbers_per_row(separator: str) -> float:
+    def score(separator: str) -> tuple[int, int]:
+        """A typical row's count of numbers, and then the fewer other cells the better."""
         rows = (record.cells for record in records(lines, separator) if not record.commented)
-        counts = [sum(map(is_number, cells)) for cells in itertools.islice(rows, _SAMPLE_LINES)]
-        return statistics.median_high([count for count in counts if count] or [0])
+        counts = [(sum(map(is_number, c)), -len(c)) for c in itertools.islice(rows, _SAMPLE_LINES)]
+        counts = sorted(count for count in counts if count[0]) or [(0, 0)]
+        return counts[len(counts) // 2]
 
-    # Commas and spaces also occur inside numbers and labels, so they are the last resort.
-    scores = {}
-    for separator in "\t;| ,":
-        scores[separator] = numbers_per_row(separator)
-        if scores[separator] >= 2 and separator not in " ,":
+    for separator in "\t;|":
+        if score(separator)[0] >= 2:
             return separator
-    if max(scores.values()) < 2:  # nothing to test: pick what makes the error clearest
-        head = "".join(lines[:_SAMPLE_LINES])
-        return next((separator for separator in "\t;," if separator in head), " ")
-    return " " if scores[" "] >= scores[","] else ","
+    # Commas and spaces also occur inside numbers and labels, so they come last.
+    best = max(", ", key=score)
+    if score(best)[0] >= 2:
+        return best
+    head = "".join(lines[:_SAMPLE_LINES])  # nothing to test: pick what makes the error clearest
+    return next((separator for separator in "\t;," if separator in head), " ")
 
 
 def find_decimal(cells: Sequence[tuple[int, str]], separator: str) -> str:

@@ -154,7 +154,13 @@ class SymmetryMonitor(Callback):
             for name, value in reading.scalars.items():
                 # The ranks agree already. Syncing tells Lightning so, and a maximum cannot round.
                 scalar = torch.tensor(value, dtype=wide_dtype(model.device), device=model.device)
-                model.log(f"{stem}_{name}{suffix}", scalar, sync_dist=True, reduce_fx="max")
+                model.log(
+                    f"{stem}_{name}{suffix}",
+                    scalar,
+                    sync_dist=True,
+                    reduce_fx="max",
+                    add_dataloader_idx=False,
+                )
             if self._plot and trainer.is_global_zero:
                 _log_figure(trainer.loggers, stem + suffix, reading, trainer.global_step)
         self._watches.pop(stage, None)

@@ -1,0 +1,93 @@
+"""The paper's definitions read literally, in float64, and tolerances from standard errors."""
+
+import itertools
+import math
+
+import mpmath
+import numpy as np
+import torch
+from scipy.spatial.distance import cdist
+
+# A correct result fails one check in 16,000, which leaves room for a few hundred checks.
+ERRORS = 4
+
+PROFILES = {
+    "gaussian": lambda distance: np.exp(-(distance**2) / 2),
+    "laplace": lambda distance: np.exp(-distance),
+    "inverse_quadratic": lambda distance: 1 / (1 + distance**2),
+}
+
+
+def gram(a, b, sigma, kernel="gaussian"):
+    return PROFILES[kernel](cdist(np.asarray(a, float), np.asarray(b, float)) / sigma)
+
+
+def g_matrix(x, twins, sigma, kernel="gaussian"):
+    """Equation 3, with a zero diagonal."""
+    g = gram(x, x, sigma, kernel) + gram(twins, twins, sigma, kernel)
+    g -= gram(x, twins, sigma, kernel) + gram(twins, x, sigma, kernel)
+    np.fill_diagonal(g, 0)
+    return g
+
+
+def zeta(x, twins, sigma, kernel="gaussian"):
+    return g_matrix(x, twins, sigma, kernel).sum() / (len(x) * (len(x) - 1))
+
+
+def all_swaps(x, twins, sigma, kernel="gaussian", fold=None):
+    """ζ̂ after really swapping rows, for every swap. The first is the observed one."""
+    x, twins = np.asarray(x, float), np.asarray(twins, float)
+    values = []
+    for bits in itertools.product([False, True], repeat=fold or len(x)):
+        swap = np.resize(bits, len(x))[:, None]
+        values.append(zeta(np.where(swap, twins, x), np.where(swap, x, twins), sigma, kernel))
+    return np.array(values)
+
+
+def median_rule(x):
+    squares = (np.asarray(x, float) ** 2).sum(-1)
+    return math.sqrt(np.median(squares[squares > 0]) / 2)
+
+
+def twins_of(x):
+    u = torch.randn(x.shape, dtype=x.dtype, device=x.device)
+    return u / u.norm(dim=-1, keepdim=True) * x.norm(dim=-1, keepdim=True)
+
+
+def mean_kernel(r, s, d, kernel="gaussian"):
+    """K̄ to 25 digits: a hypergeometric function for the Gaussian kernel, or else an integral."""
+    with mpmath.workdps(25):
+        r, s = mpmath.mpf(r), mpmath.mpf(s)
+        if kernel == "gaussian":
+            series = mpmath.hyp0f1(d / 2, (r * s) ** 2 / 4, maxterms=10**6)
+            return float(mpmath.exp(-(r * r + s * s) / 2) * series)
+
+        def integrand(angle):
+            q = (r - s) ** 2 + 4 * r * s * mpmath.sin(angle / 2) ** 2
+            value = mpmath.exp(-mpmath.sqrt(q)) if kernel == "laplace" else 1 / (1 + q)
+            return value * mpmath.sin(angle) ** (d - 2)
+
+        peak = [math.pi / 2 + k * min(0.5, 3 / math.sqrt(d)) for k in range(-3, 4)]
+        area = mpmath.beta(0.5, (d - 1) / 2)
+        return float(mpmath.quad(integrand, [0, 1e-4, 1e-2, *peak, mpmath.pi]) / area)
+
+
+def stretched(*shape, by=2.0, **options):
+    x = torch.randn(*shape, **options)
+    x[..., 0] *= by
+    return x
+
+
+def rejection_rate(result):
+    return float((result.pvalue <= 0.05).double().mean())
+
+
+def assert_level(result, level=0.05):
+    error = math.sqrt(level * (1 - level) / result.pvalue.numel())
+    assert abs(rejection_rate(result) - level) <= ERRORS * error
+
+
+def assert_mean(values, expected):
+    """The mean of independent values is `expected`, within its standard error."""
+    error = float(values.double().std()) / math.sqrt(len(values))
+    assert abs(float(values.double().mean()) - float(expected)) <= ERRORS * error
