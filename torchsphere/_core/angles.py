@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .kernels import Kernel
-from .numerics import fitting, wide_dtype
+from .numerics import constants, fitting, wide_dtype
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,9 @@ class Angles:
     haversine: Tensor
     weights: Tensor
 
-    @classmethod
-    def of(cls, d: int, dtype: torch.dtype, device: torch.device) -> "Angles":
+    @staticmethod
+    @constants
+    def of(d: int, dtype: torch.dtype, device: torch.device) -> "Angles":
         """The trapezoid rule in t = log tan(θ/2), as accurate as data of `dtype` deserve.
 
         There the density is sechᵈ⁻¹ t, and a kernel of any width is smooth on the same scale, so
@@ -47,7 +48,7 @@ class Angles:
         stretch = 0.1 * v.expm1()
         t = 0.9 * v + stretch
         log_weights = stretch.log1p() - (d - 1) / 2 * t.sinh().square().log1p()
-        return cls((2 * t).sigmoid(), log_weights.softmax(0))
+        return Angles((2 * t).sigmoid(), log_weights.softmax(0))
 
     def mean(self, values: Tensor) -> Tensor:
         return values @ self.weights

@@ -1,5 +1,6 @@
 """A test from end to end: check, center, choose bandwidths, resample, a few data sets at a time."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -39,18 +40,24 @@ def run_test(
     with ranks.together():
         plan = _prepare(rows, augmented, plan, progress)
 
+    with full_precision(rows.device), progress_bar("testing", progress) as advance:
+        return assemble(_outcomes(rows, augmented, plan, seeds, advance), rows.shape, plan)
+
+
+def _outcomes(
+    rows: Rows, augmented: Rows | None, plan: Plan, seeds: Seeds, advance: Advance
+) -> Iterator[Outcome]:
+    """Test as many data sets at a time as fit in a bounded working set."""
     block = plan.block(_tested(rows.n, plan))
     per_bandwidth = max(plan.n_resamples, min(block, plan.fold_size) * min(rows.n, plan.fold_size))
     held = max(footprint(block, rows), rows.n, len(plan.bandwidths) * per_bandwidth // 2)
-    step, outcomes = fitting(held, rows.device), []
-    with full_precision(rows.device), progress_bar("testing", progress) as advance:
-        for start in range(0, rows.m, step):
-            which = slice(start, start + step)
-            twins = None if augmented is None else augmented.sets(which)
-            part = rows.sets(which)
-            report = share_of(advance, part.m / rows.m)
-            outcomes.append(_test(part, twins, _for_sets(plan, which), seeds.branch(start), report))
-    return assemble([outcome.agreed(ranks) for outcome in outcomes], rows.shape, plan)
+    step = fitting(held, rows.device)
+    for start in range(0, rows.m, step):
+        which = slice(start, start + step)
+        part, twins = rows.sets(which), None if augmented is None else augmented.sets(which)
+        report = share_of(advance, part.m / rows.m)
+        outcome = _test(part, twins, _for_sets(plan, which), seeds.branch(start), report)
+        yield outcome.agreed(rows.ranks)
 
 
 def _test(rows: Rows, twins: Rows | None, plan: Plan, seeds: Seeds, advance: Advance) -> Outcome:

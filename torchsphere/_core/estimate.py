@@ -6,24 +6,29 @@ from .angles import Angles
 from .kernels import Kernel
 from .numerics import norm, widen
 from .pair_sum import pair_sum
-from .radial import Grid
+from .radial import FEW_NODES, Grid, chebyshev_total
 
 ESTIMATORS = ("paired", "analytic")
 
 
 def paired(z: Tensor, twins: Tensor, kernel: Kernel, wide: Tensor | None) -> Tensor:
     """The paper's ζ̂ₙ: the mean of Gᵢⱼ over i ≠ j."""
-    n = z.shape[1]
-    return (pair_sum((z, twins), kernel, wide) / (n * (n - 1))).to(z.dtype)
+    return _per_pair(pair_sum((z, twins), kernel, wide), z)
 
 
-def analytic(z: Tensor, kernel: Kernel, wide: Tensor | None, nodes: int | None = None) -> Tensor:
-    """The mean of K(zᵢ, zⱼ) − K̄(‖zᵢ‖, ‖zⱼ‖) over i ≠ j.
+def analytic(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Tensor:
+    """The mean of K(zᵢ, zⱼ) − K̄(‖zᵢ‖, ‖zⱼ‖) over i ≠ j."""
+    grid = Grid.of(widen(norm(z)), z.shape[-1], z.dtype)
+    table = Angles.of(z.shape[-1], z.dtype, z.device).table(kernel, grid.nodes, wide)
+    return _per_pair(pair_sum((z,), kernel, wide) - grid.row_sums(table).sum(-1), z)
 
-    `nodes` asks for a small fixed grid, which is enough for radii within a few bandwidths.
-    """
-    _, n, d = z.shape
-    r = widen(norm(z))
-    grid = Grid.of(r, d, z.dtype) if nodes is None else Grid.chebyshev(r, nodes)
-    expected = grid.row_sums(Angles.of(d, z.dtype, z.device).table(kernel, grid.nodes, wide))
-    return ((pair_sum((z,), kernel, wide) - expected.sum(-1)) / (n * (n - 1))).to(z.dtype)
+
+def analytic_nearby(z: Tensor, r: Tensor, kernel: Kernel) -> Tensor:
+    """`analytic` on a small grid, which is enough for radii `r` within a few bandwidths."""
+    angles = Angles.of(z.shape[-1], z.dtype, z.device)
+    expected = chebyshev_total(widen(r), FEW_NODES, lambda nodes: angles.table(kernel, nodes, None))
+    return _per_pair(pair_sum((z,), kernel, None) - expected, z)
+
+
+def _per_pair(total: Tensor, z: Tensor) -> Tensor:
+    return (total / (z.shape[1] * (z.shape[1] - 1))).to(z.dtype)

@@ -9,12 +9,11 @@ from .angles import Angles
 from .bandwidth import RULES
 from .kernels import Kernel
 from .numerics import fitting, in_units_of, norm, radii
-from .radial import Grid
+from .radial import FEW_NODES, Grid
 
 FIT_ROWS = 1024
 STEPS = 12
 
-_NODES = 24
 _SCAN = tuple(math.log(2) * octave for octave in (-3, -2, -1, 0, 1))
 _FIRST_STEP = 0.3
 
@@ -49,7 +48,7 @@ class _Objective:
 
     def __call__(self, log_sigma: Tensor) -> Tensor:
         zoom = (-log_sigma).exp()[:, None]
-        grid = Grid.chebyshev(self.r * zoom, _NODES)
+        grid = Grid.chebyshev(self.r * zoom, FEW_NODES)
         expected = grid.matrix(self.angles.table(self.kernel, grid.nodes, None))
         seen = self.kernel(self.q * (self.kernel.scale * zoom[..., None] ** 2))
         terms = (seen - expected) * self.apart

@@ -30,6 +30,7 @@ class Kernel(ABC):
     """
 
     scale = 1.0
+    slope_unit = 1.0
 
     @abstractmethod
     def value(self, u: Tensor) -> Tensor:
@@ -41,7 +42,12 @@ class Kernel(ABC):
 
     @abstractmethod
     def slope(self, u: Tensor) -> Tensor:
-        """dK/dq, finite at q = 0."""
+        """dK/dq over `slope_unit`, finite at q = 0."""
+
+    def with_slope(self, u: Tensor, wide: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The kernel and its `slope`, which may share memory with each other and with `u`."""
+        slope = self.slope(u)
+        return self(u, wide), slope
 
     def halvings(self, u: Tensor, count: int) -> Iterator[Tensor]:
         """K at σ, σ/2, σ/4 and so on. Each may overwrite `u` and the one before."""
@@ -62,6 +68,7 @@ class Gaussian(Kernel):
     """exp(−q / 2), in base 2 because `exp2` is the faster."""
 
     scale = -0.5 / _LN2
+    slope_unit = -0.5
 
     def value(self, u: Tensor) -> Tensor:
         return u.clamp_(-floor_bits(u.dtype), 0).exp2_()
@@ -70,7 +77,11 @@ class Gaussian(Kernel):
         return (u.clamp(-floor_bits(u.dtype), 0) * _LN2).expm1_()
 
     def slope(self, u: Tensor) -> Tensor:
-        return u.clamp(-floor_bits(u.dtype), 0).exp2_().mul_(-0.5)
+        return self.value(u.clone())
+
+    def with_slope(self, u: Tensor, wide: Tensor | None) -> tuple[Tensor, Tensor]:
+        values = self.value(u) if wide is None else None
+        return super().with_slope(u, wide) if values is None else (values, values)
 
     def halvings(self, u: Tensor, count: int) -> Iterator[Tensor]:
         # Half the bandwidth is the fourth power. Each such step quadruples the rounding error.

@@ -1,10 +1,15 @@
 """Precision, working-set sizes, and norms that hold over a dtype's whole range."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Rows farther out than this many bandwidths are pulled in to it, so that squares stay finite.
 _FARTHEST = 1e12
@@ -61,6 +66,18 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 backend.matmul.fp32_precision = before
 
 
+def constants(make: Callable[P, T]) -> Callable[P, T]:
+    """Remember small tensors that depend on the arguments alone, except while tracing."""
+    remembered = functools.lru_cache(256)(torch.inference_mode(False)(make))
+
+    @functools.wraps(make)
+    def get(*args: P.args, **kwargs: P.kwargs) -> T:
+        tracing = torch.compiler.is_compiling() or type(torch.empty(0)) is not Tensor
+        return make(*args, **kwargs) if tracing else remembered(*args, **kwargs)  # type: ignore[arg-type]
+
+    return get
+
+
 def norm(x: Tensor) -> Tensor:
     """‖x‖ along the last dimension. Its gradient at a zero row is zero."""
     length: Tensor = torch.linalg.vector_norm(x, dim=-1)
@@ -69,7 +86,8 @@ def norm(x: Tensor) -> Tensor:
 
 def radii(x: Tensor) -> Tensor:
     """`norm` in the wide type, without overflow or underflow in the squares."""
-    x = widen(x)
+    if x.dtype != wide_dtype(x.device):  # the wide type has room for these squares
+        return norm(widen(x))
     largest = x.detach().abs().amax(-1)
     largest = torch.where(largest > 0, largest, 1)
     return largest * norm(x / largest[..., None])
@@ -83,6 +101,5 @@ def directions(x: Tensor) -> Tensor:
 
 def in_units_of(sigma: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
     """`x / sigma` in `dtype`, for `x` of shape `(..., n, d)` and `sigma` of shape `(...)`."""
-    x = widen(x)
     unit = torch.maximum(sigma[..., None], radii(x.detach()) / _FARTHEST)
-    return (x / unit[..., None]).to(dtype)
+    return (widen(x) / unit[..., None]).to(dtype)

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from . import estimate
 from .kernels import Kernel
+from .linearised import linearised
 from .numerics import norm
 from .ranks import Ranks
 from .twins import gaussian_like, with_radii
 
 _WIDTH = 0.2  # σ² over the geometric mean of ‖z‖²
-_NODES = 24
 _SOFT_ZERO = 1e-6  # added to ‖z‖², as a fraction of its target or of its mean
+_TINY = 1e-30  # keeps the gradient of a root finite at a zero row
 
 
 class Terms(NamedTuple):
@@ -36,27 +37,25 @@ def loss_terms(
     σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide asymmetry.
     Neither can sending most rows to zero, since the anchor holds every single row.
     """
-    nothing = 0 * (z.sum() + log_multiplier)  # keeps every parameter in the graph
+    squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
     if z.shape[1] == 0:
-        return Terms(nothing, nothing)
+        return Terms(0 * log_multiplier, squares.sum())
 
-    squares = (z * z).sum(-1)
-    if radius is None:
-        level = squares.mean(-1, keepdim=True) + 1e-12
-        log_ratios = (squares / level + _SOFT_ZERO).log()
-        log_level, anchor = level.log()[:, 0], nothing
-    else:
-        log_ratios = (squares / radius**2 + _SOFT_ZERO).log()
-        log_level, anchor = z.new_full((), radius**2).log(), log_ratios.square().mean()
-    if z.shape[1] == 1:
-        return Terms(nothing, anchor)
+    level = squares.mean(-1, keepdim=True) + 1e-12 if radius is None else radius**2
+    logs = (squares / level + _SOFT_ZERO).log()
+    anchor = 0 * logs.sum() if radius is None else logs.square().mean()
+    if z.shape[1] == 1:  # there is no pair, but every parameter must stay in the graph
+        return Terms(0 * log_multiplier, anchor)
 
-    log_sigma = (log_ratios.mean(-1) + log_level) / 2 + log_multiplier
-    z = z * ((-log_sigma).exp() * _WIDTH**-0.5)[:, None, None]
+    log_sigma = torch.add(log_multiplier, logs.mean(-1, keepdim=True), alpha=0.5)
+    zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
+    z, r = z * zoom[..., None], (squares + _TINY).sqrt() * zoom
     if estimator == "analytic":
-        return Terms(estimate.analytic(z, kernel, None, _NODES).mean(), anchor)
-    twins = with_radii(norm(z), ranks.first(gaussian_like(z, None)))
-    return Terms(estimate.paired(z, twins, kernel, None).mean(), anchor)
+        zeta = estimate.analytic_nearby(z, r, kernel)
+    else:
+        twins = with_radii(r, ranks.first(gaussian_like(z, None)))
+        zeta = estimate.paired(z, twins, kernel, None)
+    return Terms(zeta.mean(), anchor)
 
 
 def global_batch(z: Tensor, ranks: Ranks) -> Tensor:

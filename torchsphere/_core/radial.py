@@ -1,10 +1,16 @@
 """Interpolation in the radius, which makes a function of two radii cheap for all pairs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from .linearised import linearised
+from .numerics import constants
+
+FEW_NODES = 24
 
 _KNEE = 4.0  # in bandwidths: nodes thin out beyond it
 
@@ -44,25 +50,9 @@ class Grid:
 
     @classmethod
     def chebyshev(cls, r: Tensor, count: int) -> "Grid":
-        """`count` Chebyshev nodes in 1 / (r + knee), over the range of `r`.
-
-        The nodes are constants. Gradients flow through the basis.
-        """
-        low, high = r.detach().aminmax(dim=-1, keepdim=True)
-        margin = 0.01 * high / (1 + high) + 1e-6 * high + 1e-20  # unit-norm rows have no range
-        low = (low - margin).clamp(min=0)
-        width, knee = high + margin - low, low + _KNEE
-
-        degrees = torch.arange(count, dtype=r.dtype, device=r.device)
-        angles = (degrees + 0.5) * (math.pi / count)
-        at = (1 + angles.cos()) / 2
-        nodes = low + at * width * knee / (knee + (1 - at) * width)
-        to_coefficients = (degrees[:, None] * angles).cos() * (1 + degrees[:, None].sign()) / count
-
-        edge = 1 - torch.finfo(r.dtype).eps
-        position = (r - low) / (r + _KNEE) * (2 * (knee + width) / width) - 1
-        polynomials = (position.clamp(-edge, edge).acos()[..., None] * degrees).cos()
-        return cls(nodes, polynomials @ to_coefficients)
+        """`count` constant Chebyshev nodes. Gradients flow through the basis."""
+        chart = _Chart(r, count)
+        return cls(chart.nodes, chart.phases.cos() @ chart.to_coefficients)
 
     def row_sums(self, table: Tensor) -> Tensor:
         """Σ over j ≠ i of f(rᵢ, rⱼ), `(m, n)`."""
@@ -72,3 +62,48 @@ class Grid:
     def matrix(self, table: Tensor, rows: slice = slice(None)) -> Tensor:
         """f(rᵢ, rⱼ) for some rows i and all j."""
         return self.basis[:, rows] @ table @ self.basis.mT
+
+
+def chebyshev_total(r: Tensor, count: int, tabulate: Callable[[Tensor], Tensor]) -> Tensor:
+    """The total of `Grid.chebyshev(r, count).row_sums`, with its gradient in closed form.
+
+    A training step is short enough that autograd's many small operations would show in it.
+    """
+    chart = _Chart(r.detach(), count)
+    coefficients = chart.to_coefficients @ tabulate(chart.nodes) @ chart.to_coefficients.T
+    polynomials = chart.phases.cos()
+    others = (polynomials.sum(1, keepdim=True) - polynomials) @ coefficients
+    total = (others * polynomials).sum((1, 2))
+    slope = (others * chart.phases.sin()) @ chart.degrees / chart.phases[..., 1].sin()
+    return linearised(total, r, slope * chart.position_slope(), 2.0)
+
+
+class _Chart:
+    """The range of the radii `(m, n)`, mapped onto (−1, 1) linearly in 1 / (r + knee)."""
+
+    def __init__(self, r: Tensor, count: int) -> None:
+        low, high = r.detach().aminmax(dim=-1, keepdim=True)
+        margin = high * (0.01 / (1 + high) + 1e-6) + 1e-20  # unit-norm rows have no range
+        low = (low - margin).clamp(min=0)
+        width, self._knee, self._shifted = high + margin - low, low + _KNEE, r + _KNEE
+        self._stretch = 2 * (self._knee + width) / width
+
+        self.degrees, at, self.to_coefficients = _chebyshev_rule(count, r.dtype, r.device)
+        self.nodes = low + self._knee * at / (self._stretch - at)
+        edge = 1 - torch.finfo(r.dtype).eps
+        position = (r - low) / self._shifted * self._stretch - 1
+        self.phases = position.clamp(-edge, edge).acos()[..., None] * self.degrees
+
+    def position_slope(self) -> Tensor:
+        return self._stretch * self._knee / self._shifted.square()
+
+
+@constants
+def _chebyshev_rule(
+    count: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The degrees, the nodes in (0, 2), and the map from values there to coefficients."""
+    degrees = torch.arange(count, dtype=dtype, device=device)
+    angles = (degrees + 0.5) * (math.pi / count)
+    to_coefficients = (degrees[:, None] * angles).cos() * (1 + degrees[:, None].sign()) / count
+    return degrees, 1 + angles.cos(), to_coefficients

@@ -1,5 +1,6 @@
 """What a test returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -99,13 +100,22 @@ class SymmetryResult:
         ]
 
 
-def assemble(outcomes: list[Outcome], shape: tuple[int, ...], plan: Plan) -> SymmetryResult:
-    """Join the outcomes for the data sets of an input of `shape`."""
+def assemble(outcomes: Iterable[Outcome], shape: tuple[int, ...], plan: Plan) -> SymmetryResult:
+    """Join the outcomes for the data sets of an input of `shape`, as they are computed.
+
+    Keeping each until the end would scatter small tensors among the large freed ones, and the
+    process would grow with the size of the batch.
+    """
     *batch, n, d = shape
-    tensors = {}
-    for name in Outcome._fields[:-1]:
-        joined = torch.cat([getattr(outcome, name) for outcome in outcomes])
-        tensors[name] = joined.reshape((*batch, *joined.shape[1:]))
+    tensors: dict[str, Tensor] = {}
+    done, exhaustive = 0, False
+    for outcome in outcomes:
+        *fields, exhaustive = outcome
+        for name, field in zip(Outcome._fields, fields, strict=False):
+            if name not in tensors:
+                tensors[name] = field.new_empty((*batch, *field.shape[1:]))
+            tensors[name].view(-1, *field.shape[1:])[done : done + len(field)] = field
+        done += len(outcome.pvalue)
     return SymmetryResult(
         **tensors,
         n=n,
@@ -113,5 +123,5 @@ def assemble(outcomes: list[Outcome], shape: tuple[int, ...], plan: Plan) -> Sym
         method=plan.method,
         symmetry=plan.symmetry.name,
         exact=plan.exact,
-        _exhaustive=outcomes[0].exhaustive,
+        _exhaustive=exhaustive,
     )

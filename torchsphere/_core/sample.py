@@ -92,16 +92,16 @@ class Sample:
         return placed
 
     def read(self, span: slice, then: Callable[[Tensor], Tensor]) -> Tensor:
-        """Form observations in the wide type, a few at a time, and pass them through `then`."""
+        """Form observations without rounding, a few at a time, and pass them through `then`."""
         x = self.rows.take(span if self.order is None else self.order[:, span])
         origin = None if self.center is None else self.center[:, None].expand_as(x)
         if self.partners is not None:
             origin = self.rows.take(self.partners[:, span])
         step, done = fitting(self.rows.m * self.rows.d, x.device), []
         for start in range(0, max(1, x.shape[1]), step):
-            piece = widen(x[:, start : start + step])
+            piece = x[:, start : start + step]
             if origin is not None:
-                piece = piece - origin[:, start : start + step]
+                piece = widen(piece) - origin[:, start : start + step]
             done.append(then(directions(piece) if self.unit else piece))
         return done[0] if len(done) == 1 else torch.cat(done, 1)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .bandwidth import is_wide
 from .kernels import Kernel
-from .numerics import tile_rows
+from .numerics import norm, tile_rows
 from .ranks import Ranks
 
 
@@ -82,7 +82,7 @@ def panels(sides: Sequence[Tensor], size: int) -> list[Tensor]:
     cut = []
     for parts in zip(*[side.split(size, -2) for side in sides], strict=True):
         z = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
-        squares = (z * z).sum(-1, keepdim=True)
+        squares = norm(z).square()[..., None]
         cut.append(torch.cat([z, torch.ones_like(squares), squares], -1))
     return cut
 

@@ -1,0 +1,49 @@
+"""The loss's forward and backward pass, beside its rivals'."""
+
+from collections.abc import Callable
+
+import torch
+from geomloss import SamplesLoss
+from torch import Tensor
+
+import torchsphere as ts
+from benchmarks.measure import Task, header, peak_mib, row, seconds
+from benchmarks.rivals import VICReg, sigreg
+
+
+def gaussian_mmd(d: int) -> Callable[[Tensor], Tensor]:
+    """GeomLoss's MMD between the rows and a Gaussian sample."""
+    mmd = SamplesLoss("gaussian", blur=(d / 2) ** 0.5, backend="tensorized")
+    return lambda z: mmd(z, torch.randn_like(z))
+
+
+LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
+    "SphericalLoss": lambda d: ts.SphericalLoss(),
+    "SIGReg (lightly)": lambda d: sigreg(),
+    "Gaussian MMD (GeomLoss)": gaussian_mmd,
+    "VICReg": lambda d: VICReg(),
+}
+
+
+def step(name: str, n: int, d: int) -> Task:
+    loss = ts.zeta if name == "zeta" else LOSSES[name](d)
+    loss(torch.randn(8, d, requires_grad=True)).backward()  # loads what a first call needs
+    z = torch.randn(n, d, requires_grad=True)
+    return lambda: torch.autograd.grad(loss(z), z)
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    header("time over ours", *LOSSES)
+    for n, d in ((512, 256), (1024, 512), (4096, 256)):
+        own, *others = seconds({name: step(name, n, d) for name in LOSSES}).values()
+        row(f"{n}×{d}", f"1 ({own * 1e3:.1f} ms)", *(f"{other / own:.2f}" for other in others))
+    row("peak MiB, 4096×256", *(f"{peak_mib(step, name, 4096, 256):.0f}" for name in LOSSES))
+
+    header("forward and backward, 16,384×256", "peak MiB beyond the data")
+    for name in ("SphericalLoss", "zeta"):
+        row(name, f"{peak_mib(step, name, 16_384, 256):.0f}")
+
+
+if __name__ == "__main__":
+    main()

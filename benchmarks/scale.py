@@ -1,0 +1,99 @@
+"""Time and memory against n, the power that blocks give up, and two ranks against one."""
+
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+import torch.multiprocessing as mp
+from torch import Tensor
+
+import torchsphere as ts
+from benchmarks.measure import Task, header, peak_mib, row, seconds
+
+D = 128
+RANK_CASES = ((16_384, None), (200_000, 512))
+
+
+def stretched(
+    n: int, d: int = D, by: float = 1.5, generator: torch.Generator | None = None
+) -> Tensor:
+    x = torch.randn(n, d, generator=generator)
+    x[:, 0] *= by
+    return x
+
+
+def test(n: int, block_size: int | None, pvalues: list[float] | None = None) -> Task:
+    x, symmetry_test, found = stretched(n), ts.symmetry_test, [] if pvalues is None else pvalues
+    return lambda: found.append(float(symmetry_test(x, block_size=block_size).pvalue))
+
+
+def growth() -> None:
+    header(
+        "rows × 128, defaults", "block", "seconds", "peak MiB beyond the data", "largest p-value"
+    )
+    for block_size, sizes in ((None, (2000, 8000, 32_000)), (512, (10**4, 10**5, 10**6))):
+        pvalues: dict[int, list[float]] = {n: [] for n in sizes}
+        times = seconds({str(n): test(n, block_size, pvalues[n]) for n in sizes}, 3)
+        for n in sizes:
+            memory = f"{peak_mib(test, n, block_size):.0f}"
+            row(f"{n:,}", block_size or "all", f"{times[str(n)]:.3g}", memory, max(pvalues[n]))
+
+
+def power() -> None:
+    stretches = (1.15, 1.25, 1.4)
+    header("block, of 4096×16", *(f"power, one axis × {by}" for by in stretches))
+    for block_size in (None, 2048, 512, 128, 32):
+        rates = [
+            ts.power(
+                lambda n, generator, by=by: stretched(n, 16, by, generator),  # type: ignore[misc]
+                4096,
+                repetitions=100,
+                block_size=block_size,
+                n_resamples=199,
+                generator=0,
+            ).rate
+            for by in stretches
+        ]
+        row(block_size or "all", *(f"{rate:.2f}" for rate in rates))
+
+
+def _on_rank(rank: int, store: str) -> None:
+    """Rank 0 alone and both ranks together take turns, with one thread each."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    for n, block_size in RANK_CASES:
+        x, best = stretched(n), [float("inf")] * 2
+        for together in (False, True) * 3:
+            dist.barrier()
+            start = time.perf_counter()
+            if together or rank == 0:
+                rows = x.chunk(2)[rank] if together else x
+                ts.symmetry_test(rows, block_size=block_size, distributed=together)
+            best[together] = min(best[together], time.perf_counter() - start)
+        if rank == 0:
+            one, two = best
+            row(f"{n:,}", block_size or "all", f"{one / two:.2f}", f"{one:.3g} / {two:.3g}")
+    dist.destroy_process_group()
+
+
+def ranks() -> None:
+    header("rows × 128, defaults", "block", "one rank / two", "seconds")
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    with tempfile.TemporaryDirectory() as folder:
+        mp.spawn(_on_rank, (str(Path(folder, "store")),), 2)  # type: ignore[attr-defined]
+
+
+def main() -> None:
+    parts = {"growth": growth, "ranks": ranks, "power": power}
+    torch.manual_seed(0)
+    for name in sys.argv[1:] or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

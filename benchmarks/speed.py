@@ -1,0 +1,129 @@
+"""The tests' speed and memory, as ratios: float32, B = 999, one bandwidth unless stated."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from hyppo.ksample import MMD
+from scipy import stats
+from torch import Tensor
+
+import torchsphere as ts
+from benchmarks.measure import Task, header, matmul, peak_mib, row, seconds
+
+B = 999
+
+
+def ours(x: Tensor, **options: Any) -> Task:
+    options = {"bandwidth": "median"} | options
+    test = ts.symmetry_test
+    return lambda: test(x, **options)
+
+
+def on_gaussian(*shape: int) -> Task:
+    return ours(torch.randn(shape))
+
+
+def twins_of(x: Tensor) -> Tensor:
+    return x.norm(dim=1, keepdim=True) * torch.nn.functional.normalize(torch.randn_like(x))
+
+
+def with_scipy(x: Tensor) -> Task:
+    """`permutation_test` swaps row numbers, and the statistic looks their kernel values up."""
+    n, d = x.shape
+    both = torch.cat([x, twins_of(x)])
+    kernel = torch.cdist(both, both).square().div(-d).exp().numpy()
+
+    def statistic(a: Any, b: Any) -> Any:
+        g = kernel[np.ix_(a, a)] + kernel[np.ix_(b, b)] - 2 * kernel[np.ix_(a, b)]
+        return (g.sum() - g.trace()) / (n * (n - 1))
+
+    return lambda: stats.permutation_test(
+        (np.arange(n), np.arange(n, 2 * n)),
+        statistic,
+        permutation_type="samples",
+        n_resamples=B,
+        alternative="greater",
+    )
+
+
+def dense(x: Tensor) -> Tensor:
+    """The ten lines that anyone would write: three `cdist`s and one product with the signs."""
+    (n, d), twins = x.shape, twins_of(x)
+
+    def kernel(a: Tensor, b: Tensor) -> Tensor:
+        return torch.exp(-(torch.cdist(a, b) ** 2) / d)
+
+    cross = kernel(x, twins)
+    g = (kernel(x, x) + kernel(twins, twins) - cross - cross.T).fill_diagonal_(0)
+    signs = torch.randn(B, n).sign()
+    return (1 + (((signs @ g) * signs).sum(1) >= g.sum()).sum()) / (B + 1)
+
+
+def compare(measure: str, tasks: dict[str, Task], rounds: int = 5) -> None:
+    """Print the first task's time over the second's."""
+    (top, a), (bottom, b) = seconds(tasks, rounds).items()
+    row(measure, f"{top} / {bottom}", f"{a / b:.2f}", f"{a:.4g} / {b:.4g}")
+
+
+def against_flops(measure: str, task: Task, flops: float, rounds: int = 5) -> None:
+    product, product_flops = matmul()
+    found = seconds({"task": task, "product": product}, rounds)
+    ideal = flops * found["product"] / product_flops
+    row(
+        measure,
+        "ours / ideal",
+        f"{found['task'] / ideal:.2f}",
+        f"{found['task']:.4g} / {ideal:.4g}",
+    )
+
+
+def swap() -> None:
+    header("swap test", "ratio of times", "value", "seconds")
+    small, large = torch.randn(500, 64), torch.randn(8192, 128)
+    compare("500×64", {"SciPy": with_scipy(small), "ours": ours(small)}, 3)
+    pair = small.double().numpy(), twins_of(small).double().numpy()
+    hyppo = {"hyppo's MMD": lambda: MMD().test(*pair), "ours": ours(small)}
+    compare("500×64, its default χ² approximation", hyppo, 3)
+    hyppo = {"hyppo's MMD": lambda: MMD().test(*pair, reps=99, auto=False), "ours": ours(small)}
+    compare("500×64, 99 permutations against our 999", hyppo, 1)
+    compare("8192×128", {"dense": lambda: dense(large), "ours": ours(large)})
+    against_flops("8192×768, 4n²d flops", on_gaussian(8192, 768), 4 * 8192**2 * 768)
+    compare("8192×128", {"three bandwidths": ours(large, bandwidth="multi"), "one": ours(large)})
+    compare("8192×128", {"Cauchy": ours(large / torch.randn(8192, 1)), "Gaussian": ours(large)})
+    many = torch.randn(1000, 100, 5)
+    compare("1,000 of 100×5", {"loop": lambda: [ours(x)() for x in many], "batch": ours(many)}, 3)
+
+
+def rotation() -> None:
+    def rotated(*shape: int, **options: Any) -> Task:
+        return ours(torch.randn(shape), method="rotation", **options)
+
+    header("rotation test", "ratio of times", "value", "seconds")
+    for n, d in ((256, 64), (512, 128), (1024, 512)):
+        against_flops(f"{n}×{d}, B Gram matrices", rotated(n, d), 2 * B * n * n * d, 2)
+    compare("n = 128", {"d = 8192": rotated(128, 8192), "d = 256": rotated(128, 256)})
+    options = {"bandwidth": "multi"}
+    stopping = {
+        "all": rotated(50, 100, 5, **options),
+        "stop_after=10": rotated(50, 100, 5, stop_after=10, **options),
+    }
+    compare("50 spherical data sets of 100×5", stopping, 2)
+    for n, d in ((100, 5), (500, 64), (2000, 128)):
+        pair = {"rotation": rotated(n, d, **options), "swap": ours(torch.randn(n, d), **options)}
+        compare(f"{n}×{d}, three bandwidths", pair, 2)
+
+
+def main() -> None:
+    warnings.filterwarnings("ignore", module="hyppo")
+    torch.manual_seed(0)
+    swap()
+    rotation()
+    header("swap test", "peak MiB beyond the data")
+    for shape in ((50_000, 128), (2000, 500, 16)):
+        row("×".join(map(str, shape)), f"{peak_mib(on_gaussian, *shape):.0f}")
+
+
+if __name__ == "__main__":
+    main()
