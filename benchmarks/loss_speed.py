@@ -25,8 +25,14 @@ LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
 }
 
 
+MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
+    "zeta, paired": lambda z: ts.zeta(z),
+    "zeta, analytic": lambda z: ts.zeta(z, estimator="analytic"),
+}
+
+
 def step(name: str, n: int, d: int) -> Task:
-    loss = ts.zeta if name == "zeta" else LOSSES[name](d)
+    loss = MEASURES.get(name) or LOSSES[name](d)
     loss(torch.randn(8, d, requires_grad=True)).backward()  # loads what a first call needs
     z = torch.randn(n, d, requires_grad=True)
     return lambda: torch.autograd.grad(loss(z), z)
@@ -41,7 +47,7 @@ def main() -> None:
     row("peak MiB, 4096×256", *(f"{peak_mib(step, name, 4096, 256):.0f}" for name in LOSSES))
 
     header("forward and backward, 16,384×256", "peak MiB beyond the data")
-    for name in ("SphericalLoss", "zeta"):
+    for name in ("SphericalLoss", *MEASURES):
         row(name, f"{peak_mib(step, name, 16_384, 256):.0f}")
 
 

@@ -18,7 +18,7 @@ from torch import nn
 import torchsphere as ts
 from benchmarks.measure import header, row
 from benchmarks.rivals import OnSphere, QuickSIGReg, Uniformity, VICReg
-from examples.digits import Images, digits, encoder, neighbour_accuracy
+from examples.digits import Images, augment, digits, encoder, neighbour_accuracy
 from examples.plain_loop import train
 from torchsphere._core.collapse import effective_rank
 
@@ -43,15 +43,21 @@ def images(name: str) -> Images:
 
 
 def run(
-    dataset: str, d: int, loss: str, weight: float, seed: int, batch_size: int = 256
+    dataset: str,
+    d: int,
+    loss: str,
+    weight: float,
+    seed: int,
+    batch_size: int = 256,
+    unit: bool = False,
 ) -> tuple[float, float]:
     """The accuracy and the effective rank of the held-out images' embeddings."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
     data = images(dataset)
     model = encoder(data.train.shape[-1], d)
-    if loss == "uniformity":
-        model.append(OnSphere())
+    if unit or loss == "uniformity":
+        model.append(OnSphere(1.0 if unit else d**0.5))
     train(model, data, LOSSES[loss][0](), steps=STEPS, weight=weight, batch_size=batch_size)
     return neighbour_accuracy(model, data), float(effective_rank(model(data.test).detach()))
 
@@ -78,13 +84,40 @@ def compare(losses: list[str]) -> None:
             row(*names, best, accuracy, f"{fmean(ranks):.1f}", tried)
 
 
+def supervised(weight: float) -> tuple[float, float, float]:
+    """A classifier of the digits: its accuracy, and its embeddings' effective rank and ζ̂."""
+    torch.set_num_threads(1)
+    torch.manual_seed(SEEDS[0])
+    data, model, head = images("digits"), encoder(dim=32), nn.Linear(32, 10)
+    optimizer = torch.optim.AdamW([*model.parameters(), *head.parameters()], 3e-3)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
+    regularizer = ts.SphericalLoss(weight=weight)
+    for rows in torch.rand(STEPS, len(data.train)).argsort()[:, :256]:
+        z = model(augment(data.train[rows]))
+        optimizer.zero_grad()
+        (nn.functional.cross_entropy(head(z), data.train_labels[rows]) + regularizer(z)).backward()
+        optimizer.step()
+        schedule.step()
+    z = model(data.test).detach()
+    accuracy = (head(z).argmax(1) == data.test_labels).float().mean()
+    return float(accuracy), float(effective_rank(z)), float(ts.zeta(z, estimator="analytic"))
+
+
 def across_the_range() -> None:
-    header("batch", "d", "accuracy on the digits", "effective rank")
-    grid = list(itertools.product((64, 1024), (16, 128, 512)))
+    grid = [*itertools.product((64, 1024), (16, 128, 512), [False]), (256, 64, True)]
+    weights = (0.0, 0.1, 1.0)
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        found = pool.starmap(run, [("digits", d, "fixed", 1, 1, batch) for batch, d in grid], 1)
-    for cell, (accuracy, rank) in zip(grid, found, strict=True):
-        row(*cell, f"{accuracy:.3f}", f"{rank:.1f}")
+        jobs = [("digits", d, "fixed", 1, SEEDS[0], batch, unit) for batch, d, unit in grid]
+        header("batch", "d", "accuracy", "effective rank")
+        for (batch, d, unit), (accuracy, rank) in zip(
+            grid, pool.starmap(run, jobs, 1), strict=True
+        ):
+            row(batch, f"{d}, unit norm" if unit else d, f"{accuracy:.3f}", f"{rank:.1f}")
+        header("weight beside cross-entropy", "accuracy", "effective rank of 32", "ζ̂")
+        for weight, (accuracy, rank, zeta) in zip(
+            weights, pool.map(supervised, weights), strict=True
+        ):
+            row(weight, f"{accuracy:.3f}", f"{rank:.1f}", f"{zeta:.4f}")
 
 
 def main() -> None:

@@ -91,7 +91,11 @@ class Uniformity(nn.Module):
 
 
 class OnSphere(nn.Module):
-    """A last layer that gives every embedding the length √d."""
+    """A last layer that gives every embedding one length."""
+
+    def __init__(self, length: float) -> None:
+        super().__init__()
+        self.length = length
 
     def forward(self, z: Tensor) -> Tensor:
-        return nn.functional.normalize(z, dim=-1) * math.sqrt(z.shape[-1])
+        return self.length * nn.functional.normalize(z, dim=-1)

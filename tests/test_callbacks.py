@@ -168,6 +168,7 @@ def test_tensorboard_gets_the_parts_and_a_figure(tmp_path):
         ([{"module": "body"}], r"no submodule 'body': use one of \['encoder', 'encoder.0'"),
         ([{"extract": lambda model, x, _: x[:, 0]}], r"shape \(n, d\)"),
         ([{"key": "z"}, {"key": "rows"}], "its own name"),
+        ([{"module": "loss"}], "gave no embeddings in a whole val epoch"),
         ([{}], "exactly one of"),
         ([{"key": "z", "stages": ["fit"]}], "'val', 'train', 'test'"),
         ([{"key": "z", "kernel": "x"}], "'gaussian'"),

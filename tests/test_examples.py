@@ -10,7 +10,7 @@ from scipy import stats
 
 from examples import demo, layers, magic, plain_loop, train
 from examples.reproduce import __main__ as reproduce
-from examples.reproduce import rivals
+from examples.reproduce import differences, rivals
 from examples.reproduce.jobs import Job, run
 from examples.reproduce.laws import Point, published, sampler
 from examples.reproduce.report import errors_apart
@@ -37,7 +37,10 @@ def test_scripts(example, words, capsys):
 
 def test_magic(magic_path, capsys):
     magic.main([str(magic_path), "--repetitions", "10"])
-    assert "class h, n = 132" in capsys.readouterr().out
+    differences.main([str(magic_path), "--repetitions", "2"])
+    out = capsys.readouterr().out
+    assert "class h, n = 132" in out
+    assert "| 6c | 200 |" in out
 
 
 @pytest.mark.parametrize("config", ["self_supervised", "supervised", "monitor_only"])

@@ -1,5 +1,6 @@
 import math
 import pickle
+import shutil
 
 import pytest
 import torch
@@ -117,6 +118,23 @@ def test_training_beside_an_invariance_term_keeps_the_rank(n, d, unit):
     assert unit or 0.7 < z.square().mean() < 1.3
 
 
+def test_training_beside_a_supervised_loss():
+    x, found = torch.randn(2000, 16) + 1, []
+    labels = x[:, :4].argmax(1)
+    for weight in (0, 1):
+        model, head, loss = nn.Linear(16, 16), nn.Linear(16, 4), ts.SphericalLoss(weight=weight)
+        optimizer = torch.optim.Adam([*model.parameters(), *head.parameters()], 0.02)
+        for rows in torch.randint(1500, (250, 128)):
+            z = model(x[rows])
+            optimizer.zero_grad()
+            (nn.functional.cross_entropy(head(z), labels[rows]) + loss(z)).backward()
+            optimizer.step()
+        z = model(x[1500:]).detach()
+        assert (head(z).argmax(1) == labels[1500:]).float().mean() > 0.9
+        found.append(ts.zeta(z, estimator="analytic"))
+    assert found[1] < found[0] / 10
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_never_waits_for_the_device(estimator):
     loss = ts.SphericalLoss(learnable=True, estimator=estimator).to("meta")
@@ -141,6 +159,8 @@ def test_autocast_changes_nothing(dtype, device):
     ("estimator", "backend"), [("analytic", "inductor"), ("paired", "aot_eager")]
 )
 def test_compiles_as_one_graph(estimator, backend):
+    if backend == "inductor" and not shutil.which("g++"):
+        pytest.skip("needs a C++ compiler")
     loss = ts.SphericalLoss(learnable=True, estimator=estimator)
     compiled = torch.compile(loss, fullgraph=True, backend=backend)
     for n in (64,) if backend == "inductor" else (64, 40, 1):

@@ -16,7 +16,7 @@ from .laws import Point, sampler
 
 ALPHA = 0.05
 RIVALS = ("OT", "DT", "PP")
-_CLASSES = {"MAGIC-1": "g", "MAGIC-2": "h"}
+CLASSES = {"MAGIC-1": "g", "MAGIC-2": "h"}
 
 
 class Job(NamedTuple):
@@ -35,9 +35,9 @@ def run(job: Job, magic: Path | None) -> float:
     warnings.simplefilter("ignore", ts.SymmetryWarning)  # the paper's settings draw several
     point, seed = job.point, zlib.crc32(repr(job).encode())
     source: Any = sampler(point)
-    if point.example in _CLASSES:
+    if point.example in CLASSES:
         assert magic is not None
-        source = torch.from_numpy(load_magic(magic)[_CLASSES[point.example]])
+        source = torch.from_numpy(load_magic(magic)[CLASSES[point.example]])
     if job.test in RIVALS:
         return _run_rival(job, source, Generator().manual_seed(seed))
 

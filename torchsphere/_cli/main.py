@@ -108,7 +108,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", SymmetryWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             run(args, lambda message: _say("note", message))
-    except (ValueError, TypeError, ImportError, OSError) as error:
+    except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
         _say("error", error)
         return _BAD_INPUT
     except KeyboardInterrupt:

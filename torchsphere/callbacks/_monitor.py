@@ -124,12 +124,14 @@ class SymmetryMonitor(Callback):
     ) -> None:
         if not self._active(stage, trainer):
             return
-        watch = self._watch(stage, index, trainer)
+        self._watches.setdefault(stage, {})  # marks that the stage has had a batch
         z = self._source.end(model, batch, outputs)
         if z is not None:
             z = one_row_each(z, batch_length(batch))
             known = loaders(trainer, stage)
-            watch.add(without_padding(z, known[index], batch_idx) if index < len(known) else z)
+            if index < len(known):
+                z = without_padding(z, known[index], batch_idx)
+            self._watch(stage, index, trainer).add(z)
 
     def _watch(self, stage: str, index: int, trainer: Trainer) -> Watch:
         watches = self._watches.setdefault(stage, {})
@@ -142,8 +144,13 @@ class SymmetryMonitor(Callback):
         if not self._active(stage, trainer):
             return
         # A rank that got no batch must still take part for every loader that another rank saw.
-        peers = _ranks(trainer).gather(list(self._watches.get(stage, ())))
-        indices = sorted({index for seen in peers for index in seen})
+        peers = _ranks(trainer).gather((stage in self._watches, [*self._watches.get(stage, ())]))
+        indices = sorted({index for _, seen in peers for index in seen})
+        if not indices and any(stepped for stepped, _ in peers):
+            raise ValueError(
+                f"{self._source} gave no embeddings in a whole {stage} epoch: the step must return "
+                "a dict with that key, or call that submodule"
+            )
         batches = trainer.num_test_batches if stage == "test" else trainer.num_val_batches
         several = stage != "train" and len(batches) > 1
         stem = f"{stage}/{self.name}"

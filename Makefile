@@ -1,0 +1,44 @@
+# Each command sets up what it needs in a virtual environment of its own.
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python -m
+TORCH = torch==2.13.0
+OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
+
+.PHONY: demo test lint test-install test-oldest benchmarks reproduce
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.has-examples
+	$(RUN) examples.demo
+
+test: $(VENV)/.has-test
+	$(RUN) pytest -n 2 -q
+
+lint: $(VENV)/.has-test $(VENV)/.has-lint
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+test-install:
+	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/install-check
+
+test-oldest:
+	$(MAKE) test VENV=$(VENV)-oldest PINS='$(OLDEST)'
+
+benchmarks: $(VENV)/.has-benchmarks
+	$(RUN) pip install -q --no-deps lightly==1.6.0
+	for name in speed loss_speed scale bandwidths quality "quality --range"; do \
+		$(RUN) benchmarks.$$name || exit 1; \
+	done
+
+reproduce: $(VENV)/.has-examples
+	$(RUN) examples.reproduce configs/reproduce$(if $(QUICK),_quick).yaml $(if $(MAGIC),--magic $(MAGIC))
+
+$(VENV)/.has-%: pyproject.toml $(VENV)/.torch
+	$(RUN) pip install -q -e ".[$*]" $(PINS)
+	touch $@
+
+$(VENV)/.torch:
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) pip install -q $(TORCH)
+	touch $@

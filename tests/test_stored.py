@@ -1,0 +1,61 @@
+"""What a release has stored must open in every later one. Add files to `stored/`; change none."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchsphere as ts
+from torchsphere._cli.main import main
+from torchsphere.callbacks import LossWeightScheduler
+from torchsphere.metrics import StreamingSymmetryTest
+
+from . import reference
+from .models import Model, loader, trainer
+
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.fixture
+def state():
+    return torch.load(STORED / "format1.pt", weights_only=True)
+
+
+def test_modules(state):
+    measure, loss = ts.SphericalAsymmetry(), ts.SphericalLoss()
+    measure.load_state_dict(state["asymmetry"])
+    loss.load_state_dict(state["loss"])
+    assert float(measure.multiplier) == pytest.approx(math.exp(0.5))
+    assert float(loss.multiplier) == pytest.approx(1.25 ** math.sin(0.5))
+    assert loss.weight == 0.25
+
+
+def test_a_stream_that_had_seen_ten_rows(state):
+    x = torch.arange(45.0).view(15, 3).sin().double()
+    metric = StreamingSymmetryTest(3, fold_size=6, symmetry="central", bandwidth=1.5)
+    metric.load_state_dict(state["stream"])
+    metric.update(x[10:])
+    expected = np.mean([reference.zeta(block, -block, 1.5) / 4 for block in x.split(3)])
+    assert float(metric.compute()["zeta"]) == pytest.approx(expected)
+
+
+def test_the_scheduler(state):
+    scheduler, model = LossWeightScheduler(2), Model()
+    scheduler.load_state_dict(state["callbacks"][scheduler.state_key])
+    trainer(scheduler, max_epochs=1).fit(model, loader(torch.randn(64, 4)))
+    assert model.weights[-1] == pytest.approx(0.5 * math.exp(0.25))
+
+
+def test_json_keeps_its_keys(tmp_path, capsys):
+    def layout(value):
+        if isinstance(value, dict):
+            return {(key, *rest) for key, item in value.items() for rest in layout(item)}
+        return {(type(value).__name__,)}
+
+    np.save(tmp_path / "x.npy", torch.randn(20, 2).numpy())
+    main(["test", str(tmp_path / "x.npy"), "--json", "--explain"])
+    stored = json.loads((STORED / "format1.json").read_text())
+    assert layout(stored) <= layout(json.loads(capsys.readouterr().out))
