@@ -26,7 +26,7 @@ def stretched(
     return x
 
 
-def test(n: int, block_size: int | None, pvalues: list[float] | None = None) -> Task:
+def task(n: int, block_size: int | None, pvalues: list[float] | None = None) -> Task:
     x, symmetry_test, found = stretched(n), ts.symmetry_test, [] if pvalues is None else pvalues
     return lambda: found.append(float(symmetry_test(x, block_size=block_size).pvalue))
 
@@ -37,9 +37,9 @@ def growth() -> None:
     )
     for block_size, sizes in ((None, (2000, 8000, 32_000)), (512, (10**4, 10**5, 10**6))):
         pvalues: dict[int, list[float]] = {n: [] for n in sizes}
-        times = seconds({str(n): test(n, block_size, pvalues[n]) for n in sizes}, 3)
+        times = seconds({str(n): task(n, block_size, pvalues[n]) for n in sizes}, 3)
         for n in sizes:
-            memory = f"{peak_mib(test, n, block_size):.0f}"
+            memory = f"{peak_mib(task, n, block_size):.0f}"
             row(f"{n:,}", block_size or "all", f"{times[str(n)]:.3g}", memory, max(pvalues[n]))
 
 
@@ -85,7 +85,7 @@ def ranks() -> None:
     header("rows × 128, defaults", "block", "one rank / two", "seconds")
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     with tempfile.TemporaryDirectory() as folder:
-        mp.spawn(_on_rank, (str(Path(folder, "store")),), 2)  # type: ignore[attr-defined]
+        mp.spawn(_on_rank, (str(Path(folder, "store")),), 2)  # type: ignore[attr-defined, no-untyped-call]
 
 
 def main() -> None:

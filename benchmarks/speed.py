@@ -26,7 +26,7 @@ def on_gaussian(*shape: int) -> Task:
 
 
 def twins_of(x: Tensor) -> Tensor:
-    return x.norm(dim=1, keepdim=True) * torch.nn.functional.normalize(torch.randn_like(x))
+    return torch.nn.functional.normalize(torch.randn_like(x)).mul(x.norm(dim=1, keepdim=True))
 
 
 def with_scipy(x: Tensor) -> Task:

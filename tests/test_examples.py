@@ -90,9 +90,10 @@ def test_the_reproduction_resumes(tmp_path):
     assert (tmp_path / "power.png").exists()
 
 
-@pytest.mark.parametrize("test", [rivals.optimal_transport, rivals.projection_pursuit])
-def test_the_asymptotic_rivals_are_calibrated(test):
-    assert stats.kstest(test(torch.randn(400, 500, 4).double()), "uniform").pvalue > 1e-4
+def test_the_asymptotic_rivals_are_calibrated():
+    x = torch.randn(400, 500, 4).double()
+    for pvalues in (rivals.optimal_transport(x), rivals.projection_pursuit(x, torch.Generator())):
+        assert stats.kstest(pvalues, "uniform").pvalue > 1e-4
 
 
 def test_the_reconstructed_monte_carlo_rival_has_its_published_power():

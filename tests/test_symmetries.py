@@ -1,4 +1,4 @@
-"""Each other symmetry holds its level on a law that is not spherical, and rejects one without it."""
+"""Each symmetry holds its level on a law that is not spherical, and rejects one without it."""
 
 import math
 

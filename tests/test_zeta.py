@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import torchsphere as ts
+from torchsphere._core.numerics import full_precision
 
 from . import reference
 from .reference import PROFILES, assert_mean, stretched, twins_of
@@ -110,6 +111,16 @@ def test_autocast_and_matmul_precision_change_nothing(estimator, device):
     finally:
         torch.set_float32_matmul_precision("highest")
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_tf32_is_off_during_a_cuda_call_and_back_afterwards():
+    torch.set_float32_matmul_precision("high")
+    try:
+        with full_precision(torch.device("cuda")):
+            assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+        assert torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

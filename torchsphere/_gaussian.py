@@ -70,7 +70,7 @@ def _variances(matrix: Tensor) -> Tensor:
 def _mean_twin_kernel(variances: Array, size: Array) -> Array:
     """E K̄(R₁, R₂) for variances `(m, d)` in units of σ², to a small fraction of `size`."""
     d = variances.shape[-1]
-    # The pₖ have the longest tail when all variance is on one axis: refuse at once what is too long.
+    # The pₖ have the longest tail if all variance is on one axis. Refuse at once what is too long.
     last_weight = (_MAX_TERMS + d / 2) * special.beta(_MAX_TERMS + 1, d / 2)
     tail = special.erfc(np.sqrt(_MAX_TERMS / (1 + variances.sum(-1).max())))
     if last_weight * tail**2 > _ABSOLUTE_ERROR:

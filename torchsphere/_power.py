@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._core.arrays import Data, as_tensor
-from ._core.checks import check_count, check_probability, check_shape
+from ._core.checks import check_block, check_count, check_probability, check_shape
 from ._core.numerics import fitting
 from ._core.progress import progress_bar
 from ._core.rows import Rows
@@ -95,6 +95,7 @@ def power(
     seeds = Seeds.of(generator)
     draw = _sampling(source) if callable(source) else _subsampling(source, max(sizes))
     d = draw(1, 2, seeds.generator("probe", _CPU)).shape[-1]
+    check_block(max(sizes), d, "use a smaller n")
 
     rates = []
     with progress_bar("power", progress) as advance:

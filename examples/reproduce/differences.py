@@ -1,4 +1,4 @@
-"""Why two groups of points differ: `python -m examples.reproduce.differences PATH`.
+"""Why some points differ: `python -m examples.reproduce.differences PATH`.
 
 The paper's code was not at hand. This reruns those points under other readings of its text, and
 the reproduction itself uses none of them.
@@ -66,6 +66,20 @@ def medians(repetitions: int, generator: Generator) -> None:
             print(f"| {point.example} | {point.n} | {cells} |", flush=True)
 
 
+def orthants(repetitions: int, generator: Generator) -> None:
+    print("\n| example | n | published | as printed | with 100 for 50 |")
+    print("| --- |" + " --- |" * 4)
+    for point, rates in published().items():
+        if point.example == "3c" and point.n in (380, 500):
+            x = data_sets(sampler(point), point.n, repetitions, generator)
+            middle = (x[..., :2].prod(-1) <= 0) & (x[..., 2:].prod(-1) > 0)
+            found = [rates["proposed"]]
+            for samples in (x, x * (1 + middle[..., None])):
+                found.append(sum(literal_test(s, generator)[0] for s in samples) / repetitions)
+            cells = " | ".join(f"{rate:.3f}" for rate in found)
+            print(f"| {point.example} | {point.n} | {cells} |", flush=True)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("magic", type=Path, help="the path of magic04.data")
@@ -75,6 +89,7 @@ def main(argv: list[str] | None = None) -> None:
         warnings.simplefilter("ignore", ts.SymmetryWarning)
         magic(args.magic, args.repetitions, Generator().manual_seed(0))
         medians(args.repetitions, Generator().manual_seed(0))
+        orthants(args.repetitions, Generator().manual_seed(0))
 
 
 if __name__ == "__main__":

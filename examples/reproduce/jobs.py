@@ -86,6 +86,8 @@ def _run_rival(job: Job, source: Any, generator: Generator) -> float:
     x = centered(data_sets(source, job.point.n, job.repetitions, generator), job.point.center, 50)
     if job.test == "DT":
         pvalues = rivals.diks_tong(x, job.n_resamples, generator)
+    elif job.test == "PP":
+        pvalues = rivals.projection_pursuit(x, generator)
     else:
-        pvalues = rivals.optimal_transport(x) if job.test == "OT" else rivals.projection_pursuit(x)
+        pvalues = rivals.optimal_transport(x)
     return float((pvalues <= ALPHA).double().mean())

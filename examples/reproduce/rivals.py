@@ -49,14 +49,15 @@ def _log_closeness(x: Tensor) -> Tensor:
     return bits.sub_(top).clamp_(min=-100).exp2_().sum((1, 2)).log2() + top.flatten()
 
 
-def projection_pursuit(x: Tensor) -> Tensor:
+def projection_pursuit(x: Tensor, generator: Generator) -> Tensor:
     """After Fang, Zhu and Bentler (1993): the least Wilcoxon statistic between two projections.
 
-    The paper names no directions, so these are the axes. The least statistic is then ½ less the
-    range of d uncorrelated means, each of variance 1/12n, which gives its limiting law.
+    The paper names no directions, so these are a random orthonormal basis. The least statistic is
+    then ½ less the range of d uncorrelated means of variance 1/12n, which gives its limiting law.
     """
-    _, n, d = x.shape
-    columns = x.mT.contiguous()
+    m, n, d = x.shape
+    basis, triangle = torch.linalg.qr(torch.randn(m, d, d, dtype=x.dtype, generator=generator))
+    columns = (x @ basis * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT.contiguous()
     least = torch.ones(len(x), dtype=torch.float64)
     for k in range(d):
         ordered = columns[:, k].sort().values

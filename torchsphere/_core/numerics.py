@@ -53,6 +53,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
         with torch.autocast(device.type, enabled=False):
             yield
     else:
+        # Matrix products read this flag, and unlike `allow_tf32` it can always be read back.
         backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
         before = backend.matmul.fp32_precision
         reduced = before in ("tf32", "bf16")

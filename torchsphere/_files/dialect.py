@@ -15,7 +15,8 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[-+−]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+−]?\d+)?")
 _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "inf", "infinity"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|(NAME|NULL|NUM|REF|VALUE|SPILL|CALC)[!?])", re.I)
+_MISSING = re.compile(r"|n/?a|null|none|\?|-|[-+]?(nan|inf|infinity)", re.I)
 _SAMPLE_LINES = 200
 
 
@@ -62,7 +63,12 @@ def is_whole(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     """Whether a cell is one of the ways in which tools write that a number is absent."""
-    return cell.lower() in _MISSING or cell.lower().lstrip("+-") in ("nan", "inf", "infinity")
+    return bool(_MISSING.fullmatch(cell) or _SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def is_comment(line: str) -> bool:
+    line = line.lstrip()
+    return line.startswith("#") and not _SPREADSHEET_ERROR.match(line)
 
 
 def records(lines: Sequence[str], separator: str) -> Iterator[Record]:
@@ -70,7 +76,7 @@ def records(lines: Sequence[str], separator: str) -> Iterator[Record]:
     at = 0
     while at < len(lines):
         line, used = lines[at], 1
-        commented = line.lstrip().startswith("#")
+        commented = is_comment(line)
         if separator == " ":
             cells = [quoted or plain for quoted, plain in _WORD.findall(line)]
         else:

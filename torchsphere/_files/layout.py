@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .dialect import Record, is_missing, is_number, is_whole
-from .request import Request
+from .request import Request, listed
 from .table import EMPTY, TEXT
 
 _SURELY_NUMBERING = 8  # no row of data counts up from 0 or 1 through this many columns
@@ -55,8 +55,9 @@ def find_layout(rows: Sequence[Record], total: int, request: Request) -> Layout:
             request.note(f"left out line {rows[start - 1].line}: a header of column numbers")
     elif names is not None:
         request.note(f"left out line {rows[start - 1].line}: the header")
-    for title in rows[: start - (names is not None)]:
-        request.note(f"left out line {title.line}, above the table: {' '.join(title.cells)!r:.50}")
+    if titles := [str(row.line) for row in rows[: start - (names is not None)]]:
+        first = " ".join(rows[0].cells).strip()
+        request.note(f"left out line {listed(titles, 5)}, above the table: {first!r:.50}")
     if start == len(rows):
         raise ValueError("the file has a header but no rows")
     return Layout(rows[start].line, [*names] if names else [None] * width, other, promised)

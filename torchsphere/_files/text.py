@@ -13,6 +13,7 @@ from .dialect import (
     decode,
     find_decimal,
     find_separator,
+    is_comment,
     is_grouped,
     is_missing,
     is_number,
@@ -32,7 +33,7 @@ def parse_text(data: bytes, request: Request) -> Array:
     lines = decode(data)
     separator = find_separator(lines)
     head = _head(record for record in records(lines, separator) if not record.commented)
-    total = sum(1 for line in lines if line.strip() and not line.lstrip().startswith("#"))
+    total = sum(1 for line in lines if line.strip() and not is_comment(line))
     layout = find_layout(head, total, request)
 
     positions = request.chosen_columns(layout.names)
@@ -56,8 +57,7 @@ def parse_text(data: bytes, request: Request) -> Array:
             "the file is truncated or was edited"
         )
     matrix = np.asarray(values).reshape(count, len(positions))
-    left_out = {i: why for i, why in layout.other.items() if why != EMPTY or layout.names[i]}
-    return data_columns(matrix, positions, layout.names, left_out, request)
+    return data_columns(matrix, positions, layout.names, layout.other, request)
 
 
 def _head(rows: Iterable[Record]) -> list[Record]:
@@ -79,9 +79,9 @@ def _body(rows: Iterable[Record], layout: Layout, request: Request) -> Iterator[
     comments, spanning = [], []
     for row in rows:
         cells = row.cells
-        # In a column of words, "#" is a word like any other, and "#N/A" is a missing number.
+        # In a column of words, "#" is a word like any other.
         word = layout.other.get(0) == TEXT and len(cells) == width and is_number(cells[-1])
-        if row.commented and not (word or is_missing(cells[0])):
+        if row.commented and not word:
             comments.append(str(row.line))
         elif row.line >= layout.first_line or row.commented:
             if len(cells) < needed or any(cells[width:]):
