@@ -2,6 +2,7 @@
 
 import multiprocessing
 import re
+import statistics
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,16 +13,19 @@ import torch
 Task = Callable[[], object]
 
 
-def seconds(tasks: Mapping[str, Task], rounds: int = 5) -> dict[str, float]:
-    """Each task's best time. The tasks take turns, so that a busy spell slows them all."""
-    best = dict.fromkeys(tasks, float("inf"))
+def seconds(tasks: Mapping[str, Task], rounds: int = 7) -> dict[str, float]:
+    """Each task's median time. The tasks take turns, so that a busy spell slows them all.
+
+    A best time would favour the shorter task, which fits into a quiet moment more easily.
+    """
+    times: dict[str, list[float]] = {name: [] for name in tasks}
     for _ in range(rounds):
         for name, task in tasks.items():
             until = time.perf_counter() + 0.3  # quick tasks get several tries in a turn
             while (start := time.perf_counter()) < until:
                 task()
-                best[name] = min(best[name], time.perf_counter() - start)
-    return best
+                times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(found) for name, found in times.items()}
 
 
 def matmul(size: int = 4096) -> tuple[Task, float]:

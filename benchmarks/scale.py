@@ -1,6 +1,7 @@
 """Time and memory against n, the power that blocks give up, and two ranks against one."""
 
 import os
+import statistics
 import sys
 import tempfile
 import time
@@ -15,7 +16,7 @@ import torchsphere as ts
 from benchmarks.measure import Task, header, peak_mib, row, seconds
 
 D = 128
-RANK_CASES = ((16_384, None), (200_000, 512))
+RANK_CASES = ((16_384, None), (300_000, 512))
 
 
 def stretched(
@@ -62,27 +63,30 @@ def power() -> None:
 
 
 def _on_rank(rank: int, store: str) -> None:
-    """Rank 0 alone and both ranks together take turns, with one thread each."""
+    """Take turns: rank 0 alone, both together, and each on its own, which is the ceiling."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
     dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
     for n, block_size in RANK_CASES:
-        x, best = stretched(n), [float("inf")] * 2
-        for together in (False, True) * 3:
+        x = stretched(n)
+        times: dict[str, list[float]] = {"one": [], "two": [], "apart": []}
+        for mode in list(times) * 5:
             dist.barrier()
             start = time.perf_counter()
-            if together or rank == 0:
-                rows = x.chunk(2)[rank] if together else x
-                ts.symmetry_test(rows, block_size=block_size, distributed=together)
-            best[together] = min(best[together], time.perf_counter() - start)
+            if mode == "two":
+                ts.symmetry_test(x.chunk(2)[rank], block_size=block_size, distributed=True)
+            elif mode == "apart" or rank == 0:
+                ts.symmetry_test(x, block_size=block_size)
+            dist.barrier()
+            times[mode].append(time.perf_counter() - start)
         if rank == 0:
-            one, two = best
-            row(f"{n:,}", block_size or "all", f"{one / two:.2f}", f"{one:.3g} / {two:.3g}")
+            one, two, apart = map(statistics.median, times.values())
+            row(f"{n:,}", block_size or "all", f"{one / two:.2f}", f"{2 * one / apart:.2f}")
     dist.destroy_process_group()
 
 
 def ranks() -> None:
-    header("rows × 128, defaults", "block", "one rank / two", "seconds")
+    header("rows × 128, defaults", "block", "speed-up of two ranks", "of two unrelated processes")
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     with tempfile.TemporaryDirectory() as folder:
         mp.spawn(_on_rank, (str(Path(folder, "store")),), 2)  # type: ignore[attr-defined, no-untyped-call]

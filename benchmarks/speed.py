@@ -67,7 +67,7 @@ def compare(measure: str, tasks: dict[str, Task], rounds: int = 5) -> None:
     row(measure, f"{top} / {bottom}", f"{a / b:.2f}", f"{a:.4g} / {b:.4g}")
 
 
-def against_flops(measure: str, task: Task, flops: float, rounds: int = 5) -> None:
+def against_flops(measure: str, task: Task, flops: float, rounds: int = 9) -> None:
     product, product_flops = matmul()
     found = seconds({"task": task, "product": product}, rounds)
     ideal = flops * found["product"] / product_flops
@@ -102,17 +102,17 @@ def rotation() -> None:
 
     header("rotation test", "ratio of times", "value", "seconds")
     for n, d in ((256, 64), (512, 128), (1024, 512)):
-        against_flops(f"{n}×{d}, B Gram matrices", rotated(n, d), 2 * B * n * n * d, 2)
+        against_flops(f"{n}×{d}, B Gram matrices", rotated(n, d), 2 * B * n * n * d, 3)
     compare("n = 128", {"d = 8192": rotated(128, 8192), "d = 256": rotated(128, 256)})
     options = {"bandwidth": "multi"}
     stopping = {
         "all": rotated(50, 100, 5, **options),
         "stop_after=10": rotated(50, 100, 5, stop_after=10, **options),
     }
-    compare("50 spherical data sets of 100×5", stopping, 2)
+    compare("50 spherical data sets of 100×5", stopping, 3)
     for n, d in ((100, 5), (500, 64), (2000, 128)):
         pair = {"rotation": rotated(n, d, **options), "swap": ours(torch.randn(n, d), **options)}
-        compare(f"{n}×{d}, three bandwidths", pair, 2)
+        compare(f"{n}×{d}, three bandwidths", pair, 3)
 
 
 def main() -> None:

@@ -75,6 +75,13 @@ def check_shards_give_the_result_of_one_process():
         assert_agreed(found.null_distribution.tolist())
 
 
+def check_many_runs_of_blocks():
+    x = stretched(101_000, 2, by=1.05)
+    options = {"block_size": 512, "bandwidth": "median", "generator": 1}
+    found = ts.symmetry_test(mine(x, [70_000, 70_001]), distributed=True, **options)
+    torch.testing.assert_close(found.zscore, ts.symmetry_test(x, **options).zscore)
+
+
 def check_rotation_and_learned_bandwidths():
     x = stretched(330, 3, by=1.2, dtype=torch.float64)
     for options in ({}, {"block_size": 100}, {"bandwidth": "learned", "stop_after": 300}):

@@ -79,6 +79,15 @@ class Rows:
     def shape(self) -> tuple[int, ...]:
         return (*self.batch, self.n, self.d)
 
+    @property
+    def first_row(self) -> int:
+        """The number of this rank's first row among all."""
+        return sum(self.counts[: self.ranks.rank])
+
+    def local(self) -> "Rows":
+        """This rank's rows, as a data set of their own."""
+        return replace(self, counts=(self.counts[self.ranks.rank],), ranks=Ranks())
+
     def joined(self, ranks: Ranks) -> "Rows":
         """The rows of all ranks, in rank order, as one data set."""
         if ranks.size == 1:
@@ -133,7 +142,7 @@ class Rows:
         asking = torch.bucketize(wanted, ends, right=True).bincount(minlength=ranks.size)
         asked = ranks.exchange(asking, one_each, one_each).tolist()
         requests = ranks.exchange(wanted, asking.tolist(), asked)
-        served = self._take_here(requests[None] - sum(self.counts[: ranks.rank]))[0]
+        served = self._take_here(requests[None] - self.first_row)[0]
         received = ranks.exchange(served, asked, asking.tolist())
         return torch.empty_like(received).index_copy_(0, order, received)
 

@@ -15,6 +15,7 @@ from .seeds import Seeds
 from .tiles import panel_rows
 
 _RADII_READ = 2**20
+_HAND = 8
 
 
 class Run(NamedTuple):
@@ -106,37 +107,50 @@ class Sample:
         return done[0] if len(done) == 1 else torch.cat(done, 1)
 
     def radii(self) -> Tensor:
-        """The observations' lengths `(m, n)`: all of them, or about a million."""
+        """The observations' lengths `(m, n)` in any order: all of them, or about a million."""
         rows, n = self.rows, min(self.n, _RADII_READ)
-        step = fitting(rows.m * rows.d, rows.device)
         found = torch.zeros(rows.m, n, dtype=wide_dtype(rows.device), device=rows.device)
-        for turn in range(0, n, step * rows.ranks.size):
-            start = min(n, turn + step * rows.ranks.rank)
-            span = slice(start, min(n, start + step))
-            found[:, span] = self.read(span, radii)
-        return rows.ranks.sum(found)
+        step, ranks = fitting(rows.m * rows.d, rows.device), rows.ranks
+        if n == rows.n:  # every row counts as it is, so each rank reads its own in sequence
+            own = Sample(rows.local(), center=self.center, unit=self.unit)
+            target = found[:, rows.first_row :]
+            for start in range(0, own.n, step):
+                span = slice(start, min(own.n, start + step))
+                target[:, span] = own.read(span, radii)
+        else:
+            for turn in range(0, n, step * ranks.size):
+                start = min(n, turn + step * ranks.rank)
+                span = slice(start, min(n, start + step))
+                found[:, span] = self.read(span, radii)
+        return ranks.sum(found)
 
     def slabs(self, sigma: Tensor, block: int) -> Iterator[Slab | None]:
         """This rank's share of the observations, divided by `sigma`.
 
         All pairs is the case of one block, and then every rank gets it. Otherwise the runs are
-        dealt in turn, and a rank that has none left gets `None` until the others are done.
+        dealt in hands, and a rank that has none left gets `None` until the others are done.
         """
         ranks, runs = self.rows.ranks, self._runs(block)
         team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
+        # Ranks wait for each other at every read, so they read several runs at once.
+        hand = 1 if dealt.size == 1 else max(1, min(_HAND, len(runs) // (8 * dealt.size)))
+        turns = range(0, len(runs), hand * dealt.size)
+        sides = [self]
+        if self.augmented is not None:
+            sides.append(Sample(self.augmented, self.order, unit=self.unit))
 
         def scaled(x: Tensor) -> Tensor:
             return in_units_of(sigma, x, self.rows.dtype)
 
-        turns = range(dealt.rank, len(runs) + -len(runs) % dealt.size, dealt.size)
-        for index in turns:
-            run = runs[index] if index < len(runs) else Run(0, 0, 0, 0)
-            shape = (self.rows.m, run.blocks, run.size, self.rows.d)
-            z, twins = self.read(run.span, scaled).reshape(shape), None
-            if self.augmented is not None:
-                fixed = Sample(self.augmented, self.order, unit=self.unit)
-                twins = fixed.read(run.span, scaled).reshape(shape)
-            yield Slab(run, z, twins, team, 1 / len(turns)) if run.blocks else None
+        for turn in turns:
+            own = runs[turn + hand * dealt.rank : turn + hand * (dealt.rank + 1)]
+            span = slice(own[0].span.start, own[-1].span.stop) if own else slice(0, 0)
+            read = [side.read(span, scaled) for side in sides]
+            for run in own:
+                part = slice(run.span.start - span.start, run.span.stop - span.start)
+                z, *twins = (x[:, part].unflatten(1, (run.blocks, run.size)) for x in read)
+                yield Slab(run, z, twins[0] if twins else None, team, 1 / (hand * len(turns)))
+            yield from [None] * (hand - len(own))
 
     def _runs(self, block: int) -> list[Run]:
         block = min(block, self.n)

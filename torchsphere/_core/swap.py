@@ -12,6 +12,7 @@ from .numerics import fitting, norm, widen
 from .plan import Plan
 from .progress import Advance, share_of
 from .ranking import Observed, Outcome
+from .ranks import Ranks
 from .sample import Sample
 from .seeds import Seeds
 from .tiles import Bands, panel_rows
@@ -24,8 +25,10 @@ def swap_test(sample: Sample, bands: Bands, plan: Plan, seeds: Seeds, advance: A
     """Test the data sets of `sample`."""
     ranks, block = sample.rows.ranks, plan.block(sample.n)
     fold = Fold.empty(bands.sigma, sample.n, block, plan.fold_size, sample.rows.dtype)
+    # Only twins from the user can be bad on one rank alone, and checking costs a wait each time.
+    fallible = sample.augmented is not None or plan.symmetry.name == "custom"
     for slab in sample.slabs(bands.unit, block):
-        with ranks.together():
+        with (ranks if fallible else Ranks()).together():
             if slab is None:
                 continue
             twins = checked_twins(slab.z, slab.twins, plan, seeds, slab.run.first)
