@@ -59,6 +59,15 @@ def test_large_samples_match_the_dense_matrix(kernel):
         assert float(result.standard_error[k]) == pytest.approx(2 * means.std() / len(x) ** 0.5)
 
 
+def test_large_float32_tiles_keep_their_precision():
+    """These tiles go through oneDNN on some processors."""
+    x, twins = pair(4200, 64)
+    expected = ts.symmetry_test(x, augmented=twins, generator=0)
+    with torch.autocast("cpu"):
+        found = ts.symmetry_test(x.float(), augmented=twins.float(), generator=0)
+    np.testing.assert_allclose(found.zscore, expected.zscore, atol=1e-3)
+
+
 def test_random_swaps_have_the_law_of_real_ones():
     x, twins = pair(200)
     g, signs = (

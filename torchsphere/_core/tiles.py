@@ -14,6 +14,7 @@ from torch import Tensor
 from .bandwidth import is_wide
 from .kernels import Kernel
 from .numerics import norm, tile_rows
+from .products import inner_products
 from .ranks import Ranks
 
 
@@ -90,7 +91,7 @@ def panels(sides: Sequence[Tensor], size: int) -> list[Tensor]:
 def distances(cut: list[Tensor], scale: float, team: Ranks) -> Iterator[tuple[int, int, Tensor]]:
     """`scale` · ‖z − z′‖² between panels i ≤ j, from one matrix product each.
 
-    Each result overwrites the one before, which keeps the work in the cache.
+    Each result may overwrite the one before.
     """
     job, product = 0, None
     for i, panel in enumerate(cut):
@@ -99,11 +100,7 @@ def distances(cut: list[Tensor], scale: float, team: Ranks) -> Iterator[tuple[in
         left[..., -1] = scale
         for j in range(i, len(cut)):
             if team.owns(job):
-                shape = (*left.shape[:-1], cut[j].shape[-2])
-                if product is None or product.shape != shape or torch.compiler.is_compiling():
-                    product = left @ cut[j].mT
-                else:
-                    torch.matmul(left, cut[j].mT, out=product)
+                product = inner_products(left, cut[j], product)
                 yield i, j, product
             job += 1
 
