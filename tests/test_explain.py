@@ -71,6 +71,12 @@ def test_under_symmetry_parts_have_mean_zero_and_the_stated_noise():
     assert "600 data sets" in repr(found)
 
 
+def test_differences_are_never_said_to_be_off_center():
+    found = ts.explain(torch.randn(1500, 60, 2) * torch.tensor([9.0, 1.0]), center="differences")
+    assert (found.zscores[:, 0] > 4).any()  # by chance, in about one data set in a hundred
+    assert "offset of the mean in 0," in repr(found)
+
+
 @pytest.mark.parametrize("center", [None, "differences"])
 def test_row_scores_point_at_planted_rows(center):
     x = torch.randn(1001, 8)

@@ -96,7 +96,7 @@ def test_zeta(x, bandwidth, kernel, estimator):
 def test_explain(x, center, bandwidth, kernel):
     found = attempt(ts.explain, x, center=center, bandwidth=bandwidth, kernel=kernel)
     if found is not None:
-        assert not any(field.isnan().any() for field in vars(found).values())
+        assert not any(t.isnan().any() for name, t in vars(found).items() if name[0] != "_")
         assert "nan" not in repr(found)
 
 

@@ -1,6 +1,6 @@
 """Why is it not spherical?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from ._core.tiles import Bands
 
 PARTS = ("offset", "spread", "finer")
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")
-CLEAR = 4.0  # a part this many times its noise is reported as present
+_CLEAR = 4.0  # a part this many times its noise is reported as present
 
 _SLOW_ROWS = 2**15
 _MAX_ROWS = 2**19
@@ -54,15 +54,23 @@ class Explanation:
     axis_spread: Tensor
     row_scores: Tensor
     bandwidth: Tensor
+    _of_differences: bool = field(default=False, kw_only=True)
 
     @property
     def zscores(self) -> Tensor:
         """Each part over its noise, `(..., 3)`."""
         return torch.where(self.noise > 0, self.parts / self.noise, 0)
 
+    @property
+    def _present(self) -> Tensor:
+        """Which parts to report. Differences have no offset, so a large one is only chance."""
+        present = self.zscores > _CLEAR
+        present[..., 0] &= not self._of_differences
+        return present
+
     def __repr__(self) -> str:
         if self.zeta.ndim:
-            counts = (self.zscores > CLEAR).reshape(-1, 3).sum(0).tolist()
+            counts = self._present.reshape(-1, 3).sum(0).tolist()
             found = [f"{t} in {count:,}" for t, count in zip(PART_TITLES, counts, strict=True)]
             return f"Explanations of {self.zeta.numel():,} data sets: " + ", ".join(found)
         lines = [
@@ -70,15 +78,15 @@ class Explanation:
             f"at bandwidth {float(self.bandwidth):.4g}"
         ]
         positive = self.parts.clamp(min=0).sum()
-        for title, part, noise, z in zip(
-            PART_TITLES, self.parts, self.noise, self.zscores, strict=True
+        for title, part, noise, present in zip(
+            PART_TITLES, self.parts, self.noise, self._present, strict=True
         ):
-            reading = f"{float(part / positive):.0%} of it" if z > CLEAR else "within noise"
+            reading = f"{float(part / positive):.0%} of it" if present else "may be chance"
             lines.append(f"{title:<19}{float(part):11.3e} (noise {float(noise):.1e})  {reading}")
         return "\n  ".join(lines + self._findings())
 
     def _findings(self) -> list[str]:
-        offset, spread, finer = (self.zscores > CLEAR).tolist()
+        offset, spread, finer = self._present.tolist()
         if not (offset or spread or finer):
             return ["No part stands out from its noise."]
         lines = []
@@ -157,6 +165,5 @@ def explain(
     parts = whole.scores.mean(1)
     zeta, scores = parts.sum(-1), sample.by_row(whole.scores.sum(-1))
     fields = (zeta, parts, whole.noise, whole.offset_direction, whole.axes, whole.spread, scores)
-    return Explanation(
-        *(t.reshape((*rows.batch, *t.shape[1:])).to(rows.dtype) for t in (*fields, bands.unit))
-    )
+    shaped = (t.reshape((*rows.batch, *t.shape[1:])).to(rows.dtype) for t in (*fields, bands.unit))
+    return Explanation(*shaped, _of_differences=sample.partners is not None)

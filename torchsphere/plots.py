@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._core.result import SymmetryResult
-from ._explain import CLEAR, PART_TITLES, Explanation
+from ._explain import PART_TITLES, Explanation
 from ._extras import require
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def plot_report(
 
 def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
     parts, spread, rows = axes
-    colors = [_BLUE if z > CLEAR else _GREY for z in explanation.zscores.tolist()]
+    colors = [_BLUE if present else _GREY for present in explanation._present.tolist()]
     names = [textwrap.fill(title, 10) for title in PART_TITLES]
     noise = 2 * _host(explanation.noise).numpy()
     parts.bar(names, _host(explanation.parts).numpy(), color=colors, yerr=noise, capsize=4)
@@ -118,9 +118,9 @@ def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
     used = (scores != float(explanation.zeta)).nonzero()[:, 0]  # the others hold just the mean
     rows.scatter(used.numpy(), scores[used].numpy(), s=5, color=_GREY, linewidths=0)
     named = f"largest: {', '.join(map(str, top.indices.tolist()))}"
-    rows.scatter(top.indices.numpy(), top.values.numpy(), s=18, color=_RED, label=named)
+    rows.scatter(top.indices.numpy(), top.values.numpy(), s=18, color=_RED)
     rows.margins(y=0.2)
-    rows.legend(loc="upper left", fontsize="small", frameon=False, borderaxespad=0)
+    rows.annotate(named, (0.03, 0.98), xycoords="axes fraction", color=_RED, size="small", va="top")
     _label(rows, "What each row contributes", "row", "score")
 
 
@@ -132,7 +132,7 @@ def _new_axes(count: int) -> "list[Axes]":
 
 def _label(ax: "Axes", title: str, x: str, y: str) -> "Axes":
     ax.set(xlabel=x, ylabel=y)
-    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", y=1.04)
+    ax.set_title(title, loc="left", fontsize="medium", fontweight="bold", y=1, pad=16)
     ax.spines[["top", "right"]].set_visible(False)
     ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
     return ax
