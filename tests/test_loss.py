@@ -123,16 +123,18 @@ def test_training_beside_a_supervised_loss():
     labels = x[:, :4].argmax(1)
     for weight in (0, 1):
         model, head, loss = nn.Linear(16, 16), nn.Linear(16, 4), ts.SphericalLoss(weight=weight)
-        optimizer = torch.optim.Adam([*model.parameters(), *head.parameters()], 0.02)
+        optimizer = torch.optim.Adam([*model.parameters(), *head.parameters()], 0.03)
+        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 250)
         for rows in torch.randint(1500, (250, 128)):
             z = model(x[rows])
             optimizer.zero_grad()
             (nn.functional.cross_entropy(head(z), labels[rows]) + loss(z)).backward()
             optimizer.step()
+            decay.step()
         z = model(x[1500:]).detach()
         assert (head(z).argmax(1) == labels[1500:]).float().mean() > 0.9
         found.append(ts.zeta(z, estimator="analytic"))
-    assert found[1] < found[0] / 10
+    assert found[1] < found[0] / 10  # over seeds the ratio is 0.048, with a spread of 0.013
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
