@@ -10,6 +10,8 @@ from typing import Any
 
 import torch
 
+from torchsphere._core.products import inner_products
+
 Task = Callable[[], object]
 
 
@@ -28,10 +30,13 @@ def seconds(tasks: Mapping[str, Task], rounds: int = 7) -> dict[str, float]:
     return {name: statistics.median(found) for name, found in times.items()}
 
 
-def matmul(size: int = 4096) -> tuple[Task, float]:
-    """A large float32 product and its flops, to find the machine's rate by."""
+def products(size: int = 4096) -> tuple[dict[str, Task], float]:
+    """A large float32 product and its flops, to find the machine's rate by.
+
+    It comes by both of PyTorch's routes, because `matmul` is not the faster on every processor.
+    """
     a = torch.randn(size, size)
-    return (lambda: a @ a), 2.0 * size**3
+    return {"matmul": lambda: a @ a, "tiles": lambda: inner_products(a, a, None)}, 2.0 * size**3
 
 
 def peak_mib(prepare: Callable[..., Task], *arguments: Any) -> float:

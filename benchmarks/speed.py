@@ -10,7 +10,7 @@ from scipy import stats
 from torch import Tensor
 
 import torchsphere as ts
-from benchmarks.measure import Task, header, matmul, peak_mib, row, seconds
+from benchmarks.measure import Task, header, peak_mib, products, row, seconds
 
 B = 999
 
@@ -68,15 +68,12 @@ def compare(measure: str, tasks: dict[str, Task], rounds: int = 5) -> None:
 
 
 def against_flops(measure: str, task: Task, flops: float, rounds: int = 9) -> None:
-    product, product_flops = matmul()
-    found = seconds({"task": task, "product": product}, rounds)
-    ideal = flops * found["product"] / product_flops
-    row(
-        measure,
-        "ours / ideal",
-        f"{found['task'] / ideal:.2f}",
-        f"{found['task']:.4g} / {ideal:.4g}",
-    )
+    routes, product_flops = products()
+    found = seconds({"task": task} | routes, rounds)
+    own = found.pop("task")
+    for rate, time in (("matmul's", found["matmul"]), ("the fastest", min(found.values()))):
+        ideal = flops * time / product_flops
+        row(measure, f"ours / at {rate} rate", f"{own / ideal:.2f}", f"{own:.4g} / {ideal:.4g}")
 
 
 def swap() -> None:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-# On AMD processors with AVX-512, oneDNN multiplies large tiles about 1.5 times as fast as the MKL
-# behind `matmul`. `torch.compile` calls this operator too. The public route copies the result.
+# On AMD processors with AVX-512, oneDNN multiplies large tiles much faster than the MKL behind
+# `matmul`. `torch.compile` calls this operator too. The public route copies the result.
 _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(
     torch.ops.mkldnn, "_linear_pointwise"
 )
