@@ -160,9 +160,11 @@ def test_autocast_changes_nothing(dtype, device):
 @pytest.mark.parametrize(
     ("estimator", "backend"), [("analytic", "inductor"), ("paired", "aot_eager")]
 )
-def test_compiles_as_one_graph(estimator, backend):
+def test_compiles_as_one_graph(estimator, backend, tmp_path, monkeypatch):
     if backend == "inductor" and not shutil.which("g++"):
         pytest.skip("needs a C++ compiler")
+    # The shared cache may hold code for another processor's vector width, which gives garbage.
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
     loss = ts.SphericalLoss(learnable=True, estimator=estimator)
     compiled = torch.compile(loss, fullgraph=True, backend=backend)
     for n in (64,) if backend == "inductor" else (64, 40, 1):
