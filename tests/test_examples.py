@@ -41,6 +41,7 @@ def test_magic(magic_path, capsys):
     out = capsys.readouterr().out
     assert "class h, n = 132" in out
     assert "| 6c | 200 |" in out
+    assert "| 1c | 60 | 64 | paper | 40 |" in out
 
 
 @pytest.mark.parametrize("config", ["self_supervised", "supervised", "monitor_only"])

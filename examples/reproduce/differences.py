@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 import torchsphere as ts
 from examples.magic import load_magic
 
-from .jobs import ALPHA, CLASSES, centered, data_sets
+from .jobs import ALPHA, CLASSES, Job, centered, data_sets, run
 from .laws import published, sampler
 
 
@@ -80,6 +80,16 @@ def orthants(repetitions: int, generator: Generator) -> None:
             print(f"| {point.example} | {point.n} | {cells} |", flush=True)
 
 
+def spikes(repetitions: int) -> None:
+    """The two highest points in the figure of the level, with more repetitions."""
+    print("\n| example | n | d | test | repetitions | level |")
+    print("| --- |" + " --- |" * 5)
+    points = {(point.example, point.n, point.d): point for point in published()}
+    for example, n, test, n_resamples in (("1b", 20, "rotation", 199), ("1c", 60, "paper", 500)):
+        rate = run(Job(points[example, n, 64], test, repetitions, n_resamples, seed=0), None)
+        print(f"| {example} | {n} | 64 | {test} | {repetitions:,} | {rate:.3f} |", flush=True)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("magic", type=Path, help="the path of magic04.data")
@@ -90,6 +100,7 @@ def main(argv: list[str] | None = None) -> None:
         magic(args.magic, args.repetitions, Generator().manual_seed(0))
         medians(args.repetitions, Generator().manual_seed(0))
         orthants(args.repetitions, Generator().manual_seed(0))
+        spikes(20 * args.repetitions)
 
 
 if __name__ == "__main__":
