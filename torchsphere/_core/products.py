@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # On AMD processors with AVX-512, oneDNN multiplies large tiles much faster than the MKL behind
-# `matmul`. `torch.compile` calls this operator too. The public route copies the result.
+# `matmul`. The operator is private, but the public route to oneDNN copies the result.
 _HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(
     torch.ops.mkldnn, "_linear_pointwise"
 )
