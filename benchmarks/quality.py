@@ -20,7 +20,7 @@ from benchmarks.measure import header, row
 from benchmarks.rivals import OnSphere, QuickSIGReg, Uniformity, VICReg
 from examples.digits import Images, augment, digits, encoder, neighbour_accuracy
 from examples.plain_loop import train
-from torchsphere._core.collapse import effective_rank
+from torchsphere._core.diagnosis.collapse import effective_rank
 
 STEPS = 600
 SEEDS = (1, 2, 3)

@@ -28,8 +28,8 @@ _HOMES = {
     "PowerResult": "._power",
     "SphericalAsymmetry": "._asymmetry",
     "SphericalLoss": "._loss",
-    "SymmetryResult": "._core.result",
-    "SymmetryWarning": "._core.checks",
+    "SymmetryResult": "._core.inference.result",
+    "SymmetryWarning": "._core.base.checks",
     "explain": "._explain",
     "gaussian_zeta": "._gaussian",
     "power": "._power",
@@ -39,8 +39,8 @@ _HOMES = {
 
 if TYPE_CHECKING:
     from ._asymmetry import SphericalAsymmetry
-    from ._core.checks import SymmetryWarning
-    from ._core.result import SymmetryResult
+    from ._core.base.checks import SymmetryWarning
+    from ._core.inference.result import SymmetryResult
     from ._explain import Explanation, explain
     from ._gaussian import gaussian_zeta
     from ._loss import SphericalLoss

@@ -5,20 +5,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ._core.arrays import Data
-from ._core.bandwidth import Bandwidth
-from ._core.center import CenterLike, fit_center, parse_center
-from ._core.checks import check_count, check_option, check_shape, warn
-from ._core.estimate import ESTIMATORS
-from ._core.fit import FIT_ROWS, STEPS, fit_bandwidth
-from ._core.kernels import KernelLike, parse_kernel
-from ._core.numerics import full_precision, widen
-from ._core.result import SymmetryResult
-from ._core.rows import Rows
-from ._core.sample import Sample
-from ._core.screen import screen
-from ._core.seeds import GeneratorLike, Seeds
-from ._core.twins import SymmetryLike, parse_symmetry, require_spherical
+from ._core.base.checks import check_count, check_option, check_shape, warn
+from ._core.base.numerics import full_precision, widen
+from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.data.arrays import Data
+from ._core.data.center import CenterLike, fit_center, parse_center
+from ._core.data.rows import Rows
+from ._core.data.sample import Sample
+from ._core.data.validation import screen
+from ._core.gradient.estimators import ESTIMATORS
+from ._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
+from ._core.inference.result import SymmetryResult
+from ._core.kernel.bandwidth import Bandwidth
+from ._core.kernel.kernels import KernelLike, parse_kernel
+from ._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
 from ._testing import symmetry_test
 from ._zeta import zeta
 

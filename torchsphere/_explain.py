@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ._core.arrays import Data
-from ._core.bandwidth import Bandwidth, BandwidthLike, fit_bandwidths, resolve
-from ._core.cautions import warn_if_blind
-from ._core.center import CenterLike, fit_center, parse_center
-from ._core.checks import check_shape, warn
-from ._core.harmonics import Split, split
-from ._core.kernels import KernelLike, parse_kernel
-from ._core.numerics import fitting, full_precision, in_units_of
-from ._core.rows import Rows
-from ._core.sample import Sample
-from ._core.screen import screen, warn_of_repeats
-from ._core.seeds import GeneratorLike, Seeds
-from ._core.tiles import Bands
+from ._core.base.checks import check_shape, warn
+from ._core.base.numerics import fitting, full_precision, in_units_of
+from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.data.arrays import Data
+from ._core.data.center import CenterLike, fit_center, parse_center
+from ._core.data.rows import Rows
+from ._core.data.sample import Sample
+from ._core.data.validation import screen, warn_of_repeats
+from ._core.diagnosis.harmonics import Split, split
+from ._core.inference.warnings import warn_if_blind
+from ._core.kernel.bandwidth import Bandwidth, BandwidthLike, fit_bandwidths, resolve
+from ._core.kernel.kernels import KernelLike, parse_kernel
+from ._core.kernel.tiles import Bands
 
 PARTS = ("offset", "spread", "finer")
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")

@@ -6,13 +6,13 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from ._core.arrays import as_tensor
-from ._core.checks import check_option, check_positive, check_shape
-from ._core.estimate import ESTIMATORS
-from ._core.kernels import KernelLike, parse_kernel
-from ._core.numerics import full_precision
-from ._core.objective import global_batch, loss_terms, scale_gradient
-from ._core.ranks import Ranks, is_distributed
+from ._core.base.checks import check_option, check_positive, check_shape
+from ._core.base.distributed import Ranks, is_distributed
+from ._core.base.numerics import full_precision
+from ._core.data.arrays import as_tensor
+from ._core.gradient.estimators import ESTIMATORS
+from ._core.gradient.objective import global_batch, loss_terms, scale_gradient
+from ._core.kernel.kernels import KernelLike, parse_kernel
 
 _ZETA_WEIGHT = 2.0
 _ANCHOR_WEIGHT = 4.0

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._core.arrays import Data, as_tensor
-from ._core.checks import check_block, check_count, check_probability, check_shape
-from ._core.numerics import fitting
-from ._core.progress import progress_bar
-from ._core.rows import Rows
-from ._core.screen import screen
-from ._core.seeds import GeneratorLike, Seeds
+from ._core.base.checks import check_block, check_count, check_probability, check_shape
+from ._core.base.numerics import fitting
+from ._core.base.progress import progress_bar
+from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.data.arrays import Data, as_tensor
+from ._core.data.rows import Rows
+from ._core.data.validation import screen
 from ._testing import symmetry_test
 
 Sampler: TypeAlias = Callable[[int, torch.Generator], Data]

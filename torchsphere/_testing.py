@@ -2,17 +2,17 @@
 
 import torch
 
-from ._core.arrays import Data
-from ._core.bandwidth import BandwidthsLike
-from ._core.center import CenterLike
-from ._core.engine import run_test
-from ._core.kernels import KernelLike
-from ._core.plan import FOLD_SIZE, Plan
-from ._core.ranks import Group, Ranks
-from ._core.result import SymmetryResult
-from ._core.rows import Rows
-from ._core.seeds import GeneratorLike, Seeds
-from ._core.twins import SymmetryLike
+from ._core.base.distributed import Group, Ranks
+from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.data.arrays import Data
+from ._core.data.center import CenterLike
+from ._core.data.rows import Rows
+from ._core.inference.engine import run_test
+from ._core.inference.options import FOLD_SIZE, Plan
+from ._core.inference.result import SymmetryResult
+from ._core.kernel.bandwidth import BandwidthsLike
+from ._core.kernel.kernels import KernelLike
+from ._core.kernel.symmetries import SymmetryLike
 
 
 def symmetry_test(

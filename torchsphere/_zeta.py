@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from ._core import estimate
-from ._core.arrays import Data, as_real, as_tensor
-from ._core.bandwidth import Bandwidth, BandwidthLike, is_wide
-from ._core.checks import check_block, check_option, check_shape
-from ._core.kernels import KernelLike, parse_kernel
-from ._core.numerics import directions, full_precision, in_units_of, radii
-from ._core.seeds import GeneratorLike, Seeds
-from ._core.twins import SymmetryLike, parse_symmetry, require_spherical
+from ._core.base.checks import check_block, check_option, check_shape
+from ._core.base.numerics import directions, full_precision, in_units_of, radii
+from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.data.arrays import Data, as_real, as_tensor
+from ._core.gradient import estimators
+from ._core.kernel.bandwidth import Bandwidth, BandwidthLike, is_wide
+from ._core.kernel.kernels import KernelLike, parse_kernel
+from ._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
 
 
 def zeta(
@@ -49,7 +49,7 @@ def zeta(
         torch.Size([4])
     """
     rule, radial, group = Bandwidth.of(bandwidth), parse_kernel(kernel), parse_symmetry(symmetry)
-    if check_option("estimator", estimator, estimate.ESTIMATORS) == "analytic":
+    if check_option("estimator", estimator, estimators.ESTIMATORS) == "analytic":
         require_spherical(group, augmented, "estimator='analytic'")
     seeds = None if generator is None else Seeds.of(generator).branch(0)
     x = as_real(x)
@@ -72,10 +72,10 @@ def zeta(
         wide = None if rule.follows_data else is_wide(r, sigma).reshape(-1)
         z, *given = (in_units_of(sigma, side, dtype).reshape(-1, n, d) for side in sides)
         if estimator == "analytic":
-            value = estimate.analytic(z, radial, wide)
+            value = estimators.analytic(z, radial, wide)
         elif given:
-            value = estimate.paired(z, given[0], radial, wide)
+            value = estimators.paired(z, given[0], radial, wide)
         else:
             stream = None if seeds is None else seeds.generator("twins", device)
-            value = group.weight * estimate.paired(z, group.draw(z, stream), radial, wide)
+            value = group.weight * estimators.paired(z, group.draw(z, stream), radial, wide)
     return value.reshape(batch)

@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._core.arrays import Data
-from ._core.bandwidth import BandwidthsLike
-from ._core.center import CenterLike, fit_center
-from ._core.checks import check_block, check_count, warn
-from ._core.kernels import KernelLike
-from ._core.numerics import full_precision
-from ._core.plan import FOLD_SIZE, Plan
-from ._core.ranks import Ranks, is_distributed
-from ._core.result import SymmetryResult
-from ._core.rows import Rows
-from ._core.screen import screen
-from ._core.seeds import GeneratorLike, Seeds
-from ._core.stream import State, Stream
-from ._core.twins import SymmetryLike
+from ._core.base.checks import check_block, check_count, warn
+from ._core.base.distributed import Ranks, is_distributed
+from ._core.base.numerics import full_precision
+from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.data.arrays import Data
+from ._core.data.center import CenterLike, fit_center
+from ._core.data.rows import Rows
+from ._core.data.validation import screen
+from ._core.inference.options import FOLD_SIZE, Plan
+from ._core.inference.result import SymmetryResult
+from ._core.inference.stream import State, Stream
+from ._core.kernel.bandwidth import BandwidthsLike
+from ._core.kernel.kernels import KernelLike
+from ._core.kernel.symmetries import SymmetryLike
 
 __all__ = ["StreamingSymmetryTest"]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ._core.result import SymmetryResult
+from ._core.inference.result import SymmetryResult
 from ._explain import PART_TITLES, Explanation
 from ._extras import require
 

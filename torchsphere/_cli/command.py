@@ -11,12 +11,12 @@ from typing import Any
 
 import torch
 
-from .._core.checks import SymmetryWarning, check_probability, check_shape
-from .._core.plan import Plan
-from .._core.result import SymmetryResult
-from .._core.rows import Rows
-from .._core.sample import permutations
-from .._core.seeds import Seeds
+from .._core.base.checks import SymmetryWarning, check_probability, check_shape
+from .._core.base.seeds import Seeds
+from .._core.data.rows import Rows
+from .._core.data.sample import permutations
+from .._core.inference.options import Plan
+from .._core.inference.result import SymmetryResult
 from .._explain import explain
 from .._extras import require
 from .._files.load import load

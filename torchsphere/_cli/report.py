@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .. import __version__
-from .._core.result import SymmetryResult
+from .._core.inference.result import SymmetryResult
 from .._explain import PARTS, Explanation
 
 _FORMAT = 1

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core.arrays import Array
+from .._core.data.arrays import Array
 from .._extras import require
 from .request import Request, listed
 from .table import INDEX, TEXT, data_columns, describe

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._core.rows import Rows
+from .._core.data.rows import Rows
 from . import binary
 from .request import Request, listed
 from .text import parse_text

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.data.arrays import Array
 from .request import Request, listed
 
 INDEX, TEXT, EMPTY = "a row index", "labels or text", "empty"

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.data.arrays import Array
 from .dialect import (
     Record,
     decode,

@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
-from .._core.checks import check_count, check_option, warn
-from .._core.numerics import wide_dtype
-from .._core.ranks import Ranks, is_distributed
-from .._core.seeds import Seeds
+from .._core.base.checks import check_count, check_option, warn
+from .._core.base.distributed import Ranks, is_distributed
+from .._core.base.numerics import wide_dtype
+from .._core.base.seeds import Seeds
 from .._extras import require
 from ..plots import plot_report
 from ._loaders import batch_length, loaders, without_padding

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.arrays import as_tensor
-from .._core.ranks import Ranks
+from .._core.base.distributed import Ranks
+from .._core.data.arrays import as_tensor
 
 
 class Reservoir:

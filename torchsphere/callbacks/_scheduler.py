@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from .._core.checks import check_count, check_positive
+from .._core.base.checks import check_count, check_positive
 from .._loss import SphericalLoss
 
 _FORMAT = 1

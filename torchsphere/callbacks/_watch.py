@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.checks import warn
-from .._core.collapse import effective_rank, radius_spread
-from .._core.plan import Plan
-from .._core.ranks import Ranks
-from .._core.result import SymmetryResult
-from .._core.seeds import Seeds
+from .._core.base.checks import warn
+from .._core.base.distributed import Ranks
+from .._core.base.seeds import Seeds
+from .._core.diagnosis.collapse import effective_rank, radius_spread
+from .._core.inference.options import Plan
+from .._core.inference.result import SymmetryResult
 from .._explain import PARTS, Explanation, explain
 from .._testing import symmetry_test
 from ..metrics import StreamingSymmetryTest

@@ -1,0 +1,156 @@
+import io
+import json
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import torchsphere as ts
+from torchsphere._cli.main import main
+from torchsphere._core.base import progress
+
+from ..processes import python
+from ..reference import stretched
+
+
+@pytest.fixture
+def x():
+    return stretched(150, 3, by=3)
+
+
+@pytest.fixture
+def file(x, tmp_path):
+    np.save(tmp_path / "x.npy", x.numpy())
+    return tmp_path / "x.npy"
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        try:
+            status = main(["test", *map(str, arguments)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ([], {}),
+        (["--center", "-1,0,2"], {"center": [-1.0, 0, 2]}),
+        (
+            ["--center", "differences", "--block-size", 32],
+            {"center": "differences", "block_size": 32},
+        ),
+        (["--method", "rotation", "--resamples", 39], {"method": "rotation", "n_resamples": 39}),
+        (["--bandwidth", "1,2", "--kernel", "laplace"], {"bandwidth": [1, 2], "kernel": "laplace"}),
+        (["--symmetry", "central"], {"symmetry": "central"}),
+    ],
+)
+def test_json_is_the_result_of_the_library(run, x, file, flags, options):
+    status, out, err = run(file, "--seed", 3, "--json", *flags)
+    found, expected = json.loads(out), ts.symmetry_test(x.double(), generator=3, **options)
+    assert (status, err, found["n"], found["d"]) == (0, "", 150, 3)
+    for name in ("pvalue", "statistic", "zeta", "zscore", "bandwidth"):
+        assert found[name] == getattr(expected, name).tolist()
+
+
+def test_verdicts_in_words(run, file):
+    assert "about the origin is rejected" in run(file)[1]
+    assert "is not rejected at level 0.0001" in run(file, "--alpha", 1e-4)[1]
+
+
+def test_the_reported_seed_repeats_the_run(run, file):
+    first = run(file, "--json")[1]
+    assert run(file, "--json", "--seed", json.loads(first)["seed"])[1] == first
+
+
+def test_storage_does_not_change_the_result(run, x, file, tmp_path):
+    labelled = "".join(",".join(map(repr, row)) + ",g\n" for row in x.tolist())
+    (tmp_path / "x.csv").write_text(labelled)
+    shards = [tmp_path / f"{i}.npy" for i in range(3)]
+    for path, shard in zip(shards, x.split(60), strict=True):
+        np.save(path, shard.numpy())
+    flags = ["--seed", 0, "--json", "--block-size", 50]
+    status, out, err = run(tmp_path / "x.csv", *flags)
+    assert (status, out) == run(file, *flags)[:2] == run(*shards, *flags)[:2]
+    assert "left out column 4: labels" in err
+
+
+def test_explain_and_plot(run, file, tmp_path):
+    status, out, _ = run(file, "--explain", "--plot", tmp_path / "out.png")
+    assert status == 0
+    assert "stretched along" in out
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_thinned_explanation_names_rows_of_the_file(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchsphere._cli.command._CLOSER_LOOK_ROWS", 300)
+    x = torch.randn(1000, 8)
+    x[800:] = 0.1 * x[800:] + 1
+    np.save(tmp_path / "x.npy", x.numpy())
+    _, out, err = run(tmp_path / "x.npy", "--explain", "--json", "--seed", 0)
+    assert min(json.loads(out)["explanation"]["top_rows"]) >= 800
+    assert "300 random rows" in err
+
+
+def test_warnings_are_one_line(run, file):
+    status, _, err = run(file, "--center", "mean")
+    assert status == 0
+    assert err.startswith("torchsphere: warning: center='mean'")
+    assert err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.npy"], "absent.npy: No such file"),
+        (["nan.npy"], "nan.npy has NaN in row 7"),
+        (["x.npy", "nan.npy"], "nan.npy has NaN in row 7"),
+        (["flat.npy"], "shape (n, d)"),
+        (["one.csv"], "at least 2 rows"),
+        (["narrow.csv"], "d = 1"),
+        (["x.npy", "--center", "middle"], "'differences'"),
+        (["x.npy", "--center", "1,2"], "length d = 3"),
+        (["x.npy", "--method", "x"], "'swap', 'rotation'"),
+        (["x.npy", "--seed", "x"], "invalid int"),
+        (["x.npy", "--alpha", "5"], "between 0 and 1"),
+        (["x.npy", "--key", "z"], "has none"),
+        (["x.npy", "--plot", "out.doc"], ".png"),
+        (["x.npy", "--plot", "absent/out.png"], "no folder"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_line(run, x, file, monkeypatch, arguments, message):
+    monkeypatch.chdir(file.parent)
+    x[7, 1] = torch.nan
+    np.save("nan.npy", x.numpy())
+    np.save("flat.npy", x[0].numpy())
+    file.with_name("one.csv").write_text("a,b\n1.5,2.5\n")
+    file.with_name("narrow.csv").write_text("a,b\n1.5,u\n2.5,v\n")
+    status, out, err = run(*arguments)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_only(file, monkeypatch, terminal):
+    stream, bar = io.StringIO(), progress.tqdm
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "tqdm", lambda **k: bar(**k | {"delay": 0, "mininterval": 0}))
+    main(["test", str(file)])
+    assert ("testing 100%" in stream.getvalue()) == terminal
+
+
+def test_help_and_version_import_nothing_heavy():
+    assert python("-m", "torchsphere", "--version") == f"torchsphere {ts.__version__}\n"
+    program = (
+        "import atexit, sys; from torchsphere._cli.main import main;"
+        "atexit.register(lambda: print({'torch', 'numpy'} & set(sys.modules)));"
+        "main(['test', '--help'])"
+    )
+    assert python("-c", program).endswith("set()\n")

@@ -1,0 +1,89 @@
+import math
+
+import pytest
+import torch
+
+import torchsphere as ts
+
+from ..reference import ERRORS, PROFILES, assert_mean, stretched
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*duplicates")
+AXIS = torch.tensor([0.6, 0.0, -0.8, 0.0])
+
+
+def clusters(n):
+    """Eight clusters on the axes, with mean zero and identity covariance."""
+    centers = torch.cat([torch.eye(4), -torch.eye(4)])[torch.randint(8, (n,))]
+    return 2 * math.sqrt(0.96) * centers + 0.2 * torch.randn(n, 4)
+
+
+def along_axis(n, by):
+    x = torch.randn(n, 4)
+    return x + (by - 1) * (x @ AXIS)[:, None] * AXIS
+
+
+@pytest.mark.parametrize(
+    ("law", "part", "words"),
+    [
+        (lambda n: torch.randn(n, 4) + 0.5 * AXIS, 0, "lean toward"),
+        (lambda n: along_axis(n, 1.6), 1, "stretched along"),
+        (lambda n: along_axis(n, 0.4), 1, "flattened along"),
+        (clusters, 2, "clusters"),
+        (lambda n: torch.randn(n, 4).sign(), 2, "corners"),
+    ],
+)
+def test_each_part_responds_to_its_own_cause(law, part, words, device):
+    found = ts.explain(law(2000).to(device))
+    assert found.parts[part] > 0.85 * found.zeta
+    assert found.zscores[part] > 20
+    assert words in str(found)
+    if part < 2:
+        direction = found.axes[0] if part else found.offset_direction
+        assert (direction.cpu() @ AXIS).abs() > 0.95
+    assert part or found.offset_direction.cpu() @ AXIS > 0
+
+
+@pytest.mark.parametrize("kernel", PROFILES)
+@pytest.mark.parametrize("shape", [(2, 2), (3, 40, 100), (1200, 3)])
+def test_parts_and_row_scores_add_up_to_the_analytic_estimate(kernel, shape):
+    x = stretched(*shape, dtype=torch.float64) + 0.3
+    found, expected = ts.explain(x, kernel=kernel), ts.zeta(x, kernel=kernel, estimator="analytic")
+    for total in (found.zeta, found.parts.sum(-1), found.row_scores.mean(-1)):
+        torch.testing.assert_close(total, expected)
+
+
+def test_parts_are_fourier_terms_on_the_circle():
+    angle = torch.randn(50, dtype=torch.float64)
+    found = ts.explain(torch.stack([angle.cos(), angle.sin()], -1), bandwidth=1.0)
+    from scipy.special import ive
+
+    for degree in (1, 2):
+        terms = 2 * ive(degree, 1) * (degree * (angle[:, None] - angle)).cos().fill_diagonal_(0)
+        assert float(found.parts[degree - 1]) == pytest.approx(float(terms.sum()) / (50 * 49))
+
+
+def test_under_symmetry_parts_have_mean_zero_and_the_stated_noise():
+    found = ts.explain(torch.randn(600, 40, 16))
+    for part, noise in zip(found.parts.T, found.noise.T, strict=True):
+        assert_mean(part, 0)
+        assert_mean(part**2 - noise**2, 0)
+    assert (found.zscores > 4).float().mean() < 0.01
+    assert "600 data sets" in repr(found)
+
+
+def test_differences_are_never_said_to_be_off_center():
+    found = ts.explain(torch.randn(1500, 60, 2) * torch.tensor([9.0, 1.0]), center="differences")
+    assert (found.zscores[:, 0] > 4).any()  # by chance, in about one data set in a hundred
+    assert "offset of the mean in 0," in repr(found)
+
+
+@pytest.mark.parametrize("center", [None, "differences"])
+def test_row_scores_point_at_planted_rows(center):
+    x = torch.randn(1001, 8)
+    x[:100] *= 0.1
+    x[:100, 0] += 2.8
+    found = ts.explain(x, center=center)
+    planted, others = found.row_scores[:100], found.row_scores[100:]
+    assert planted.mean() > others.mean() + ERRORS * planted.std() / 10
+    assert center or (found.row_scores.topk(50).indices < 100).all()
+    torch.testing.assert_close(found.row_scores.mean(), found.zeta)

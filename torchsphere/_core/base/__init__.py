@@ -1,0 +1,1 @@
+"""What every other package needs: checks, limits, precision, seeds and collectives."""

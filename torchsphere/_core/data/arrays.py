@@ -1,0 +1,63 @@
+"""Turn what users pass into tensors and arrays of real numbers."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+from ..base.numerics import working_dtype
+
+Array: TypeAlias = npt.NDArray[Any]
+Data: TypeAlias = Any  # a tensor, or anything that NumPy takes as an array
+
+
+def as_real(x: Any, name: str = "x") -> Tensor | Array:
+    """A tensor or a NumPy array of real numbers. It shares memory with `x` where it can."""
+    if isinstance(x, Tensor):
+        if x.is_complex():
+            raise TypeError(f"{name} must hold real numbers, got {x.dtype}")
+        if x.layout != torch.strided or x.is_quantized:
+            raise TypeError(f"{name} must be a plain dense tensor: use to_dense() or dequantize()")
+        return x
+    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub":
+        x = np.ma.filled(x.astype(np.result_type(x, np.float32)), np.nan)
+    try:
+        array = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(f"{name} must be rectangular, with rows of one length: {error}") from None
+    if array.dtype.kind in "fiub":
+        return array
+    if hasattr(x, "columns"):
+        return _frame_as_real(x, name)
+    if array.dtype.kind == "O" and array.ndim and all(map(_is_real, array.flat)):
+        return array.astype(np.float64)
+    held = f"dtype {array.dtype}" if array.ndim else type(x).__name__
+    raise TypeError(f"{name} must be a tensor or an array of real numbers, got {held}")
+
+
+def as_tensor(x: Any, name: str = "x") -> Tensor:
+    """`x` as a tensor of float32 or float64, with no value changed."""
+    x = as_real(x, name)
+    if isinstance(x, Tensor):
+        return x.to(working_dtype(x))
+    narrow = x.dtype.kind == "f" and x.dtype.itemsize <= 4
+    # The copy also mends what torch refuses: foreign byte order, negative strides, read-only data.
+    return torch.from_numpy(np.array(x, np.float32 if narrow else np.float64, order="C"))
+
+
+def _is_real(value: object) -> bool:
+    return hasattr(value, "__float__") and not isinstance(value, str | complex)
+
+
+def _frame_as_real(frame: Any, name: str) -> Array:
+    """A data frame whose columns have no common NumPy type, such as pandas' nullable ones."""
+    kinds = [getattr(dtype, "kind", "O") for dtype in getattr(frame, "dtypes", ())]
+    other = [c for c, kind in zip(frame.columns, kinds, strict=False) if kind not in "fiub"]
+    if other or not kinds:
+        raise TypeError(
+            f"{name} has columns that are not numeric: {other or list(frame.columns)}. "
+            "Drop them, for instance with select_dtypes('number')"
+        )
+    return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))

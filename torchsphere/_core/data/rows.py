@@ -1,0 +1,194 @@
+"""Rows wherever they are kept: in memory, in mapped files, or spread over ranks."""
+
+import contextlib
+import math
+import mmap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..base.checks import check_shape
+from ..base.distributed import Ranks
+from ..base.numerics import fitting
+from .arrays import Array, as_real, as_tensor
+
+_LARGEST = 1e300  # differences and norms of such numbers still fit in float64
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`m` data sets of `n` rows, of which no more than a piece is ever converted at once.
+
+    Attributes:
+        shards: this rank's rows, as consecutive pieces of shape `(m, rows, d)`.
+        names: what messages call each shard.
+        batch: the leading dimensions as the caller gave them.
+        stored: the type that pieces are returned in, which holds them exactly.
+        dtype: the type to compute in.
+        counts: the number of rows on each rank.
+    """
+
+    shards: tuple[Tensor | Array, ...]
+    names: tuple[str, ...]
+    batch: tuple[int, ...]
+    device: torch.device
+    stored: torch.dtype
+    dtype: torch.dtype
+    counts: tuple[int, ...]
+    ranks: Ranks = field(default_factory=Ranks)
+
+    @classmethod
+    def of(cls, x: Any, name: str = "x") -> "Rows":
+        """The rows of one tensor or array `(..., n, d)`."""
+        return x if isinstance(x, Rows) else cls.stacked([x], [name])
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Any], names: Sequence[str]) -> "Rows":
+        """The rows of several tensors or arrays, one after the other, without a copy."""
+        arrays = list(map(as_real, parts, names))
+        for array, name in zip(arrays, names, strict=True):
+            check_shape(array.shape, 0, name)
+        batch = tuple(arrays[0].shape[:-2])
+        shards = tuple(
+            (a.detach() if isinstance(a, Tensor) else a).reshape(math.prod(batch), *a.shape[-2:])
+            for a in arrays
+        )
+        probes = [as_tensor(shard[:0]) for shard in shards]
+        if probes[0].is_meta:
+            raise ValueError(f"{names[0]} is on the meta device, where tensors have no values")
+        dtype = _widest([probe.dtype for probe in probes])
+        n = sum(shard.shape[1] for shard in shards)
+        return cls(shards, tuple(names), batch, probes[0].device, dtype, dtype, (n,))
+
+    @property
+    def m(self) -> int:
+        return self.shards[0].shape[0]
+
+    @property
+    def n(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def d(self) -> int:
+        return self.shards[0].shape[2]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.batch, self.n, self.d)
+
+    @property
+    def first_row(self) -> int:
+        """The number of this rank's first row among all."""
+        return sum(self.counts[: self.ranks.rank])
+
+    def local(self) -> "Rows":
+        """This rank's rows, as a data set of their own."""
+        return replace(self, counts=(self.counts[self.ranks.rank],), ranks=Ranks())
+
+    def joined(self, ranks: Ranks) -> "Rows":
+        """The rows of all ranks, in rank order, as one data set."""
+        if ranks.size == 1:
+            return self
+        peers = ranks.gather((self.shape, self.dtype))
+        shapes = [shape for shape, _ in peers]
+        if any(shape[1:] != shapes[0][-1:] for shape in shapes):
+            raise ValueError(f"every rank must pass rows of shape (n, d) with one d, got {shapes}")
+        dtype = _widest([dtype for shape, dtype in peers if shape[0]])
+        counts = tuple(shape[0] for shape in shapes)
+        return replace(self, stored=dtype, dtype=dtype, counts=counts, ranks=ranks)
+
+    def sets(self, which: slice) -> "Rows":
+        """Some of the data sets."""
+        return replace(self, shards=tuple(shard[which] for shard in self.shards))
+
+    def pieces(self) -> Iterator[Tensor]:
+        """This rank's rows in order, a few at a time."""
+        step = fitting(self.m * self.d, self.device)
+        for shard in self.shards:
+            for start in range(0, shard.shape[1], step):
+                yield as_tensor(shard[:, start : start + step])
+
+    def take(self, index: Tensor | slice) -> Tensor:
+        """Rows by their number among all ranks' rows. Every rank must call this together.
+
+        `index` is a slice, or has shape `(m, count)` to take other rows from each data set.
+        """
+        if isinstance(index, slice):
+            if self.ranks.size == 1 and len(self.shards) == 1:
+                return as_tensor(self.shards[0][:, index])
+            index = torch.arange(index.start, index.stop, device=self.device).expand(self.m, -1)
+        index = index.long()
+        return self._take_here(index) if self.ranks.size == 1 else self._fetch(index[0])[None]
+
+    def _take_here(self, index: Tensor) -> Tensor:
+        sets = torch.arange(self.m, device=self.device)[:, None].expand_as(index)
+        if len(self.shards) == 1:
+            return _pick(self.shards[0], sets, index).to(self.stored)
+        taken = torch.empty(*index.shape, self.d, dtype=self.stored, device=self.device)
+        for shard in self.shards:
+            inside = (index >= 0) & (index < shard.shape[1])
+            taken[inside] = _pick(shard, sets[inside], index[inside]).to(self.stored)
+            index = index - shard.shape[1]
+        return taken
+
+    def _fetch(self, index: Tensor) -> Tensor:
+        """Ask the ranks that hold these rows for them, and serve their requests in turn."""
+        ranks, one_each = self.ranks, [1] * self.ranks.size
+        ends = torch.tensor(self.counts, device=self.device).cumsum(0)
+        wanted, order = index.sort()
+        asking = torch.bucketize(wanted, ends, right=True).bincount(minlength=ranks.size)
+        asked = ranks.exchange(asking, one_each, one_each).tolist()
+        requests = ranks.exchange(wanted, asking.tolist(), asked)
+        served = self._take_here(requests[None] - self.first_row)[0]
+        received = ranks.exchange(served, asked, asking.tolist())
+        return torch.empty_like(received).index_copy_(0, order, received)
+
+    def check_finite(self, piece: Tensor, first_set: int, first_row: int) -> None:
+        """Name the first row of `piece` that holds NaN or infinity, if there is one."""
+        size = piece.abs().amax(-1)
+        bad = ~(size <= min(_LARGEST, torch.finfo(size.dtype).max))
+        if not bad.any():
+            return
+        which, row = bad.nonzero()[0].tolist()
+        value = float(size[which, row])
+        what = "NaN" if math.isnan(value) else "infinity"
+        fix = "remove or fill in such rows"
+        if math.isfinite(value):
+            what, fix = f"a number above the limit of {_LARGEST:g}", "rescale the data"
+        row, shard = first_row + row, 0
+        while row >= self.shards[shard].shape[1]:
+            row, shard = row - self.shards[shard].shape[1], shard + 1
+        name, place = self.names[shard], f"row {row}"
+        if self.batch:
+            at = torch.unravel_index(torch.tensor(first_set + which), self.batch)
+            place += f" of data set {[int(i) for i in at]}"
+        raise ValueError(f"{name} has {what} in {place} (counting from 0): {fix}")
+
+
+def _widest(dtypes: Sequence[torch.dtype]) -> torch.dtype:
+    return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def _pick(shard: Tensor | Array, sets: Tensor, index: Tensor) -> Tensor:
+    if isinstance(shard, Tensor):
+        return shard[sets, index]
+    with _random_access(shard):
+        return as_tensor(shard[sets.numpy(), index.numpy()])
+
+
+@contextlib.contextmanager
+def _random_access(array: Any) -> Iterator[None]:
+    """Keep the system from reading ahead in a mapped file while scattered rows are taken."""
+    while getattr(array, "base", None) is not None:
+        array = array.base
+    mapped = isinstance(array, mmap.mmap) and hasattr(mmap, "MADV_RANDOM")
+    if mapped:
+        array.madvise(mmap.MADV_RANDOM)
+    try:
+        yield
+    finally:
+        if mapped:
+            array.madvise(mmap.MADV_NORMAL)

@@ -1,0 +1,175 @@
+"""The observations that get tested: centered, put in order, and cut into runs of blocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.distributed import Ranks
+from ..base.numerics import directions, fitting, in_units_of, radii, wide_dtype, widen
+from ..base.seeds import Seeds
+from ..kernel.tiles import panel_rows
+from .center import ESTIMATES, Center
+from .rows import Rows
+
+_RADII_READ = 2**20
+_HAND = 8
+
+
+class Run(NamedTuple):
+    """Consecutive blocks of one size, processed in one step. Only pairs inside a block count."""
+
+    first: int
+    blocks: int
+    size: int
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.blocks * self.size)
+
+
+class Slab(NamedTuple):
+    """A run's observations `(m, blocks, size, d)` in units of the bandwidth.
+
+    `team` is the ranks that hold this same slab and divide the work on it, and `weight` is the
+    slab's part in this rank's progress.
+    """
+
+    run: Run
+    z: Tensor
+    twins: Tensor | None
+    team: Ranks
+    weight: float
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Observation i is row `order[i]` less row `partners[i]`, or less `center`.
+
+    Attributes:
+        order: `(m, n)`, or `None` for the rows as they come.
+        augmented: twins that the caller fixed, row for row.
+        unit: whether only the directions count.
+    """
+
+    rows: Rows
+    order: Tensor | None = None
+    partners: Tensor | None = None
+    center: Tensor | None = None
+    augmented: Rows | None = None
+    unit: bool = False
+
+    @classmethod
+    def of(cls, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> "Sample":
+        """Center the rows. Differences pair them at random, because files are often sorted."""
+        if isinstance(center, str) and center == "differences":
+            order, half = permutations(rows.m, rows.n, seeds, rows.device), rows.n // 2
+            return cls(rows, order[:, :half], order[:, half : 2 * half])
+        point = ESTIMATES[center](rows) if isinstance(center, str) else center
+        shuffled = permutations(rows.m, rows.n, seeds, rows.device) if shuffle else None
+        return cls(rows, shuffled, center=point)
+
+    @property
+    def n(self) -> int:
+        return self.rows.n if self.order is None else self.order.shape[1]
+
+    def part(self, span: slice) -> "Sample":
+        """Some of the observations of a shuffled sample."""
+        assert self.order is not None
+        partners = None if self.partners is None else self.partners[:, span]
+        return replace(self, order=self.order[:, span], partners=partners)
+
+    def by_row(self, values: Tensor) -> Tensor:
+        """Values `(m, n)` of the observations, at the rows they came from. Others get the mean."""
+        if self.order is None:
+            return values
+        placed = values.mean(-1, keepdim=True).repeat(1, self.rows.n)
+        for index in (self.order, self.partners):
+            if index is not None:
+                placed.scatter_(1, index.long(), values)
+        return placed
+
+    def read(self, span: slice, then: Callable[[Tensor], Tensor]) -> Tensor:
+        """Form observations without rounding, a few at a time, and pass them through `then`."""
+        x = self.rows.take(span if self.order is None else self.order[:, span])
+        origin = None if self.center is None else self.center[:, None].expand_as(x)
+        if self.partners is not None:
+            origin = self.rows.take(self.partners[:, span])
+        step, done = fitting(self.rows.m * self.rows.d, x.device), []
+        for start in range(0, max(1, x.shape[1]), step):
+            piece = x[:, start : start + step]
+            if origin is not None:
+                piece = widen(piece) - origin[:, start : start + step]
+            done.append(then(directions(piece) if self.unit else piece))
+        return done[0] if len(done) == 1 else torch.cat(done, 1)
+
+    def radii(self) -> Tensor:
+        """The observations' lengths `(m, n)` in any order: all of them, or about a million."""
+        rows, n = self.rows, min(self.n, _RADII_READ)
+        found = torch.zeros(rows.m, n, dtype=wide_dtype(rows.device), device=rows.device)
+        step, ranks = fitting(rows.m * rows.d, rows.device), rows.ranks
+        if n == rows.n:  # every row counts as it is, so each rank reads its own in sequence
+            own = Sample(rows.local(), center=self.center, unit=self.unit)
+            target = found[:, rows.first_row :]
+            for start in range(0, own.n, step):
+                span = slice(start, min(own.n, start + step))
+                target[:, span] = own.read(span, radii)
+        else:
+            for turn in range(0, n, step * ranks.size):
+                start = min(n, turn + step * ranks.rank)
+                span = slice(start, min(n, start + step))
+                found[:, span] = self.read(span, radii)
+        return ranks.sum(found)
+
+    def slabs(self, sigma: Tensor, block: int) -> Iterator[Slab | None]:
+        """This rank's share of the observations, divided by `sigma`.
+
+        All pairs is the case of one block, and then every rank gets it. Otherwise the runs are
+        dealt in hands, and a rank that has none left gets `None` until the others are done.
+        """
+        ranks, runs = self.rows.ranks, self._runs(block)
+        team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
+        # Ranks wait for each other at every read, so they read several runs at once.
+        hand = 1 if dealt.size == 1 else max(1, min(_HAND, len(runs) // (8 * dealt.size)))
+        turns = range(0, len(runs), hand * dealt.size)
+        sides = [self]
+        if self.augmented is not None:
+            sides.append(Sample(self.augmented, self.order, unit=self.unit))
+
+        def scaled(x: Tensor) -> Tensor:
+            return in_units_of(sigma, x, self.rows.dtype)
+
+        for turn in turns:
+            own = runs[turn + hand * dealt.rank : turn + hand * (dealt.rank + 1)]
+            span = slice(own[0].span.start, own[-1].span.stop) if own else slice(0, 0)
+            read = [side.read(span, scaled) for side in sides]
+            for run in own:
+                part = slice(run.span.start - span.start, run.span.stop - span.start)
+                z, *twins = (x[:, part].unflatten(1, (run.blocks, run.size)) for x in read)
+                yield Slab(run, z, twins[0] if twins else None, team, 1 / (hand * len(turns)))
+            yield from [None] * (hand - len(own))
+
+    def _runs(self, block: int) -> list[Run]:
+        block = min(block, self.n)
+        full, rest = divmod(self.n, block)
+        step = fitting(self.rows.m * footprint(block, self.rows), self.rows.device)
+        runs = [Run(b, min(step, full - b), block, b * block) for b in range(0, full, step)]
+        return [*runs, Run(full, 1, rest, full * block)] if rest > 1 else runs
+
+
+def footprint(block: int, rows: Rows) -> int:
+    """About how many numbers are held to process one block: its rows, or one of its tiles."""
+    return max(block * rows.d, (2 * panel_rows(block, 2, rows.device)) ** 2)
+
+
+def permutations(m: int, n: int, seeds: Seeds, device: torch.device) -> Tensor:
+    """`m` independent random orders of `n` rows, the same on every kind of device."""
+    generator = seeds.generator("order", torch.device("cpu"))
+    if m == 1:  # linear time, and four bytes a row
+        order = torch.randperm(n, generator=generator, dtype=torch.int32, device="cpu")[None]
+    else:
+        order = torch.rand(m, n, generator=generator, dtype=torch.float64, device="cpu").argsort()
+    return order.to(device)

@@ -1,0 +1,74 @@
+"""Learning a bandwidth: gradient ascent on ζ̂ over its standard deviation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..base.numerics import fitting, in_units_of, norm, radii
+from ..kernel.bandwidth import RULES
+from ..kernel.interpolation import FEW_NODES, Grid
+from ..kernel.kernels import Kernel
+from ..kernel.quadrature import Angles
+
+FIT_ROWS = 1024
+STEPS = 12
+
+_SCAN = tuple(math.log(2) * octave for octave in (-3, -2, -1, 0, 1))
+_FIRST_STEP = 0.3
+
+
+def fit_bandwidth(x: Tensor, kernel: Kernel, steps: int = STEPS) -> Tensor:
+    """The σ at which each data set of `(m, n, d)` shows its asymmetry most clearly.
+
+    Where the kernel sees nothing the objective is flat and has no gradient to follow. So the
+    ascent starts from the best of a few multiples of the median rule, whatever σ was before, and
+    it follows only the gradient's sign, with a step that halves at every turn.
+    """
+    _, n, d = x.shape
+    median = RULES["median"](radii(x), d)
+    found = []
+    with torch.inference_mode(False), torch.enable_grad():
+        for z in (
+            in_units_of(median, x, median.dtype).detach().clone().split(fitting(n * n, x.device))
+        ):
+            found.append(_ascend(_Objective(z, kernel), steps))
+    return median * torch.cat(found).exp()
+
+
+class _Objective:
+    """The analytic ζ̂ over its standard deviation, as a function of log σ."""
+
+    def __init__(self, z: Tensor, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self.r = norm(z)
+        self.q = self.r[:, :, None] ** 2 + self.r[:, None] ** 2 - 2 * z @ z.mT
+        self.angles = Angles.of(z.shape[-1], torch.float32, z.device)
+        self.apart = 1 - torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
+
+    def __call__(self, log_sigma: Tensor) -> Tensor:
+        zoom = (-log_sigma).exp()[:, None]
+        grid = Grid.chebyshev(self.r * zoom, FEW_NODES)
+        expected = grid.matrix(self.angles.table(self.kernel, grid.nodes, None))
+        seen = self.kernel(self.q * (self.kernel.scale * zoom[..., None] ** 2))
+        terms = (seen - expected) * self.apart
+        # The variance that the sum has under symmetry. Its floor keeps rounding from scoring.
+        variance = 2 * terms.square().sum((1, 2)) + 1e-14 * expected.square().sum((1, 2))
+        return terms.sum((1, 2)) / (variance + torch.finfo(terms.dtype).tiny).sqrt()
+
+
+def _ascend(objective: _Objective, steps: int) -> Tensor:
+    scan = objective.r.new_tensor(_SCAN)
+    scores = torch.stack([objective(start.expand(len(objective.r))) for start in scan])
+    best, index = scores.max(0)
+    found = at = scan[index]
+    stride, heading = torch.full_like(at, _FIRST_STEP), torch.zeros_like(at)
+    for _ in range(steps):
+        at = at.detach().requires_grad_()
+        score = objective(at)
+        uphill = torch.autograd.grad(score.sum(), at)[0].nan_to_num().sign()
+        found = torch.where(score > best, at.detach(), found)
+        best = torch.fmax(best, score.detach())
+        stride = torch.where(uphill * heading < 0, stride / 2, stride)
+        at, heading = (at + stride * uphill).clamp(scan[0] - 1, scan[-1] + 1), uphill
+    return found

@@ -1,0 +1,1 @@
+"""The hypothesis tests, from their options to a p-value."""

@@ -1,0 +1,127 @@
+"""What a test returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from ..base.checks import check_probability
+from .options import Plan
+from .pvalue import Outcome
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SymmetryResult:
+    """The result of `symmetry_test`, for data sets of shape `(...)` and k bandwidths.
+
+    Attributes:
+        pvalue: `(...)`. Reject symmetry at level α if it is at most α. It is float64 where the
+            device has that, so that 50/1000 compares equal to 0.05.
+        statistic: `(...)`. ζ̂ for one bandwidth; for several, the log-sum-exp of the z-scores.
+        null_distribution: `(..., B)`. The statistic of each resample, NaN after an early stop.
+        n_resamples: `(...)`. How many resamples the p-value rests on.
+        zeta: `(..., k)`. The unbiased estimate of ζ, which can be negative.
+        zscore: `(..., k)`. ζ̂ over its null standard deviation. Its null law is not normal.
+        standard_error: `(..., k)`. The standard error of ζ̂ for an asymmetric law.
+        bandwidth: `(..., k)`. σ.
+        n: the number of rows given.
+        d: their dimension.
+        method: "swap" or "rotation".
+        symmetry: the name of the null hypothesis.
+        exact: whether the level is guaranteed, which it is unless the center was estimated.
+    """
+
+    pvalue: Tensor
+    statistic: Tensor
+    null_distribution: Tensor
+    n_resamples: Tensor
+    zeta: Tensor
+    zscore: Tensor
+    standard_error: Tensor
+    bandwidth: Tensor
+    n: int
+    d: int
+    method: str
+    symmetry: str
+    exact: bool
+    _exhaustive: bool = False
+
+    def critical_value(self, alpha: float = 0.05) -> Tensor:
+        """The paper's c₁₋α, `(...)`: the value that the statistic must exceed to reject.
+
+        It is the 1 − α quantile of the resamples, with the observed statistic counted once.
+        """
+        check_probability("alpha", alpha)
+        values, count = self.null_distribution, self.n_resamples
+        if not self._exhaustive:
+            values, count = torch.cat([values, self.statistic[..., None]], -1), count + 1
+        above = (count.to(self.pvalue.dtype) * alpha + 1e-9).floor().long()
+        index = (count - 1 - above).clamp(min=0)
+        return values.sort().values.gather(-1, index[..., None])[..., 0]
+
+    def confidence_interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The ends `(..., k)` of a normal interval for ζ at each bandwidth (Theorem 2.4).
+
+        It holds for an asymmetric law and large n, when the z-score is well above zero. At or
+        near symmetry ζ̂ is not normal and the interval is too wide: decide with the p-value.
+        """
+        quantile = NormalDist().inv_cdf((1 + check_probability("level", level)) / 2)
+        return (
+            self.zeta - quantile * self.standard_error,
+            self.zeta + quantile * self.standard_error,
+        )
+
+    def __repr__(self) -> str:
+        title = f"{self.symmetry.capitalize()} symmetry, {self.method} test: "
+        title += f"{self.n:,} rows in {self.d:,} dimensions"
+        lines = self._describe_batch() if self.pvalue.ndim else self._describe_one()
+        if not self.exact:
+            lines.append("The center was estimated, so the level is not guaranteed.")
+        return "\n  ".join([title, *lines])
+
+    def _describe_batch(self) -> list[str]:
+        p = self.pvalue
+        return [
+            f"{p.numel():,} data sets, of shape {tuple(p.shape)}",
+            f"p-values from {float(p.min()):.3g} to {float(p.max()):.3g}; "
+            f"{int((p <= 0.05).sum()):,} at or below 0.05",
+        ]
+
+    def _describe_one(self) -> list[str]:
+        count = int(self.n_resamples)
+        source = f"all {count:,} swaps" if self._exhaustive else f"{count:,} resamples"
+        table = torch.stack([self.bandwidth, self.zeta, self.standard_error, self.zscore], -1)
+        return [
+            f"p-value {float(self.pvalue):.3g}, from {source}",
+            f"{'bandwidth':>10} {'zeta':>11} {'std. error':>11} {'z-score':>9}",
+            *(f"{s:10.4g} {zeta:11.3e} {e:11.1e} {z:9.2f}" for s, zeta, e, z in table.tolist()),
+        ]
+
+
+def assemble(outcomes: Iterable[Outcome], shape: tuple[int, ...], plan: Plan) -> SymmetryResult:
+    """Join the outcomes for the data sets of an input of `shape`, as they are computed.
+
+    Keeping each until the end would scatter small tensors among the large freed ones, and the
+    process would grow with the size of the batch.
+    """
+    *batch, n, d = shape
+    tensors: dict[str, Tensor] = {}
+    done, exhaustive = 0, False
+    for outcome in outcomes:
+        *fields, exhaustive = outcome
+        for name, field in zip(Outcome._fields, fields, strict=False):
+            if name not in tensors:
+                tensors[name] = field.new_empty((*batch, *field.shape[1:]))
+            tensors[name].view(-1, *field.shape[1:])[done : done + len(field)] = field
+        done += len(outcome.pvalue)
+    return SymmetryResult(
+        **tensors,
+        n=n,
+        d=d,
+        method=plan.method,
+        symmetry=plan.symmetry.name,
+        exact=plan.exact,
+        _exhaustive=exhaustive,
+    )

@@ -1,0 +1,143 @@
+"""Bandwidths. Every rule looks at the radii alone, which swaps and rotations leave unchanged."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.checks import MAX_BANDWIDTHS, check_count, check_option, check_positive
+from ..data.arrays import as_tensor
+from ..data.center import broadcasts
+
+BandwidthLike: TypeAlias = "float | str | Tensor | Bandwidth"
+BandwidthsLike: TypeAlias = "BandwidthLike | Sequence[BandwidthLike]"
+
+_MAX_SPREAD = 1e9
+_WIDE = 0.3
+
+
+def median_radius(r: Tensor) -> Tensor:
+    """The root of the median non-zero r², or 0 if there is none. It never waits for the device."""
+    zeros = (r == 0).sum(-1, keepdim=True)
+    last = r.shape[-1] - 1
+    middle = torch.cat([zeros + last, zeros + last + 1], -1) // 2
+    low, high = r.sort().values.gather(-1, middle.clamp(max=last)).unbind(-1)
+    return high * ((1 + (low / torch.where(high > 0, high, 1)) ** 2) / 2).sqrt()
+
+
+def _median_rule(r: Tensor, d: int) -> Tensor:
+    typical = median_radius(r)
+    return torch.where(typical == 0, 1, typical / math.sqrt(2))
+
+
+def _paper_rule(r: Tensor, d: int) -> Tensor:
+    return r.new_full(r.shape[:-1], math.sqrt(d))
+
+
+RULES: dict[str, Callable[[Tensor, int], Tensor]] = {"median": _median_rule, "paper": _paper_rule}
+
+
+@dataclass(frozen=True)
+class Bandwidth:
+    """σ as a multiple of a rule, of a number, or of a tensor over the data sets."""
+
+    base: str | float | Tensor
+    factor: float | Tensor = 1.0
+
+    @classmethod
+    def of(cls, value: Any, otherwise: str = "a positive number") -> "Bandwidth":
+        if isinstance(value, Bandwidth):
+            return value
+        if isinstance(value, str):
+            return cls(check_option("bandwidth", value, RULES, otherwise))
+        if not isinstance(value, Tensor | np.ndarray):
+            return cls(check_positive("bandwidth", value))
+        sigma = as_tensor(value, "bandwidth")
+        if sigma.device.type == "cpu" and not torch.compiler.is_compiling():
+            _check_values(sigma)
+        return cls(sigma)
+
+    def __call__(self, r: Tensor, d: int) -> Tensor:
+        """σ for data sets with radii `r`, of shape `(..., n)`."""
+        batch = tuple(r.shape[:-1])
+        if isinstance(self.base, str):
+            sigma = RULES[self.base](r, d)
+        elif isinstance(self.base, Tensor):
+            sigma = _expanded(self.base, batch).to(r)
+            sigma = torch.where(sigma > 0, sigma, math.nan)
+        else:
+            sigma = r.new_full(batch, self.base)
+        return sigma * (self.factor.to(r) if isinstance(self.factor, Tensor) else self.factor)
+
+    @property
+    def follows_data(self) -> bool:
+        """Whether σ is known, before any data is seen, to be on the scale of the rows."""
+        plain = isinstance(self.base, str) and isinstance(self.factor, float)
+        return plain and self.base == "median"
+
+    def sets(self, which: slice) -> "Bandwidth":
+        """The bandwidth for some of the data sets of a flat batch."""
+        return Bandwidth(self.base[which], self.factor) if isinstance(self.base, Tensor) else self
+
+
+def parse_bandwidths(value: Any) -> tuple[Bandwidth, ...]:
+    """One or several bandwidths for a test."""
+    if isinstance(value, str) and value == "multi":
+        return tuple(Bandwidth("median", factor) for factor in (1.0, 0.5, 0.25))
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        check_count("the number of bandwidths", len(value), 1, MAX_BANDWIDTHS)
+        return tuple(Bandwidth.of(one) for one in value)
+    return (Bandwidth.of(value, "'multi', 'learned', a positive number, or a list of bandwidths"),)
+
+
+def fit_bandwidths(given: Sequence[Bandwidth], batch: tuple[int, ...]) -> tuple[Bandwidth, ...]:
+    """Flatten tensors over the batch. One with a dimension to spare holds several bandwidths."""
+    fitted = []
+    for one in given:
+        if not isinstance(one.base, Tensor):
+            fitted.append(one)
+            continue
+        sigma = one.base.detach()
+        _check_values(sigma)
+        several = sigma.unbind(-1) if sigma.ndim == len(batch) + 1 else [sigma]
+        fitted += [Bandwidth(_expanded(s, batch).reshape(-1), one.factor) for s in several]
+    check_count("the number of bandwidths", len(fitted), 1, MAX_BANDWIDTHS)
+    return tuple(fitted)
+
+
+def resolve(bandwidths: Sequence[Bandwidth], r: Tensor, d: int) -> Tensor:
+    """σ for each data set and bandwidth, `(m, k)`."""
+    sigma = torch.stack([bandwidth(r, d) for bandwidth in bandwidths], -1).detach()
+    _check_values(sigma)
+    if (sigma.amax(-1) / sigma.amin(-1)).max() > _MAX_SPREAD:
+        raise ValueError(
+            f"the bandwidths differ by more than a factor of {_MAX_SPREAD:g}: "
+            "choose them on the scale of the data"
+        )
+    return sigma
+
+
+def is_wide(r: Tensor, sigma: Tensor) -> Tensor:
+    """Whether typical kernel values are so near 1 that K − 1 keeps more digits than K."""
+    return median_radius(r.detach()) < _WIDE * sigma.detach()
+
+
+def _expanded(sigma: Tensor, batch: tuple[int, ...]) -> Tensor:
+    if sigma.numel() == 1:
+        sigma = sigma.reshape(())
+    if not broadcasts(sigma, batch):
+        raise ValueError(
+            f"a bandwidth tensor must hold one value, or one for each data set {batch}, got shape "
+            f"{tuple(sigma.shape)}. To test at several bandwidths, pass a list"
+        )
+    return sigma.expand(batch)
+
+
+def _check_values(sigma: Tensor) -> None:
+    bad = ~((sigma > 0) & sigma.isfinite())
+    if bad.any():
+        raise ValueError(f"bandwidth must be positive and finite, got {sigma[bad][0].item()}")

@@ -1,0 +1,121 @@
+"""Symmetries. Each draws a twin for every row, exchangeable with it if the symmetry holds."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..base.checks import check_option
+from ..base.numerics import norm
+
+Draw: TypeAlias = Callable[[Tensor, torch.Generator | None], Tensor]
+SymmetryLike: TypeAlias = str | Draw
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """A null hypothesis.
+
+    Attributes:
+        draw: maps rows `(..., n, d)` and a generator to their twins.
+        weight: what turns the discrepancy between rows and twins into ζ.
+        unit: whether the rows are scaled to unit length first.
+        of_all_differences: whether the difference of two independent rows always has it.
+    """
+
+    name: str
+    draw: Draw
+    weight: float = 1.0
+    unit: bool = False
+    of_all_differences: bool = False
+
+
+def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Standard normal noise with no zero row. A seed gives the same values in every dtype."""
+    noise = torch.empty(x.shape, dtype=torch.float32, device=x.device).normal_(generator=generator)
+    noise[..., 0] += 1e-15
+    return noise.to(x.dtype)
+
+
+def with_radii(r: Tensor, noise: Tensor) -> Tensor:
+    """The rows of `noise`, scaled to the lengths `r`."""
+    return noise * (r / norm(noise))[..., None]
+
+
+def _rotate(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return with_radii(norm(x), gaussian_like(x, generator))
+
+
+def _negate(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return -x
+
+
+def _flip(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return x * gaussian_like(x, generator).sign()
+
+
+def _permute(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    keys = torch.randint(2**62, x.shape, generator=generator, device=x.device)
+    return x.gather(-1, keys.argsort())
+
+
+# The paper's twin for central symmetry is ±x, so half the twins would equal their rows and tell
+# nothing. Taking −x always, at a quarter of the weight, estimates the same ζ from every row.
+SYMMETRIES = {
+    symmetry.name: symmetry
+    for symmetry in (
+        Symmetry("spherical", _rotate),
+        Symmetry("central", _negate, weight=0.25, of_all_differences=True),
+        Symmetry("angular", _negate, weight=0.25, unit=True, of_all_differences=True),
+        Symmetry("coordinate", _flip),
+        Symmetry("exchangeable", _permute),
+    )
+}
+
+
+def parse_symmetry(symmetry: SymmetryLike) -> Symmetry:
+    """A symmetry by its name, or from the user's own function that draws twins."""
+    if not callable(symmetry):
+        otherwise = "a function (x, generator) that draws twins"
+        return SYMMETRIES[check_option("symmetry", symmetry, SYMMETRIES, otherwise)]
+    try:
+        inspect.signature(symmetry).bind(None, None)
+    except TypeError:
+        raise TypeError(
+            "a symmetry function must take two arguments, the rows and a torch.Generator"
+        ) from None
+
+    return Symmetry("custom", functools.partial(_draw_with, symmetry))
+
+
+def _draw_with(function: Draw, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """The user's function sees plain rows, and a copy of them, in case it works in place."""
+    rows = x.reshape(-1, x.shape[-1]).clone()
+    twins = function(rows, generator)
+    if not isinstance(twins, Tensor) or twins.shape != rows.shape:
+        got = tuple(twins.shape) if isinstance(twins, Tensor) else type(twins).__name__
+        raise ValueError(
+            f"the symmetry function must return a tensor of shape {tuple(rows.shape)}, "
+            f"one twin for each row, got {got}"
+        )
+    return twins.to(x).reshape(x.shape)
+
+
+def same_lengths(x: Tensor, twins: Tensor) -> bool:
+    """Whether the twins could be orthogonal images of the rows, allowing for half precision."""
+    return torch.allclose(norm(twins), norm(x), rtol=2e-2, atol=1e-6)
+
+
+def require_spherical(symmetry: Symmetry, augmented: object, option: str) -> None:
+    """Refuse twins of any other kind where all directions are averaged over."""
+    if symmetry.name != "spherical":
+        raise ValueError(
+            f"{option} averages over all directions, so it applies to spherical symmetry only, "
+            f"not {symmetry.name}: leave it at its default"
+        )
+    if augmented is not None:
+        raise ValueError(f"{option} uses no twins, so augmented would be ignored: drop one of them")
