@@ -12,12 +12,12 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center, parse_center
 from ._core.data.rows import Rows
 from ._core.data.sample import Sample
-from ._core.data.validation import screen, warn_of_repeats
+from ._core.data.validation import validate, warn_of_repeats
 from ._core.diagnosis.harmonics import Split, split
 from ._core.inference.warnings import warn_if_blind
 from ._core.kernel.bandwidth import Bandwidth, BandwidthLike, fit_bandwidths, resolve
 from ._core.kernel.kernels import KernelLike, parse_kernel
-from ._core.kernel.tiles import Bands
+from ._core.kernel.tiles import KernelBank
 
 PARTS = ("offset", "spread", "finer")
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")
@@ -148,22 +148,22 @@ def explain(
         raise ValueError(f"explain has a limit of {_MAX_ROWS:,} rows, got {rows.n:,}: use a sample")
     if rows.n > _SLOW_ROWS:
         warn(f"explaining all pairs of {rows.n:,} rows will be slow: a sample tells the same")
-    warn_of_repeats(screen(rows))
+    warn_of_repeats(validate(rows))
     sample = Sample.of(rows, fit_center(parse_center(center), rows), Seeds.of(generator))
     check_shape((sample.n, rows.d), name="x, after pairing,")
 
     with torch.no_grad(), full_precision(rows.device):
         r = sample.radii()
-        bands = Bands.of(radial, resolve(rules, r, rows.d), r)
-        warn_if_blind(bands, r, rows.d, sample.n * (sample.n - 1) / 2, rows.dtype)
-        z = sample.read(slice(0, sample.n), lambda x: in_units_of(bands.unit, x, rows.dtype))
+        bank = KernelBank.of(radial, resolve(rules, r, rows.d), r)
+        warn_if_blind(bank, r, rows.d, sample.n * (sample.n - 1) / 2, rows.dtype)
+        z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
         step = fitting(sample.n**2, rows.device)
-        chunks = zip(z.split(step), bands.wide[:, 0].split(step), strict=True)
+        chunks = zip(z.split(step), bank.wide[:, 0].split(step), strict=True)
         splits = [split(z, radial, wide if wide.any() else None, rows.dtype) for z, wide in chunks]
     whole = Split(*map(torch.cat, zip(*splits, strict=True)))
 
     parts = whole.scores.mean(1)
     zeta, scores = parts.sum(-1), sample.by_row(whole.scores.sum(-1))
     fields = (zeta, parts, whole.noise, whole.offset_direction, whole.axes, whole.spread, scores)
-    shaped = (t.reshape((*rows.batch, *t.shape[1:])).to(rows.dtype) for t in (*fields, bands.unit))
+    shaped = (t.reshape((*rows.batch, *t.shape[1:])).to(rows.dtype) for t in (*fields, bank.unit))
     return Explanation(*shaped, _of_differences=sample.partners is not None)

@@ -8,7 +8,7 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike
 from ._core.data.rows import Rows
 from ._core.inference.engine import run_test
-from ._core.inference.options import FOLD_SIZE, Plan
+from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
 from ._core.kernel.bandwidth import BandwidthsLike
 from ._core.kernel.kernels import KernelLike
@@ -69,7 +69,7 @@ def symmetry_test(
     """
     ranks = Ranks.of(distributed)
     with ranks.together():
-        plan = Plan.of(
+        plan = Options.of(
             method=method,
             symmetry=symmetry,
             center=center,

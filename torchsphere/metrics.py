@@ -15,8 +15,8 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
 from ._core.data.rows import Rows
-from ._core.data.validation import screen
-from ._core.inference.options import FOLD_SIZE, Plan
+from ._core.data.validation import validate
+from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
 from ._core.inference.stream import State, Stream
 from ._core.kernel.bandwidth import BandwidthsLike
@@ -74,7 +74,7 @@ class StreamingSymmetryTest(Metric):
     ) -> None:
         # Folds are joined by `result`, which also copes with a rank that saw no rows.
         super().__init__(sync_on_compute=False, compute_with_cache=False)
-        self._plan = Plan.of(
+        self._plan = Options.of(
             symmetry=symmetry,
             center=center,
             bandwidth=bandwidth,
@@ -107,7 +107,7 @@ class StreamingSymmetryTest(Metric):
             )
         check_block(self._layout[0], rows.d, "use a smaller block_size")
         fit_center(self._plan.center, rows)
-        screen(rows)
+        validate(rows)
         with self._open(rows.d, rows.dtype, rows.device) as (stream, state):
             for piece in rows.pieces():
                 stream.push(state, piece[0])

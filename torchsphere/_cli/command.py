@@ -15,7 +15,7 @@ from .._core.base.checks import SymmetryWarning, check_probability, check_shape
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
-from .._core.inference.options import Plan
+from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
 from .._extras import require
@@ -75,7 +75,7 @@ def _test_options(args: argparse.Namespace) -> dict[str, Any]:
         "block_size": args.block_size,
         "stop_after": args.stop_after,
     }
-    Plan.of(**options)
+    Options.of(**options)
     return options
 
 

@@ -11,7 +11,7 @@ from .._core.base.checks import warn
 from .._core.base.distributed import Ranks
 from .._core.base.seeds import Seeds
 from .._core.diagnosis.collapse import effective_rank, radius_spread
-from .._core.inference.options import Plan
+from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
 from .._explain import PARTS, Explanation, explain
 from .._testing import symmetry_test
@@ -31,7 +31,7 @@ class Settings:
     options: dict[str, Any]
 
     def __post_init__(self) -> None:
-        plan = Plan.of(**self.options)
+        plan = Options.of(**self.options)
         if self.whole_epoch:
             self.stream(0)
         if self.explain and plan.symmetry.name != "spherical":
@@ -83,7 +83,7 @@ class Watch:
         z = self._sample.rows(ranks).to(device)
         reading = Reading(dict.fromkeys(_SCALARS + (PARTS if settings.explain else ()), math.nan))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
-        if usable < Plan.of(**settings.options).least_rows:
+        if usable < Options.of(**settings.options).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
             return reading
 

@@ -1,4 +1,4 @@
-"""The observations that get tested: centered, put in order, and cut into runs of blocks."""
+"""The observations that get tested: centered, put in order, and cut into chunks of blocks."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,30 +15,30 @@ from .center import ESTIMATES, Center
 from .rows import Rows
 
 _RADII_READ = 2**20
-_HAND = 8
+_CHUNKS_PER_READ = 8
 
 
-class Run(NamedTuple):
+class BlockRange(NamedTuple):
     """Consecutive blocks of one size, processed in one step. Only pairs inside a block count."""
 
     first: int
-    blocks: int
+    count: int
     size: int
     start: int
 
     @property
     def span(self) -> slice:
-        return slice(self.start, self.start + self.blocks * self.size)
+        return slice(self.start, self.start + self.count * self.size)
 
 
-class Slab(NamedTuple):
-    """A run's observations `(m, blocks, size, d)` in units of the bandwidth.
+class Chunk(NamedTuple):
+    """The observations of some blocks `(m, blocks, size, d)` in units of the bandwidth.
 
-    `team` is the ranks that hold this same slab and divide the work on it, and `weight` is the
-    slab's part in this rank's progress.
+    `team` is the ranks that hold this same chunk and divide the work on it, and `weight` is the
+    chunk's part in this rank's progress.
     """
 
-    run: Run
+    blocks: BlockRange
     z: Tensor
     twins: Tensor | None
     team: Ranks
@@ -124,17 +124,19 @@ class Sample:
                 found[:, span] = self.read(span, radii)
         return ranks.sum(found)
 
-    def slabs(self, sigma: Tensor, block: int) -> Iterator[Slab | None]:
+    def chunks(self, sigma: Tensor, block: int) -> Iterator[Chunk | None]:
         """This rank's share of the observations, divided by `sigma`.
 
-        All pairs is the case of one block, and then every rank gets it. Otherwise the runs are
-        dealt in hands, and a rank that has none left gets `None` until the others are done.
+        All pairs is the case of one block, and then every rank gets it. Otherwise the chunks are
+        dealt in turn, and a rank that has none left gets `None` until the others are done.
         """
-        ranks, runs = self.rows.ranks, self._runs(block)
+        ranks, ranges = self.rows.ranks, self._ranges(block)
         team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
-        # Ranks wait for each other at every read, so they read several runs at once.
-        hand = 1 if dealt.size == 1 else max(1, min(_HAND, len(runs) // (8 * dealt.size)))
-        turns = range(0, len(runs), hand * dealt.size)
+        # Ranks wait for each other at every read, so they read several chunks at once.
+        per_read = (
+            1 if dealt.size == 1 else max(1, min(_CHUNKS_PER_READ, len(ranges) // (8 * dealt.size)))
+        )
+        turns = range(0, len(ranges), per_read * dealt.size)
         sides = [self]
         if self.augmented is not None:
             sides.append(Sample(self.augmented, self.order, unit=self.unit))
@@ -143,21 +145,25 @@ class Sample:
             return in_units_of(sigma, x, self.rows.dtype)
 
         for turn in turns:
-            own = runs[turn + hand * dealt.rank : turn + hand * (dealt.rank + 1)]
+            own = ranges[turn + per_read * dealt.rank : turn + per_read * (dealt.rank + 1)]
             span = slice(own[0].span.start, own[-1].span.stop) if own else slice(0, 0)
             read = [side.read(span, scaled) for side in sides]
-            for run in own:
-                part = slice(run.span.start - span.start, run.span.stop - span.start)
-                z, *twins = (x[:, part].unflatten(1, (run.blocks, run.size)) for x in read)
-                yield Slab(run, z, twins[0] if twins else None, team, 1 / (hand * len(turns)))
-            yield from [None] * (hand - len(own))
+            for blocks in own:
+                part = slice(blocks.span.start - span.start, blocks.span.stop - span.start)
+                z, *twins = (x[:, part].unflatten(1, (blocks.count, blocks.size)) for x in read)
+                yield Chunk(
+                    blocks, z, twins[0] if twins else None, team, 1 / (per_read * len(turns))
+                )
+            yield from [None] * (per_read - len(own))
 
-    def _runs(self, block: int) -> list[Run]:
+    def _ranges(self, block: int) -> list[BlockRange]:
         block = min(block, self.n)
         full, rest = divmod(self.n, block)
         step = fitting(self.rows.m * footprint(block, self.rows), self.rows.device)
-        runs = [Run(b, min(step, full - b), block, b * block) for b in range(0, full, step)]
-        return [*runs, Run(full, 1, rest, full * block)] if rest > 1 else runs
+        ranges = [
+            BlockRange(b, min(step, full - b), block, b * block) for b in range(0, full, step)
+        ]
+        return [*ranges, BlockRange(full, 1, rest, full * block)] if rest > 1 else ranges
 
 
 def footprint(block: int, rows: Rows) -> int:

@@ -12,7 +12,7 @@ _ROWS_COMPARED = 2**20
 _MANY = 0.1
 
 
-def screen(rows: Rows, *, progress: bool = False) -> float:
+def validate(rows: Rows, *, progress: bool = False) -> float:
     """Check this rank's rows, and return the largest share of repeats in any data set."""
     n = rows.local().n
     step = fitting(n * rows.d, rows.device)

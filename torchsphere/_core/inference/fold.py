@@ -13,7 +13,7 @@ from torch import Tensor
 from ..base.distributed import Ranks
 from ..base.numerics import wide_dtype
 from ..base.progress import Advance, ignore
-from ..kernel.tiles import Bands, count_tiles, tiles
+from ..kernel.tiles import KernelBank, count_tiles, tiles
 from . import u_statistic
 
 
@@ -22,9 +22,9 @@ class Fold:
     """Sums of G for m data sets and k bandwidths. Folds of disjoint pairs add.
 
     Attributes:
-        matrix: `(m, k, lanes, b, b)`. Blocks smaller than the fold take turns among several
-            lanes, the diagonal blocks of a larger matrix, so there are always enough signs.
-        sums: the `tally` of the same terms.
+        matrix: `(m, k, submatrices, b, b)`. Blocks smaller than the fold take turns along the
+            diagonal of a larger matrix, so there are always enough signs.
+        sums: the `u_statistic` summary of the same terms.
     """
 
     matrix: Tensor
@@ -35,9 +35,9 @@ class Fold:
         """A fold with about `size` signs, for `n` rows in blocks of `block`."""
         shape, device = sigma.shape, sigma.device
         side = min(block, size)
-        lanes = min(-(-size // side), -(-(n - 1) // block))
+        submatrices = min(-(-size // side), -(-(n - 1) // block))
         return cls(
-            torch.zeros(*shape, lanes, side, side, dtype=dtype, device=device),
+            torch.zeros(*shape, submatrices, side, side, dtype=dtype, device=device),
             torch.zeros(*shape, u_statistic.SIZE, dtype=wide_dtype(device), device=device),
         )
 
@@ -45,7 +45,7 @@ class Fold:
         self,
         z: Tensor,
         twins: Tensor,
-        bands: Bands,
+        bank: KernelBank,
         first_block: int,
         team: Ranks,
         advance: Advance = ignore,
@@ -56,16 +56,16 @@ class Fold:
         if fixed.any():
             z, twins = z.masked_fill(fixed, 0), twins.masked_fill(fixed, 0)
 
-        row_sums = self.sums.new_zeros(*bands.sigma.shape, *z.shape[1:3])
-        step = team.size / (len(bands) * count_tiles(z.shape[2], 2, z.device))
-        for tile in tiles((z, twins), bands, team):
+        row_sums = self.sums.new_zeros(*bank.sigma.shape, *z.shape[1:3])
+        step = team.size / (len(bank) * count_tiles(z.shape[2], 2, z.device))
+        for tile in tiles((z, twins), bank, team):
             tile.add_row_sums(row_sums)
             offsets = (first_block, tile.row, tile.column)
             _add_wrapped(self.matrix[:, tile.band], tile.terms, offsets, tile.copies)
             advance(step)
         row_sums = team.sum(row_sums)
         if team.rank == 0:
-            self.sums.add_(u_statistic.tally(row_sums))
+            self.sums.add_(u_statistic.summarise(row_sums))
 
     def joined(self, ranks: Ranks) -> "Fold":
         """The sum of all ranks' folds."""
@@ -73,8 +73,8 @@ class Fold:
 
     def trimmed(self, n: int) -> "Fold":
         """Without the signs that the first `n` rows do not reach."""
-        lanes = -(-(n - 1) // self.matrix.shape[-1])
-        return Fold(self.matrix[:, :, :lanes, :n, :n], self.sums)
+        submatrices = -(-(n - 1) // self.matrix.shape[-1])
+        return Fold(self.matrix[:, :, :submatrices, :n, :n], self.sums)
 
 
 def _add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int) -> None:

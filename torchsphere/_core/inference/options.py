@@ -12,13 +12,13 @@ FOLD_SIZE = 512
 
 
 @dataclass(frozen=True)
-class Plan:
+class Options:
     """What to test and how. `learned` means that one bandwidth is fitted on held-out rows."""
 
     method: str
     symmetry: Symmetry
     center: Center
-    bandwidths: tuple[Bandwidth, ...]
+    bandwidth: tuple[Bandwidth, ...]
     learned: bool
     kernel: Kernel
     n_resamples: int
@@ -39,7 +39,7 @@ class Plan:
         block_size: int | None = None,
         fold_size: int = FOLD_SIZE,
         stop_after: int | None = None,
-    ) -> "Plan":
+    ) -> "Options":
         """Take the options as `symmetry_test` does."""
         learned = isinstance(bandwidth, str) and bandwidth == "learned"
         return cls(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_probability
-from .options import Plan
+from .options import Options
 from .pvalue import Outcome
 
 
@@ -100,7 +100,9 @@ class SymmetryResult:
         ]
 
 
-def assemble(outcomes: Iterable[Outcome], shape: tuple[int, ...], plan: Plan) -> SymmetryResult:
+def assemble(
+    outcomes: Iterable[Outcome], shape: tuple[int, ...], options: Options
+) -> SymmetryResult:
     """Join the outcomes for the data sets of an input of `shape`, as they are computed.
 
     Keeping each until the end would scatter small tensors among the large freed ones, and the
@@ -120,8 +122,8 @@ def assemble(outcomes: Iterable[Outcome], shape: tuple[int, ...], plan: Plan) ->
         **tensors,
         n=n,
         d=d,
-        method=plan.method,
-        symmetry=plan.symmetry.name,
-        exact=plan.exact,
+        method=options.method,
+        symmetry=options.symmetry.name,
+        exact=options.exact,
         _exhaustive=exhaustive,
     )

@@ -12,24 +12,24 @@ from ..data.sample import Sample
 from ..kernel.interpolation import Grid
 from ..kernel.quadrature import Angles
 from ..kernel.symmetries import gaussian_like, with_radii
-from ..kernel.tiles import Bands, panel_rows, tiles
+from ..kernel.tiles import KernelBank, panel_rows, tiles
 from . import u_statistic
-from .options import Plan
+from .options import Options
 from .pvalue import Observed, Outcome
 
 _TIE = 8  # in roundings of the sum over all pairs
 
 
 def rotation_test(
-    sample: Sample, bands: Bands, plan: Plan, seeds: Seeds, advance: Advance
+    sample: Sample, bank: KernelBank, options: Options, seeds: Seeds, advance: Advance
 ) -> Outcome:
     """Test the data sets of `sample`."""
     rows = sample.rows
-    sums = bands.sigma.new_zeros(rows.m, len(bands), u_statistic.SIZE + 3)
-    runs = []
-    for slab in filter(None, sample.slabs(bands.unit, plan.block(sample.n))):
-        runs.append((norm(slab.z), slab.team, slab.weight))
-        sums += _observe(slab.z, bands, slab.team)
+    sums = bank.sigma.new_zeros(rows.m, len(bank), u_statistic.SIZE + 3)
+    chunks = []
+    for chunk in filter(None, sample.chunks(bank.unit, options.block(sample.n))):
+        chunks.append((norm(chunk.z), chunk.team, chunk.weight))
+        sums += _observe(chunk.z, bank, chunk.team)
     sums = rows.ranks.sum(sums)
     terms, (expected, variance, squares) = sums[..., :-3], sums[..., -3:].unbind(-1)
     pairs = u_statistic.pairs(terms)
@@ -41,41 +41,41 @@ def rotation_test(
         deviation=(2 * variance.clamp(min=0)).sqrt() / pairs,
         tolerance=_TIE * rounding / pairs,
         standard_error=u_statistic.standard_error(terms),
-        sigma=bands.sigma,
+        sigma=bank.sigma,
         dtype=rows.dtype,
     )
 
     # Without early stopping this loop makes one round. With it, rounds grow by half.
     generator = seeds.generator("directions", rows.device, rows.ranks.rank)
-    budget, enough = plan.n_resamples, plan.stop_after or plan.n_resamples + 1
+    budget, enough = options.n_resamples, options.stop_after or options.n_resamples + 1
     null = torch.full((rows.m, budget), torch.nan, dtype=rows.dtype, device=rows.device)
     active, done = torch.arange(rows.m, device=rows.device), 0
     while done < budget and len(active):
         count = min(budget - done, max(enough, done // 2))
-        totals = sums.new_full((rows.m, len(bands), count), torch.nan)
+        totals = sums.new_full((rows.m, len(bank), count), torch.nan)
         totals[active] = 0
-        for r, team, weight in runs:
+        for r, team, weight in chunks:
             report = share_of(advance, weight * count / budget)
             totals[active] += _redraw(
-                r[active], rows.d, bands.sets(active), count, team, generator, report
+                r[active], rows.d, bank.sets(active), count, team, generator, report
             )
         resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[..., None]
         null[active, done : done + count] = observed.null(resampled)[active]
         active = active[(null >= observed.statistic).sum(-1)[active] < enough]
         done += count
-    return observed.outcome(null, exhaustive=False, stop_after=plan.stop_after)
+    return observed.outcome(null, exhaustive=False, stop_after=options.stop_after)
 
 
-def _observe(z: Tensor, bands: Bands, team: Ranks) -> Tensor:
-    """The tally of K − K̄ for blocks `(m, blocks, n, d)`, followed by three more sums.
+def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
+    """The summary of K − K̄ for blocks `(m, blocks, n, d)`, followed by three more sums.
 
     These are Σ K̄ and Σ Var K over the pairs, which depend on the radii alone, and the sum of the
     squared row sums of K, which sets the size of rounding errors.
     """
     m, blocks, n, d = z.shape
     r = widen(norm(z))
-    seen = r.new_zeros(m, len(bands), blocks, n)
-    for tile in tiles((z,), bands, team):
+    seen = r.new_zeros(m, len(bank), blocks, n)
+    for tile in tiles((z,), bank, team):
         tile.add_row_sums(seen)
     seen = team.sum(seen)
 
@@ -86,20 +86,20 @@ def _observe(z: Tensor, bands: Bands, team: Ranks) -> Tensor:
         return torch.stack([mean, angles.mean((values - mean[..., None]).square_())], -1)
 
     moments = []
-    for zoom, wide in bands.each():
+    for zoom, wide in bank.each():
         grid = Grid.of((r * zoom[:, None, None]).flatten(0, 1), d, z.dtype)
         flags = None if wide is None else wide.repeat_interleave(blocks)
-        tables = angles.table(bands.kernel, grid.nodes, flags, mean_and_variance).unbind(-1)
+        tables = angles.table(bank.kernel, grid.nodes, flags, mean_and_variance).unbind(-1)
         moments.append(torch.stack([grid.row_sums(t).view_as(r) for t in tables]))
     expected, variance = torch.stack(moments, 2)
     extra = torch.stack([expected, variance, seen.square()], -1).sum((2, 3))
-    return torch.cat([u_statistic.tally(seen - expected), extra], -1) * (team.rank == 0)
+    return torch.cat([u_statistic.summarise(seen - expected), extra], -1) * (team.rank == 0)
 
 
 def _redraw(
     r: Tensor,
     d: int,
-    bands: Bands,
+    bank: KernelBank,
     count: int,
     team: Ranks,
     generator: torch.Generator,
@@ -109,12 +109,12 @@ def _redraw(
     m, blocks, n = r.shape
     size = panel_rows(n, 1, r.device)
     step = fitting(blocks * max(n * min(n, d), 2 * size**2), r.device)
-    totals = bands.sigma.new_zeros(m * count, len(bands))
+    totals = bank.sigma.new_zeros(m * count, len(bank))
     for job, start in enumerate(range(0, m * count, step)):
         sets = torch.arange(start, min(start + step, m * count), device=r.device) // count
         if team.owns(job):
             z = _uniform_directions(r[sets], d, generator)
-            for tile in tiles((z,), bands.sets(sets), Ranks()):
+            for tile in tiles((z,), bank.sets(sets), Ranks()):
                 total = widen(tile.terms.sum(-1)).sum((-2, -1))
                 totals[start : start + step, tile.band].add_(total, alpha=tile.copies)
         advance(len(sets) / (m * count))

@@ -12,32 +12,38 @@ from ..base.progress import Advance, share_of
 from ..base.seeds import Seeds
 from ..data.sample import Sample
 from ..kernel.symmetries import same_lengths
-from ..kernel.tiles import Bands, panel_rows
+from ..kernel.tiles import KernelBank, panel_rows
 from . import u_statistic
 from .fold import Fold
-from .options import Plan
+from .options import Options
 from .pvalue import Observed, Outcome
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
 
 
-def swap_test(sample: Sample, bands: Bands, plan: Plan, seeds: Seeds, advance: Advance) -> Outcome:
+def swap_test(
+    sample: Sample, bank: KernelBank, options: Options, seeds: Seeds, advance: Advance
+) -> Outcome:
     """Test the data sets of `sample`."""
-    ranks, block = sample.rows.ranks, plan.block(sample.n)
-    fold = Fold.empty(bands.sigma, sample.n, block, plan.fold_size, sample.rows.dtype)
+    ranks, block = sample.rows.ranks, options.block(sample.n)
+    fold = Fold.empty(bank.sigma, sample.n, block, options.fold_size, sample.rows.dtype)
     # Only twins from the user can be bad on one rank alone, and checking costs a wait each time.
-    fallible = sample.augmented is not None or plan.symmetry.name == "custom"
-    for slab in sample.slabs(bands.unit, block):
+    fallible = sample.augmented is not None or options.symmetry.name == "custom"
+    for chunk in sample.chunks(bank.unit, block):
         with (ranks if fallible else Ranks()).together():
-            if slab is None:
+            if chunk is None:
                 continue
-            twins = checked_twins(slab.z, slab.twins, plan, seeds, slab.run.first)
-        fold.add(slab.z, twins, bands, slab.run.first, slab.team, share_of(advance, slab.weight))
-    weight = plan.symmetry.weight if sample.augmented is None else 1.0
-    return resample(fold.joined(ranks), bands.sigma, weight, plan.n_resamples, seeds)
+            twins = checked_twins(chunk.z, chunk.twins, options, seeds, chunk.blocks.first)
+        fold.add(
+            chunk.z, twins, bank, chunk.blocks.first, chunk.team, share_of(advance, chunk.weight)
+        )
+    weight = options.symmetry.weight if sample.augmented is None else 1.0
+    return resample(fold.joined(ranks), bank.sigma, weight, options.n_resamples, seeds)
 
 
-def checked_twins(z: Tensor, given: Tensor | None, plan: Plan, seeds: Seeds, index: int) -> Tensor:
+def checked_twins(
+    z: Tensor, given: Tensor | None, options: Options, seeds: Seeds, index: int
+) -> Tensor:
     """The twins for the blocks from number `index` on."""
     if given is not None:
         if not same_lengths(z, given):
@@ -46,8 +52,8 @@ def checked_twins(z: Tensor, given: Tensor | None, plan: Plan, seeds: Seeds, ind
                 "not twins and the level is not guaranteed"
             )
         return given
-    twins = plan.symmetry.draw(z, seeds.generator("twins", z.device, index))
-    if plan.symmetry.name == "custom" and not same_lengths(z, twins):
+    twins = options.symmetry.draw(z, seeds.generator("twins", z.device, index))
+    if options.symmetry.name == "custom" and not same_lengths(z, twins):
         raise ValueError(
             "the symmetry function changed the length of a row: it must apply a random "
             "orthogonal map to each"
@@ -81,8 +87,8 @@ def resample(fold: Fold, sigma: Tensor, weight: float, n_resamples: int, seeds: 
 
 def _quadratic_forms(matrix: Tensor, n_resamples: int, seeds: Seeds) -> tuple[Tensor, bool]:
     """sᵀFs for each resample, `(m, k, B)`, and whether these are all the distinct swaps."""
-    m, k, lanes, side, _ = matrix.shape
-    count, device = lanes * side, matrix.device
+    m, k, submatrices, side, _ = matrix.shape
+    count, device = submatrices * side, matrix.device
     exhaustive = 2 ** (count - 1) <= n_resamples  # s and −s give the same form
     total = 2 ** (count - 1) if exhaustive else n_resamples
 
@@ -96,7 +102,7 @@ def _quadratic_forms(matrix: Tensor, n_resamples: int, seeds: Seeds) -> tuple[Te
     for top in range(0, side, height):
         strips.append((top, upper[:, :, top : top + height, top:].flatten(1, 2)))
 
-    step, forms = max(128, fitting(m * k * lanes * height, device)), []
+    step, forms = max(128, fitting(m * k * submatrices * height, device)), []
     for start in range(0, total, step):
         shape = (min(step, total - start), -(-count // 8))
         if exhaustive:
@@ -105,7 +111,7 @@ def _quadratic_forms(matrix: Tensor, n_resamples: int, seeds: Seeds) -> tuple[Te
         else:
             packed = torch.randint(256, shape, generator=generator, device=device)
         signs = torch.nn.functional.embedding(packed, signs_of_byte).flatten(1)[:, :count]
-        signs = signs.unflatten(1, (lanes, side)).transpose(0, 1)
+        signs = signs.unflatten(1, (submatrices, side)).transpose(0, 1)
         form = matrix.new_zeros(shape[0], m * k)
         for top, strip in strips:
             products = (signs[..., top:] @ strip.mT).unflatten(-1, (m * k, -1))

@@ -6,11 +6,11 @@ from torch import Tensor
 SIZE = 5
 
 
-def tally(row_sums: Tensor) -> Tensor:
+def summarise(row_sums: Tensor) -> Tensor:
     """Summarise each row's sum of pair terms, `(m, k, blocks, n)`, as `(m, k, SIZE)`.
 
     With Sᵢ that sum and cᵢ the row's number of partners, these are Σ S, Σ S², Σ cS, Σ c and Σ c².
-    Tallies of different blocks add.
+    Summaries of different blocks add.
     """
     blocks, n = row_sums.shape[-2:]
     total = row_sums.sum((-2, -1))

@@ -10,8 +10,8 @@ from ..data.rows import Rows
 from ..kernel.bandwidth import median_radius
 from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
-from ..kernel.tiles import Bands
-from .options import Plan
+from ..kernel.tiles import KernelBank
+from .options import Options
 
 _ALPHA = 0.05
 _LONG_FLOPS = {"cpu": 3e13}  # minutes on a few cores
@@ -19,21 +19,21 @@ _LONG_FLOPS_ACCELERATED = 3e15
 _FLOPS_PER_VALUE = 100  # what evaluating the kernel costs, beside the matrix product
 
 
-def warn_of_plan(plan: Plan, n: int) -> None:
+def warn_of_options(options: Options, n: int) -> None:
     """Warn of what follows from the options and the number of observations tested."""
-    if not plan.exact:
+    if not options.exact:
         warn(
-            f"center={plan.center!r} is estimated from the rows under test, so the level is not "
+            f"center={options.center!r} is estimated from the rows under test, so the level is not "
             "guaranteed: a symmetric law can be rejected far too often or too seldom. "
             "center='differences' is exact"
         )
-    if 1 / (plan.n_resamples + 1) > _ALPHA:
+    if 1 / (options.n_resamples + 1) > _ALPHA:
         warn(
-            f"with {plan.n_resamples} resamples the p-value can never reach {_ALPHA}: "
+            f"with {options.n_resamples} resamples the p-value can never reach {_ALPHA}: "
             "use n_resamples=19 at the very least"
         )
-    signs = min(n, plan.fold_size)
-    if plan.method == "swap" and 0.5 ** (signs - 1) > _ALPHA:
+    signs = min(n, options.fold_size)
+    if options.method == "swap" and 0.5 ** (signs - 1) > _ALPHA:
         cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
         warn(
             f"with {cause} the p-value can never reach {_ALPHA}: the swap test needs at least 6 "
@@ -41,32 +41,32 @@ def warn_of_plan(plan: Plan, n: int) -> None:
         )
 
 
-def warn_of_cost(plan: Plan, rows: Rows, n: int) -> None:
+def warn_of_cost(options: Options, rows: Rows, n: int) -> None:
     """Say at once if all pairs of one data set will take very long."""
-    if plan.method == "swap":
-        flops = 2 * n * n * (2 * rows.d + _FLOPS_PER_VALUE * len(plan.bandwidths))
+    if options.method == "swap":
+        flops = 2 * n * n * (2 * rows.d + _FLOPS_PER_VALUE * len(options.bandwidth))
     else:
-        each = 2 * min(n, rows.d) + _FLOPS_PER_VALUE * len(plan.bandwidths)
-        flops = plan.n_resamples * n * n * each // 2
+        each = 2 * min(n, rows.d) + _FLOPS_PER_VALUE * len(options.bandwidth)
+        flops = options.n_resamples * n * n * each // 2
     long = _LONG_FLOPS.get(rows.device.type, _LONG_FLOPS_ACCELERATED) * rows.ranks.size
-    if plan.block(n) == n and flops > long:
-        other = ", or method='swap'" if plan.method == "rotation" else ""
+    if options.block(n) == n and flops > long:
+        other = ", or method='swap'" if options.method == "rotation" else ""
         warn(
             f"all pairs of {n:,} rows take about {flops:.0e} flops, which will be very slow. "
             f"For time linear in the rows, pass block_size=512 (--block-size 512){other}"
         )
 
 
-def warn_if_blind(bands: Bands, r: Tensor, d: int, pairs: float, dtype: torch.dtype) -> None:
+def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torch.dtype) -> None:
     """Warn if, for some data set, every bandwidth is far too narrow or far too wide."""
-    typical = median_radius(r)[:, None] / bands.sigma
+    typical = median_radius(r)[:, None] / bank.sigma
     too_wide = (typical > 0) & (typical < 0.02)
     too_narrow = typical > 6
     if too_narrow.any():
         # Small values are harmless as long as many pairs share in their sum.
         angles = Angles.of(d, torch.float32, r.device)
         q = 4 * typical[..., None].clamp(max=1e12) ** 2 * angles.haversine
-        values = bands.kernel(bands.kernel.scale * q)
+        values = bank.kernel(bank.kernel.scale * q)
         mean = angles.mean(values)
         sharing = pairs / angles.mean((values / mean[..., None]).square())
         too_narrow &= ~(sharing >= 1) | (mean < math.pow(2, 10 - floor_bits(dtype)))
@@ -75,7 +75,7 @@ def warn_if_blind(bands: Bands, r: Tensor, d: int, pairs: float, dtype: torch.dt
         first = int(blind.nonzero()[0])
         sees = "nothing but an offset of the mean" if too_wide[first, 0] else "nothing"
         warn(
-            f"the kernel sees {sees}: the bandwidth is {float(bands.sigma[first, 0]):.3g} and a "
+            f"the kernel sees {sees}: the bandwidth is {float(bank.sigma[first, 0]):.3g} and a "
             f"typical row is {float(median_radius(r[first])):.3g} long, so the test has little "
             "power. Use bandwidth='multi' or 'median', which follow the scale of the data"
         )

@@ -19,7 +19,7 @@ from .products import inner_products
 
 
 @dataclass(frozen=True)
-class Bands:
+class KernelBank:
     """One kernel at k bandwidths for each of m data sets.
 
     Attributes:
@@ -32,7 +32,7 @@ class Bands:
     wide: Tensor
 
     @classmethod
-    def of(cls, kernel: Kernel, sigma: Tensor, r: Tensor) -> "Bands":
+    def of(cls, kernel: Kernel, sigma: Tensor, r: Tensor) -> "KernelBank":
         return cls(kernel, sigma, is_wide(r[:, None], sigma))
 
     def __len__(self) -> int:
@@ -43,8 +43,8 @@ class Bands:
         """The bandwidth that the rows are divided by: the widest."""
         return self.sigma.amax(-1)
 
-    def sets(self, which: Tensor) -> "Bands":
-        return Bands(self.kernel, self.sigma[which], self.wide[which])
+    def sets(self, which: Tensor) -> "KernelBank":
+        return KernelBank(self.kernel, self.sigma[which], self.wide[which])
 
     def halving(self) -> bool:
         """Whether each bandwidth is half the one before, as with one alone, and none is wide."""
@@ -114,16 +114,16 @@ def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
     return values
 
 
-def tiles(sides: Sequence[Tensor], bands: Bands, team: Ranks) -> Iterator[Tile]:
+def tiles(sides: Sequence[Tensor], bank: KernelBank, team: Ranks) -> Iterator[Tile]:
     """This rank's share of the tiles of `pair_terms`, at every bandwidth. Use each at once."""
-    z, kernel = sides[0], bands.kernel
+    z, kernel = sides[0], bank.kernel
     size = panel_rows(z.shape[-2], len(sides), z.device)
     shape = (-1, *[1] * (z.ndim - 1))
-    each = [(zoom.square().to(z.dtype).view(shape), wide) for zoom, wide in bands.each()]
-    halving = bands.halving()
+    each = [(zoom.square().to(z.dtype).view(shape), wide) for zoom, wide in bank.each()]
+    halving = bank.halving()
     for i, j, u in distances(panels(sides, size), kernel.scale, team):
         if halving:
-            evaluated = kernel.halvings(u, len(bands))
+            evaluated = kernel.halvings(u, len(bank))
         else:
             evaluated = (kernel(u * ratio, wide) for ratio, wide in each)
         for band, values in enumerate(evaluated):
