@@ -1,8 +1,13 @@
 """Imports point one way."""
 
 import ast
+import dataclasses
 import graphlib
 import importlib.util
+import re
+
+import torchsphere as ts
+from torchsphere._core.inference.options import Options
 
 from .processes import ROOT, python
 
@@ -31,6 +36,23 @@ def test_there_is_no_cycle_and_the_core_stands_alone():
     used = set().union(*(graph[name] for name in core))
     assert used
     assert used <= core
+
+
+def test_the_packages_of_the_core_import_downward():
+    order = ["old_names", "base", "data", "kernel", "gradient", "inference", "diagnosis"]
+    core = {k: v for k, v in imports().items() if re.match(r"torchsphere\._core\.[^_]", k)}
+    height = {name: order.index(name.split(".")[2]) for name in core}
+    assert set(height.values()) == set(range(len(order)))
+    assert not [
+        (name, other) for name in core for other in core[name] if height[other] > height[name]
+    ]
+
+
+def test_public_signatures_have_the_defaults_of_the_options():
+    defaults = {f.name: f.metadata["default"] for f in dataclasses.fields(Options)}
+    assert Options.among(ts.symmetry_test.__kwdefaults__) == defaults
+    stream = Options.among(ts.metrics.StreamingSymmetryTest.__init__.__kwdefaults__)
+    assert stream.items() <= defaults.items()
 
 
 def test_the_functions_load_neither_lightning_nor_matplotlib():

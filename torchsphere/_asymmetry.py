@@ -5,8 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ._core.base.checks import check_count, check_option, check_shape, warn
+from ._core.base.checks import check_count, check_option, warn
+from ._core.base.limits import check_shape
 from ._core.base.numerics import full_precision, widen
+from ._core.base.pickling import public
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center, parse_center
@@ -23,6 +25,7 @@ from ._testing import symmetry_test
 from ._zeta import zeta
 
 
+@public()
 class SphericalAsymmetry(nn.Module):
     """ζ̂ₙ at the bandwidth σ = `multiplier` × the chosen rule.
 

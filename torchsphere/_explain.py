@@ -5,28 +5,28 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ._core.base.checks import check_shape, warn
-from ._core.base.numerics import fitting, full_precision, in_units_of
+from ._core.base.limits import MAX_EXPLAINED_ROWS
+from ._core.base.numerics import full_precision, in_units_of
+from ._core.base.pickling import public
 from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.base.workspace import fitting
 from ._core.data.arrays import Data
-from ._core.data.center import CenterLike, fit_center, parse_center
+from ._core.data.center import CenterLike
 from ._core.data.rows import Rows
-from ._core.data.sample import Sample
-from ._core.data.validation import validate, warn_of_repeats
+from ._core.data.validation import validate
 from ._core.diagnosis.harmonics import Split, split
-from ._core.inference.warnings import warn_if_blind
-from ._core.kernel.bandwidth import Bandwidth, BandwidthLike, fit_bandwidths, resolve
-from ._core.kernel.kernels import KernelLike, parse_kernel
-from ._core.kernel.tiles import KernelBank
+from ._core.inference.options import Options
+from ._core.inference.preparation import fit_options, observations
+from ._core.inference.warnings import warn_of_long_explanation, warn_of_repeats
+from ._core.kernel.bandwidth import Bandwidth, BandwidthLike
+from ._core.kernel.kernels import KernelLike
 
 PARTS = ("offset", "spread", "finer")
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")
 _CLEAR = 4.0  # a part this many times its noise is reported as present
 
-_SLOW_ROWS = 2**15
-_MAX_ROWS = 2**19
 
-
+@public()
 @dataclass(frozen=True, repr=False, eq=False)
 class Explanation:
     """The result of `explain`, for data sets of shape `(...)`. Print it for a reading in words.
@@ -139,23 +139,22 @@ def explain(
         >>> int(explain(x).axes[0].argmax())
         2
     """
-    rule, radial, rows = Bandwidth.of(bandwidth), parse_kernel(kernel), Rows.of(x)
-    check_shape(rows.shape)
-    rules = fit_bandwidths([rule], rows.batch)
-    if len(rules) > 1:
-        raise ValueError(f"explain takes one bandwidth for each data set, got {len(rules)}")
-    if rows.n > _MAX_ROWS:
-        raise ValueError(f"explain has a limit of {_MAX_ROWS:,} rows, got {rows.n:,}: use a sample")
-    if rows.n > _SLOW_ROWS:
-        warn(f"explaining all pairs of {rows.n:,} rows will be slow: a sample tells the same")
+    options = Options.of(center=center, bandwidth=Bandwidth.of(bandwidth), kernel=kernel)
+    rows = Rows.of(x)
+    options, radial = fit_options(options, rows), options.kernel
+    if len(options.bandwidth) > 1:
+        raise ValueError(
+            f"explain takes one bandwidth for each data set, got {len(options.bandwidth)}"
+        )
+    if rows.n > MAX_EXPLAINED_ROWS:
+        raise ValueError(
+            f"explain has a limit of {MAX_EXPLAINED_ROWS:,} rows, got {rows.n:,}: use a sample"
+        )
+    warn_of_long_explanation(rows.n)
     warn_of_repeats(validate(rows))
-    sample = Sample.of(rows, fit_center(parse_center(center), rows), Seeds.of(generator))
-    check_shape((sample.n, rows.d), name="x, after pairing,")
 
     with torch.no_grad(), full_precision(rows.device):
-        r = sample.radii()
-        bank = KernelBank.of(radial, resolve(rules, r, rows.d), r)
-        warn_if_blind(bank, r, rows.d, sample.n * (sample.n - 1) / 2, rows.dtype)
+        sample, bank = observations(rows, options, Seeds.of(generator))
         z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
         step = fitting(sample.n**2, rows.device)
         chunks = zip(z.split(step), bank.wide[:, 0].split(step), strict=True)

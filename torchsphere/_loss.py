@@ -1,14 +1,16 @@
 """The regularizer."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from ._core.base.checks import check_option, check_positive, check_shape
+from ._core.base.checks import check_option, check_positive
 from ._core.base.distributed import Ranks, is_distributed
+from ._core.base.limits import check_shape
 from ._core.base.numerics import full_precision
+from ._core.base.pickling import public
 from ._core.data.arrays import as_tensor
 from ._core.gradient.estimators import ESTIMATORS
 from ._core.gradient.objective import global_batch, loss_terms, scale_gradient
@@ -19,6 +21,7 @@ _ANCHOR_WEIGHT = 4.0
 _LOG_RANGE = math.log(1.25)
 
 
+@public()
 class SphericalLoss(nn.Module):
     """Push embeddings toward a spherical law whose rows have a given length.
 
@@ -102,6 +105,14 @@ class SphericalLoss(nn.Module):
     def _log_multiplier(self) -> Tensor:
         # Unlike a sigmoid's, a sine's argument comes to rest at the bound, and can leave it again.
         return _LOG_RANGE * as_tensor(self.raw_multiplier).sin()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()  # type: ignore[no-untyped-call]
+        return {name: value for name, value in state.items() if name != "_kernel"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        self._kernel = parse_kernel(self.kernel)
 
     def extra_repr(self) -> str:
         weight = "" if self.weight.is_meta else f", weight={self.weight.item():.3g}"

@@ -8,10 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._core.base.checks import check_block, check_count, check_probability, check_shape
-from ._core.base.numerics import fitting
+from ._core.base.checks import check_count, check_probability
+from ._core.base.limits import check_block, check_shape
+from ._core.base.pickling import public
 from ._core.base.progress import progress_bar
 from ._core.base.seeds import GeneratorLike, Seeds
+from ._core.base.workspace import fitting
 from ._core.data.arrays import Data, as_tensor
 from ._core.data.rows import Rows
 from ._core.data.validation import validate
@@ -24,6 +26,7 @@ _CPU = torch.device("cpu")
 _MOST_AT_ONCE = 100
 
 
+@public()
 @dataclass(frozen=True, repr=False, eq=False)
 class PowerResult:
     """The result of `power`. Its tensors have the shape of the `n` that was given.

@@ -67,21 +67,11 @@ def symmetry_test(
         >>> float(symmetry_test(x, generator=0).pvalue)
         0.001
     """
-    ranks = Ranks.of(distributed)
+    given, ranks = Options.among(locals()), Ranks.of(distributed)
     with ranks.together():
-        plan = Options.of(
-            method=method,
-            symmetry=symmetry,
-            center=center,
-            bandwidth=bandwidth,
-            kernel=kernel,
-            n_resamples=n_resamples,
-            block_size=block_size,
-            fold_size=fold_size,
-            stop_after=stop_after,
-        )
+        options = Options.of(**given)
         rows = Rows.of(x)
         twins = None if augmented is None else Rows.of(augmented, "augmented")
         seeds = Seeds.of(generator)
     with torch.no_grad():
-        return run_test(rows, twins, plan, seeds, ranks, progress)
+        return run_test(rows, twins, options, seeds, ranks, progress)

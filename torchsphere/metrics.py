@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._core.base.checks import check_block, check_count, warn
+from ._core.base.checks import check_count, warn
 from ._core.base.distributed import Ranks, is_distributed
+from ._core.base.limits import check_block
 from ._core.base.numerics import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
@@ -22,6 +23,7 @@ from ._core.inference.stream import State, Stream
 from ._core.kernel.bandwidth import BandwidthsLike
 from ._core.kernel.kernels import KernelLike
 from ._core.kernel.symmetries import SymmetryLike
+from ._core.old_names import options_of
 
 __all__ = ["StreamingSymmetryTest"]
 
@@ -74,21 +76,19 @@ class StreamingSymmetryTest(Metric):
     ) -> None:
         # Folds are joined by `result`, which also copes with a rank that saw no rows.
         super().__init__(sync_on_compute=False, compute_with_cache=False)
-        self._plan = Options.of(
-            symmetry=symmetry,
-            center=center,
-            bandwidth=bandwidth,
-            kernel=kernel,
-            n_resamples=n_resamples,
-            fold_size=fold_size,
-        )
-        if self._plan.learned or not self._plan.exact:
+        self._given = Options.among(locals())
+        self._options = Options.of(**self._given)
+        if self._options.learned or not self._options.exact:
             raise ValueError(
                 "a stream sees each row once, so it can neither estimate a center nor learn a "
                 "bandwidth: pass them as values, or use center='differences'"
             )
         self._distributed = distributed
-        self._layout = [check_count("block_size", block_size, 2), fold_size, self._plan.least_rows]
+        self._layout = [
+            check_count("block_size", block_size, 2),
+            fold_size,
+            self._options.least_rows,
+        ]
         header = torch.tensor([_FORMAT, Seeds.of(generator).root, 0, *self._layout])
         self.add_state("header", header, persistent=True)
         self.add_state("seen", torch.tensor(0), persistent=True)
@@ -106,7 +106,7 @@ class StreamingSymmetryTest(Metric):
                 "call reset() before starting another stream"
             )
         check_block(self._layout[0], rows.d, "use a smaller block_size")
-        fit_center(self._plan.center, rows)
+        fit_center(self._options.center, rows)
         validate(rows)
         with self._open(rows.d, rows.dtype, rows.device) as (stream, state):
             for piece in rows.pieces():
@@ -135,7 +135,7 @@ class StreamingSymmetryTest(Metric):
     ) -> Iterator[tuple[Stream, State]]:
         """The stream and its state, which is made when the first rows show their dimension."""
         _, root, writer, block, *_ = self.header.tolist()
-        stream = Stream(self._plan, block, Seeds(root), self._ranks().rank)
+        stream = Stream(self._options, block, Seeds(root), self._ranks().rank)
         if self.seen and writer != stream.rank:
             warn(
                 f"rank {stream.rank} loaded the state of rank {writer}, whose rows must not count "
@@ -155,6 +155,15 @@ class StreamingSymmetryTest(Metric):
             for name, tensor in state._asdict().items():
                 setattr(self, name, tensor)
             yield stream, state
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_options"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_plan" in state:
+            state["_given"] = options_of(state.pop("_plan"))
+        super().__setstate__(state)
+        self._options = Options.of(**self._given)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "header" in state_dict:

@@ -11,7 +11,8 @@ from typing import Any
 
 import torch
 
-from .._core.base.checks import SymmetryWarning, check_probability, check_shape
+from .._core.base.checks import SymmetryWarning, check_probability
+from .._core.base.limits import check_shape
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations

@@ -1,7 +1,15 @@
-"""The mathematics. Data crosses these modules once, in one direction:
+"""The mathematics, in packages that import only from those listed below them.
 
-    rows → center → sample → bandwidth → twins → tiles → fold → swap → result
+    diagnosis   what is wrong with the rows, and by how much
+    inference   the tests
+    gradient    the differentiable estimates and the loss
+    kernel      kernels, bandwidths and symmetries, and their tiles
+    data        the input
+    base        checks, limits, precision, seeds and collectives
 
-The rotation test replaces the last steps with `angles → radial → analytic → rotation`, and
-gradients come from `estimate` and `pair_sum`. Nothing here imports from outside `_core`.
+Nothing here imports from outside `_core`.
 """
+
+from .old_names import install
+
+install()

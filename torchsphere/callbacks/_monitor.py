@@ -10,14 +10,19 @@ from lightning.pytorch.loggers import Logger
 from .._core.base.checks import check_count, check_option, warn
 from .._core.base.distributed import Ranks, is_distributed
 from .._core.base.numerics import wide_dtype
+from .._core.base.pickling import public
 from .._core.base.seeds import Seeds
+from .._core.old_names import monitor_arguments
 from .._extras import require
 from ..plots import plot_report
 from ._loaders import batch_length, loaders, without_padding
 from ._source import Extract, Source, one_row_each
 from ._watch import Reading, Settings, Watch
 
+_DERIVED = ("_source", "_settings", "_seeds", "_watches")
 
+
+@public("torchsphere.callbacks")
 class SymmetryMonitor(Callback):
     """Test a uniform sample of each epoch's embeddings, and log the result.
 
@@ -54,17 +59,28 @@ class SymmetryMonitor(Callback):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        self.name = name
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "options")}
+        self._arguments, self.name = arguments | options, name
         self._source = Source(key, module, extract)
         stages = [stages] if isinstance(stages, str) else stages
         self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
         check_count("the number of stages", len(self._stages))
         check_count("max_samples", max_samples, 2)
         self._settings = Settings(max_samples, whole_epoch, explain, options)
-        self._plot, self._seeds = plot, Seeds.of(check_count("seed", seed, 0, 2**64))
+        self._plot, self._root_seed = plot, Seeds.of(check_count("seed", seed, 0, 2**64)).root
         self._watches: dict[str, dict[int, Watch]] = {}
         if plot:
             require("matplotlib", "plot")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments, and what others have attached. An epoch's sample is not kept."""
+        return {k: v for k, v in vars(self).items() if k not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        SymmetryMonitor.__init__(self, **state.get("_arguments") or monitor_arguments(state))
+        if "_seeds" in state:
+            self._root_seed = state["_seeds"].root
+        vars(self).update({k: v for k, v in state.items() if k not in _DERIVED})
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._watches.clear()
@@ -136,7 +152,7 @@ class SymmetryMonitor(Callback):
     def _watch(self, stage: str, index: int, trainer: Trainer) -> Watch:
         watches = self._watches.setdefault(stage, {})
         if index not in watches:
-            seeds = self._seeds.branch(stage, index, trainer.global_step)
+            seeds = Seeds(self._root_seed).branch(stage, index, trainer.global_step)
             watches[index] = Watch(self._settings, seeds, _ranks(trainer))
         return watches[index]
 

@@ -6,11 +6,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .._core.base.checks import check_count, check_positive
+from .._core.base.pickling import public
 from .._loss import SphericalLoss
 
 _FORMAT = 1
 
 
+@public("torchsphere.callbacks")
 class LossWeightScheduler(Callback):
     """Warm the loss's weight up, steer it toward a target ζ, or do one after the other.
 

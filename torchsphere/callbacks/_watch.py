@@ -31,10 +31,10 @@ class Settings:
     options: dict[str, Any]
 
     def __post_init__(self) -> None:
-        plan = Options.of(**self.options)
+        parsed = Options.of(**self.options)
         if self.whole_epoch:
             self.stream(0)
-        if self.explain and plan.symmetry.name != "spherical":
+        if self.explain and parsed.symmetry.name != "spherical":
             raise ValueError("explain=True splits spherical asymmetry: drop it, or drop symmetry=")
 
     def stream(self, seed: int) -> StreamingSymmetryTest:

@@ -1,25 +1,20 @@
-"""Errors and warnings for bad input, and the limits on size."""
+"""Checks of single arguments, and the package's way to warn."""
 
 import inspect
 import math
 import operator
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-MAX_ROWS = 2**31 - 1
-MAX_DIMENSION = 2**24
-MAX_BLOCK_ROWS = 2**24
-MAX_BLOCK_NUMBERS = 2**33
-MAX_RESAMPLES = 10**7
-MAX_RESULT_NUMBERS = 2**31
-MAX_FOLD_SIZE = 2**13
-MAX_BANDWIDTHS = 256
+from .limits import MAX_ROWS
+from .pickling import public
 
 _PACKAGE = Path(__file__).parents[2]
 
 
+@public()
 class SymmetryWarning(UserWarning):
     """A result was computed, but could mislead."""
 
@@ -67,34 +62,3 @@ def check_probability(name: str, value: Any) -> float:
     if check_positive(name, value) >= 1:
         raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
     return float(value)
-
-
-def check_shape(shape: Sequence[int], least_rows: int = 2, name: str = "x") -> None:
-    """Require `(..., n, d)` with enough rows and at least two dimensions."""
-    if len(shape) < 2:
-        raise ValueError(
-            f"{name} must have shape (..., n, d), with n rows in d dimensions, "
-            f"got shape {tuple(shape)}"
-        )
-    *batch, n, d = shape
-    if d < 2:
-        raise ValueError(
-            f"{name} needs at least 2 dimensions (columns), got d = {d} in shape {tuple(shape)}"
-        )
-    if n < least_rows:
-        raise ValueError(f"{name} needs at least {least_rows} rows, got {n}")
-    if 0 in batch:
-        raise ValueError(f"{name} holds no data set: its shape is {tuple(shape)}")
-    if d > MAX_DIMENSION:
-        raise ValueError(f"{name} has {d:,} dimensions, above the limit of {MAX_DIMENSION:,}")
-    if n > MAX_ROWS:
-        raise ValueError(f"{name} has {n:,} rows, above the limit of {MAX_ROWS:,}: use a sample")
-
-
-def check_block(rows: int, d: int, fix: str) -> None:
-    """Refuse to compare all pairs of more rows than any machine could hold or finish."""
-    if rows > MAX_BLOCK_ROWS or rows * d > MAX_BLOCK_NUMBERS:
-        raise ValueError(
-            f"all pairs of {rows:,} rows in {d:,} dimensions is above the limit of "
-            f"{MAX_BLOCK_ROWS:,} rows and {MAX_BLOCK_NUMBERS:,} numbers: {fix}"
-        )

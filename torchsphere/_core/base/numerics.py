@@ -1,4 +1,4 @@
-"""Precision, working-set sizes, and norms that hold over a dtype's whole range."""
+"""Precision, and norms that hold over a dtype's whole range."""
 
 import contextlib
 import functools
@@ -29,19 +29,6 @@ def working_dtype(x: Tensor) -> torch.dtype:
     """The type to compute in: at least float32, and wide enough to hold `x` exactly."""
     narrow = x.is_floating_point() and x.dtype != torch.float64
     return torch.float32 if narrow else wide_dtype(x.device)
-
-
-def tile_rows(device: torch.device) -> int:
-    """The side of a tile: one that stays in a CPU's cache, or that fills an accelerator.
-
-    The compiler unrolls the loop over tiles, so it gets the large ones too.
-    """
-    return 512 if device.type == "cpu" and not torch.compiler.is_compiling() else 4096
-
-
-def fitting(numbers_each: int, device: torch.device) -> int:
-    """How many items of `numbers_each` numbers to process in one step, at least one."""
-    return max(1, 4 * tile_rows(device) ** 2 // max(1, numbers_each))
 
 
 @contextlib.contextmanager

@@ -61,3 +61,9 @@ def _frame_as_real(frame: Any, name: str) -> Array:
             "Drop them, for instance with select_dtypes('number')"
         )
     return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def broadcasts(x: Tensor, shape: tuple[int, ...]) -> bool:
+    """Whether `x` can be expanded to `shape`."""
+    sizes = zip(reversed(x.shape), reversed(shape), strict=False)
+    return x.ndim <= len(shape) and all(have in (1, want) for have, want in sizes)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.checks import check_option
 from ..base.numerics import radii, wide_dtype, widen
-from .arrays import Data, as_tensor
+from .arrays import Data, as_tensor, broadcasts
 from .rows import Rows
 
 CenterLike: TypeAlias = str | Data | None
@@ -76,9 +76,3 @@ def fit_center(center: Center, rows: Rows) -> Center:
             f"got shape {tuple(center.shape)}"
         )
     return center.to(rows.device, wide_dtype(rows.device)).expand(shape).reshape(-1, rows.d)
-
-
-def broadcasts(x: Tensor, shape: tuple[int, ...]) -> bool:
-    """Whether `x` can be expanded to `shape`."""
-    sizes = zip(reversed(x.shape), reversed(shape), strict=False)
-    return x.ndim <= len(shape) and all(have in (1, want) for have, want in sizes)

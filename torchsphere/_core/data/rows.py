@@ -10,12 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.checks import check_shape
 from ..base.distributed import Ranks
-from ..base.numerics import fitting
+from ..base.limits import MAX_NUMBER, check_shape
+from ..base.workspace import fitting
 from .arrays import Array, as_real, as_tensor
-
-_LARGEST = 1e300  # differences and norms of such numbers still fit in float64
 
 
 @dataclass(frozen=True)
@@ -149,7 +147,7 @@ class Rows:
     def check_finite(self, piece: Tensor, first_set: int, first_row: int) -> None:
         """Name the first row of `piece` that holds NaN or infinity, if there is one."""
         size = piece.abs().amax(-1)
-        bad = ~(size <= min(_LARGEST, torch.finfo(size.dtype).max))
+        bad = ~(size <= min(MAX_NUMBER, torch.finfo(size.dtype).max))
         if not bad.any():
             return
         which, row = bad.nonzero()[0].tolist()
@@ -157,7 +155,7 @@ class Rows:
         what = "NaN" if math.isnan(value) else "infinity"
         fix = "remove or fill in such rows"
         if math.isfinite(value):
-            what, fix = f"a number above the limit of {_LARGEST:g}", "rescale the data"
+            what, fix = f"a number above the limit of {MAX_NUMBER:g}", "rescale the data"
         row, shard = first_row + row, 0
         while row >= self.shards[shard].shape[1]:
             row, shard = row - self.shards[shard].shape[1], shard + 1

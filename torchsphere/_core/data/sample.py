@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import directions, fitting, in_units_of, radii, wide_dtype, widen
+from ..base.numerics import directions, in_units_of, radii, wide_dtype, widen
 from ..base.seeds import Seeds
-from ..kernel.tiles import panel_rows
+from ..base.workspace import fitting, panel_rows
 from .center import ESTIMATES, Center
 from .rows import Rows
 
@@ -22,13 +22,13 @@ class BlockRange(NamedTuple):
     """Consecutive blocks of one size, processed in one step. Only pairs inside a block count."""
 
     first: int
-    count: int
+    blocks: int
     size: int
     start: int
 
     @property
     def span(self) -> slice:
-        return slice(self.start, self.start + self.count * self.size)
+        return slice(self.start, self.start + self.blocks * self.size)
 
 
 class Chunk(NamedTuple):
@@ -38,7 +38,7 @@ class Chunk(NamedTuple):
     chunk's part in this rank's progress.
     """
 
-    blocks: BlockRange
+    range: BlockRange
     z: Tensor
     twins: Tensor | None
     team: Ranks
@@ -148,11 +148,13 @@ class Sample:
             own = ranges[turn + per_read * dealt.rank : turn + per_read * (dealt.rank + 1)]
             span = slice(own[0].span.start, own[-1].span.stop) if own else slice(0, 0)
             read = [side.read(span, scaled) for side in sides]
-            for blocks in own:
-                part = slice(blocks.span.start - span.start, blocks.span.stop - span.start)
-                z, *twins = (x[:, part].unflatten(1, (blocks.count, blocks.size)) for x in read)
+            for own_range in own:
+                part = slice(own_range.span.start - span.start, own_range.span.stop - span.start)
+                z, *twins = (
+                    x[:, part].unflatten(1, (own_range.blocks, own_range.size)) for x in read
+                )
                 yield Chunk(
-                    blocks, z, twins[0] if twins else None, team, 1 / (per_read * len(turns))
+                    own_range, z, twins[0] if twins else None, team, 1 / (per_read * len(turns))
                 )
             yield from [None] * (per_read - len(own))
 

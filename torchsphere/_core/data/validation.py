@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..base.checks import warn
-from ..base.numerics import fitting, widen
+from ..base.numerics import widen
 from ..base.progress import progress_bar
+from ..base.workspace import fitting
 from .rows import Rows
 
 _ROWS_COMPARED = 2**20
-_MANY = 0.1
 
 
 def validate(rows: Rows, *, progress: bool = False) -> float:
@@ -31,16 +30,6 @@ def validate(rows: Rows, *, progress: bool = False) -> float:
                 advance(part.m * piece.shape[1] / (rows.m * n))
             repeats = max(repeats, _share_repeated(prints))
     return repeats
-
-
-def warn_of_repeats(share: float) -> None:
-    """Warn if so many rows are copies that they alone could decide the test."""
-    if share > _MANY:
-        warn(
-            f"{share:.0%} of the rows are duplicates of other rows. Copies are not independent "
-            "observations and can cause a rejection on their own: drop them unless the data are "
-            "truly discrete"
-        )
 
 
 def _share_repeated(prints: Tensor) -> float:

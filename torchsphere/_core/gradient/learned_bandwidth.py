@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.numerics import fitting, in_units_of, norm, radii
+from ..base.numerics import in_units_of, norm, radii
+from ..base.workspace import fitting
 from ..kernel.bandwidth import RULES
 from ..kernel.interpolation import FEW_NODES, Grid
 from ..kernel.kernels import Kernel

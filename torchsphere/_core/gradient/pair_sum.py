@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..base.linearised import linearised
-from ..base.numerics import fitting, tile_rows, widen
+from ..base.numerics import widen
+from ..base.workspace import fitting, tile_rows
 from ..kernel.kernels import Kernel
 from ..kernel.tiles import distances, pair_terms, panels
 

@@ -4,27 +4,24 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..base.checks import MAX_RESULT_NUMBERS, check_block, check_shape
 from ..base.distributed import Ranks
-from ..base.numerics import fitting, full_precision
+from ..base.limits import MAX_RESULT_NUMBERS, check_block
+from ..base.numerics import full_precision
 from ..base.progress import Advance, progress_bar, share_of
 from ..base.seeds import Seeds
-from ..data.center import fit_center
+from ..base.workspace import fitting
 from ..data.rows import Rows
-from ..data.sample import Sample, footprint
-from ..data.validation import validate, warn_of_repeats
-from ..gradient.learned_bandwidth import FIT_ROWS, fit_bandwidth
-from ..kernel.bandwidth import fit_bandwidths, resolve
-from ..kernel.tiles import KernelBank
+from ..data.sample import footprint
+from ..data.validation import validate
 from .options import Options
+from .preparation import fit_options, observations
 from .pvalue import Outcome
 from .result import SymmetryResult, assemble
 from .rotation import rotation_test
 from .swap import swap_test
-from .warnings import warn_if_blind, warn_of_cost, warn_of_options
+from .warnings import warn_of_cost, warn_of_options, warn_of_repeats
 
 _METHODS = {"swap": swap_test, "rotation": rotation_test}
 
@@ -48,7 +45,7 @@ def _outcomes(
     rows: Rows, augmented: Rows | None, options: Options, seeds: Seeds, advance: Advance
 ) -> Iterator[Outcome]:
     """Test as many data sets at a time as fit in a bounded working set."""
-    block = options.block(_tested(rows.n, options))
+    block = options.block(options.tested(rows.n))
     per_bandwidth = max(
         options.n_resamples, min(block, options.fold_size) * min(rows.n, options.fold_size)
     )
@@ -58,61 +55,35 @@ def _outcomes(
         which = slice(start, start + step)
         part, twins = rows.sets(which), None if augmented is None else augmented.sets(which)
         report = share_of(advance, part.m / rows.m)
-        outcome = _test(part, twins, _for_sets(options, which), seeds.branch(start), report)
+        outcome = _test(part, twins, options.for_sets(which), seeds.branch(start), report)
         yield outcome.agreed(rows.ranks)
 
 
 def _test(
     rows: Rows, twins: Rows | None, options: Options, seeds: Seeds, advance: Advance
 ) -> Outcome:
-    # Random blocks keep the estimate unbiased however the rows are sorted.
-    shuffle = options.learned or options.block(rows.n) < rows.n
-    sample = Sample.of(rows, options.center, seeds, shuffle=shuffle)
-    sample = replace(sample, augmented=twins, unit=options.symmetry.unit)
-    if options.learned:
-        held_out = sample.n - _tested(rows.n, options)
-        sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), options.kernel)
-        sample = sample.part(slice(held_out, None))
-        bank = KernelBank.of(options.kernel, rows.ranks.first(sigma[:, None]), sample.radii())
-    else:
-        r = sample.radii()
-        bank = KernelBank.of(options.kernel, resolve(options.bandwidth, r, rows.d), r)
-        warn_if_blind(bank, r, rows.d, sample.n * (options.block(sample.n) - 1) / 2, rows.dtype)
+    sample, bank = observations(rows, options, seeds)
+    sample = replace(sample, augmented=twins)
     return _METHODS[options.method](sample, bank, options, seeds, advance)
-
-
-def _tested(n: int, options: Options) -> int:
-    """How many observations `n` rows leave to test, after pairing and learning."""
-    n = n // 2 if options.differences else n
-    return n - min(max(2, n // 4), FIT_ROWS) if options.learned else n
 
 
 def _prepare(rows: Rows, augmented: Rows | None, options: Options, progress: bool) -> Options:
     """Check the options against the data, cheapest checks first, and fit them to its shape."""
-    check_shape(rows.shape, name=rows.names[0])
-    if rows.n < options.least_rows:
-        raise ValueError(
-            f"x needs at least {options.least_rows} rows with these options, to leave at least 2 "
-            f"observations to test, got {rows.n}"
-        )
+    options = fit_options(options, rows)
     options.check_twins(augmented)
     if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):
         raise ValueError(
             f"augmented must have the shape and device of x, {rows.shape} on {rows.device}, "
             f"got {augmented.shape} on {augmented.device}"
         )
-    n = _tested(rows.n, options)
+    n = options.tested(rows.n)
     check_block(options.block(n), rows.d, "pass block_size=512 (--block-size 512)")
     if rows.m * options.n_resamples > MAX_RESULT_NUMBERS:
         raise ValueError(
-            f"{rows.m:,} data sets with {options.n_resamples:,} resamples each is above the limit of "
-            f"{MAX_RESULT_NUMBERS:,} resamples in one result: test fewer data sets in a call"
+            f"{rows.m:,} data sets with {options.n_resamples:,} resamples each is above the "
+            f"limit of {MAX_RESULT_NUMBERS:,} resamples in one result: "
+            "test fewer data sets in a call"
         )
-    options = replace(
-        options,
-        center=fit_center(options.center, rows),
-        bandwidth=fit_bandwidths(options.bandwidth, rows.batch),
-    )
     warn_of_cost(options, rows, n)
     repeats = validate(rows, progress=progress)
     if augmented is not None:
@@ -120,13 +91,6 @@ def _prepare(rows: Rows, augmented: Rows | None, options: Options, progress: boo
     warn_of_repeats(repeats)
     warn_of_options(options, n)
     return options
-
-
-def _for_sets(options: Options, which: slice) -> Options:
-    center = options.center[which] if isinstance(options.center, Tensor) else options.center
-    return replace(
-        options, center=center, bandwidth=tuple(b.sets(which) for b in options.bandwidth)
-    )
 
 
 def _agree(options: Options, seeds: Seeds, augmented: Rows | None, ranks: Ranks) -> Seeds:

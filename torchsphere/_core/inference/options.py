@@ -1,59 +1,66 @@
 """The options of a test, checked once and against each other."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
-from ..base.checks import MAX_FOLD_SIZE, MAX_RESAMPLES, check_count, check_option
-from ..data.center import ESTIMATES, Center, CenterLike, parse_center
-from ..kernel.bandwidth import Bandwidth, BandwidthsLike, parse_bandwidths
-from ..kernel.kernels import Kernel, KernelLike, parse_kernel
-from ..kernel.symmetries import Symmetry, SymmetryLike, parse_symmetry, require_spherical
+from torch import Tensor
+
+from ..base.checks import check_count, check_option
+from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
+from ..data.center import ESTIMATES, Center, parse_center
+from ..gradient.learned_bandwidth import FIT_ROWS
+from ..kernel.bandwidth import LEARNED, Bandwidth, parse_bandwidths
+from ..kernel.kernels import Kernel, parse_kernel
+from ..kernel.symmetries import Symmetry, parse_symmetry, require_spherical
 
 FOLD_SIZE = 512
 
 
+def _option(default: object, parse: Callable[..., Any], *bounds: Any) -> Any:
+    """A field of `Options`: what it is if left out, and what checks and converts it."""
+    return field(metadata={"default": default, "parse": parse, "bounds": bounds})
+
+
+def _unnamed(parse: Callable[[Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: parse(value)
+
+
+def _count_or_none(name: str, value: Any, least: int) -> int | None:
+    return None if value is None else check_count(name, value, least)
+
+
 @dataclass(frozen=True)
 class Options:
-    """What to test and how. `learned` means that one bandwidth is fitted on held-out rows."""
+    """What to test and how. A new option is a line here, and its name in public signatures."""
 
-    method: str
-    symmetry: Symmetry
-    center: Center
-    bandwidth: tuple[Bandwidth, ...]
-    learned: bool
-    kernel: Kernel
-    n_resamples: int
-    block_size: int | None
-    fold_size: int
-    stop_after: int | None
+    method: str = _option("swap", check_option, ("swap", "rotation"))
+    symmetry: Symmetry = _option("spherical", _unnamed(parse_symmetry))
+    center: Center = _option(None, _unnamed(parse_center))
+    bandwidth: tuple[Bandwidth, ...] = _option("multi", _unnamed(parse_bandwidths))
+    kernel: Kernel = _option("gaussian", _unnamed(parse_kernel))
+    n_resamples: int = _option(999, check_count, 1, MAX_RESAMPLES)
+    block_size: int | None = _option(None, _count_or_none, 2)
+    fold_size: int = _option(FOLD_SIZE, check_count, 2, MAX_FOLD_SIZE)
+    stop_after: int | None = _option(None, _count_or_none, 1)
 
     @classmethod
-    def of(
-        cls,
-        *,
-        method: str = "swap",
-        symmetry: SymmetryLike = "spherical",
-        center: CenterLike = None,
-        bandwidth: BandwidthsLike = "multi",
-        kernel: KernelLike = "gaussian",
-        n_resamples: int = 999,
-        block_size: int | None = None,
-        fold_size: int = FOLD_SIZE,
-        stop_after: int | None = None,
-    ) -> "Options":
+    def of(cls, **given: Any) -> "Options":
         """Take the options as `symmetry_test` does."""
-        learned = isinstance(bandwidth, str) and bandwidth == "learned"
+        rules = {f.name: f.metadata for f in fields(cls)}
+        if unknown := sorted(given.keys() - rules):
+            raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(rules)}")
         return cls(
-            check_option("method", method, ("swap", "rotation")),
-            parse_symmetry(symmetry),
-            parse_center(center),
-            parse_bandwidths("median" if learned else bandwidth),
-            learned,
-            parse_kernel(kernel),
-            check_count("n_resamples", n_resamples, 1, MAX_RESAMPLES),
-            None if block_size is None else check_count("block_size", block_size, 2),
-            check_count("fold_size", fold_size, 2, MAX_FOLD_SIZE),
-            None if stop_after is None else check_count("stop_after", stop_after),
+            **{
+                name: rule["parse"](name, given.get(name, rule["default"]), *rule["bounds"])
+                for name, rule in rules.items()
+            }
         )
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of a function's arguments that are options of the test."""
+        return {f.name: arguments[f.name] for f in fields(cls) if f.name in arguments}
 
     def __post_init__(self) -> None:
         if self.differences and self.symmetry.of_all_differences:
@@ -84,6 +91,11 @@ class Options:
             )
 
     @property
+    def learned(self) -> bool:
+        """Whether one bandwidth is fitted on held-out rows."""
+        return self.bandwidth[0] is LEARNED
+
+    @property
     def differences(self) -> bool:
         return isinstance(self.center, str) and self.center == "differences"
 
@@ -100,3 +112,13 @@ class Options:
     def block(self, n: int) -> int:
         """The rows in a full block, out of `n` observations."""
         return min(self.block_size or n, n)
+
+    def tested(self, n: int) -> int:
+        """How many observations `n` rows leave to test, after pairing and learning."""
+        n = n // 2 if self.differences else n
+        return n - min(max(2, n // 4), FIT_ROWS) if self.learned else n
+
+    def for_sets(self, which: slice) -> "Options":
+        """The options for some of the data sets of a flat batch."""
+        center = self.center[which] if isinstance(self.center, Tensor) else self.center
+        return replace(self, center=center, bandwidth=tuple(b.sets(which) for b in self.bandwidth))

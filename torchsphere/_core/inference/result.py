@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_probability
+from ..base.pickling import public
 from .options import Options
 from .pvalue import Outcome
 
 
+@public()
 @dataclass(frozen=True, repr=False, eq=False)
 class SymmetryResult:
     """The result of `symmetry_test`, for data sets of shape `(...)` and k bandwidths.

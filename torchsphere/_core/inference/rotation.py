@@ -5,14 +5,15 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import fitting, norm, widen
+from ..base.numerics import norm, widen
 from ..base.progress import Advance, share_of
 from ..base.seeds import Seeds
+from ..base.workspace import fitting, panel_rows
 from ..data.sample import Sample
 from ..kernel.interpolation import Grid
 from ..kernel.quadrature import Angles
 from ..kernel.symmetries import gaussian_like, with_radii
-from ..kernel.tiles import KernelBank, panel_rows, tiles
+from ..kernel.tiles import KernelBank, tiles
 from . import u_statistic
 from .options import Options
 from .pvalue import Observed, Outcome

@@ -124,7 +124,7 @@ class Stream:
         before = done * self.capacity // (self.block * self._rows_each)
         seeds = self.seeds.branch("rank", self.rank)
         for chunk in filter(None, sample.chunks(bank.unit, self.block)):
-            first = before + chunk.blocks.first
+            first = before + chunk.range.first
             twins = checked_twins(chunk.z, None, self.options, seeds, first)
             fold.add(chunk.z, twins, bank, first, Ranks())
 

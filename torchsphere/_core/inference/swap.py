@@ -7,12 +7,13 @@ from torch import Tensor
 
 from ..base.checks import warn
 from ..base.distributed import Ranks
-from ..base.numerics import fitting, norm, widen
+from ..base.numerics import norm, widen
 from ..base.progress import Advance, share_of
 from ..base.seeds import Seeds
+from ..base.workspace import fitting, panel_rows
 from ..data.sample import Sample
 from ..kernel.symmetries import same_lengths
-from ..kernel.tiles import KernelBank, panel_rows
+from ..kernel.tiles import KernelBank
 from . import u_statistic
 from .fold import Fold
 from .options import Options
@@ -33,9 +34,9 @@ def swap_test(
         with (ranks if fallible else Ranks()).together():
             if chunk is None:
                 continue
-            twins = checked_twins(chunk.z, chunk.twins, options, seeds, chunk.blocks.first)
+            twins = checked_twins(chunk.z, chunk.twins, options, seeds, chunk.range.first)
         fold.add(
-            chunk.z, twins, bank, chunk.blocks.first, chunk.team, share_of(advance, chunk.weight)
+            chunk.z, twins, bank, chunk.range.first, chunk.team, share_of(advance, chunk.weight)
         )
     weight = options.symmetry.weight if sample.augmented is None else 1.0
     return resample(fold.joined(ranks), bank.sigma, weight, options.n_resamples, seeds)

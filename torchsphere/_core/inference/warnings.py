@@ -14,6 +14,8 @@ from ..kernel.tiles import KernelBank
 from .options import Options
 
 _ALPHA = 0.05
+_MANY_REPEATS = 0.1
+_LONG_EXPLANATION = 2**15
 _LONG_FLOPS = {"cpu": 3e13}  # minutes on a few cores
 _LONG_FLOPS_ACCELERATED = 3e15
 _FLOPS_PER_VALUE = 100  # what evaluating the kernel costs, beside the matrix product
@@ -79,3 +81,19 @@ def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torc
             f"typical row is {float(median_radius(r[first])):.3g} long, so the test has little "
             "power. Use bandwidth='multi' or 'median', which follow the scale of the data"
         )
+
+
+def warn_of_repeats(share: float) -> None:
+    """Warn if so many rows are copies that they alone could decide the test."""
+    if share > _MANY_REPEATS:
+        warn(
+            f"{share:.0%} of the rows are duplicates of other rows. Copies are not independent "
+            "observations and can cause a rejection on their own: drop them unless the data are "
+            "truly discrete"
+        )
+
+
+def warn_of_long_explanation(n: int) -> None:
+    """An explanation always compares all pairs."""
+    if n > _LONG_EXPLANATION:
+        warn(f"explaining all pairs of {n:,} rows will be slow: a sample tells the same")

@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.checks import MAX_BANDWIDTHS, check_count, check_option, check_positive
-from ..data.arrays import as_tensor
-from ..data.center import broadcasts
+from ..base.checks import check_count, check_option, check_positive
+from ..base.limits import MAX_BANDWIDTH_RATIO, MAX_BANDWIDTHS
+from ..data.arrays import as_tensor, broadcasts
 
 BandwidthLike: TypeAlias = "float | str | Tensor | Bandwidth"
 BandwidthsLike: TypeAlias = "BandwidthLike | Sequence[BandwidthLike]"
 
-_MAX_SPREAD = 1e9
 _WIDE = 0.3
 
 
@@ -84,10 +83,14 @@ class Bandwidth:
         return Bandwidth(self.base[which], self.factor) if isinstance(self.base, Tensor) else self
 
 
+LEARNED = Bandwidth("learned")  # stands in until σ has been fitted
+MULTI = tuple(Bandwidth("median", factor) for factor in (1.0, 0.5, 0.25))
+
+
 def parse_bandwidths(value: Any) -> tuple[Bandwidth, ...]:
     """One or several bandwidths for a test."""
-    if isinstance(value, str) and value == "multi":
-        return tuple(Bandwidth("median", factor) for factor in (1.0, 0.5, 0.25))
+    if isinstance(value, str) and value in ("multi", "learned"):
+        return MULTI if value == "multi" else (LEARNED,)
     if isinstance(value, Sequence) and not isinstance(value, str):
         check_count("the number of bandwidths", len(value), 1, MAX_BANDWIDTHS)
         return tuple(Bandwidth.of(one) for one in value)
@@ -113,9 +116,9 @@ def resolve(bandwidths: Sequence[Bandwidth], r: Tensor, d: int) -> Tensor:
     """σ for each data set and bandwidth, `(m, k)`."""
     sigma = torch.stack([bandwidth(r, d) for bandwidth in bandwidths], -1).detach()
     _check_values(sigma)
-    if (sigma.amax(-1) / sigma.amin(-1)).max() > _MAX_SPREAD:
+    if (sigma.amax(-1) / sigma.amin(-1)).max() > MAX_BANDWIDTH_RATIO:
         raise ValueError(
-            f"the bandwidths differ by more than a factor of {_MAX_SPREAD:g}: "
+            f"the bandwidths differ by more than a factor of {MAX_BANDWIDTH_RATIO:g}: "
             "choose them on the scale of the data"
         )
     return sigma

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..base.numerics import constants, fitting, wide_dtype
+from ..base.numerics import constants, wide_dtype
+from ..base.workspace import fitting
 from .kernels import Kernel
 
 

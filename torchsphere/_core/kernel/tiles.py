@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import norm, tile_rows
+from ..base.numerics import norm
+from ..base.workspace import panel_rows
 from .bandwidth import is_wide
 from .kernels import Kernel
 from .products import inner_products
@@ -128,14 +129,6 @@ def tiles(sides: Sequence[Tensor], bank: KernelBank, team: Ranks) -> Iterator[Ti
             evaluated = (kernel(u * ratio, wide) for ratio, wide in each)
         for band, values in enumerate(evaluated):
             yield Tile(band, i * size, j * size, pair_terms(values, len(sides), i == j))
-
-
-def panel_rows(n: int, sides: int, device: torch.device) -> int:
-    """Tiles on the diagonal compute each pair twice, so panels stay a small part of n."""
-    usual = tile_rows(device) // 2
-    if n >= 16 * usual:
-        return 2 * usual
-    return min(usual, -(-n // min(4, max(1, n // (48 * sides)))))
 
 
 def count_tiles(n: int, sides: int, device: torch.device) -> int:

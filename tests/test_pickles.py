@@ -1,0 +1,98 @@
+"""Whole objects that a release has pickled load and work, and new pickles hold public names."""
+
+import io
+
+import pytest
+import torch
+
+import torchsphere as ts
+
+from . import functions
+from .models import Model, loader, trainer
+from .processes import python
+from .test_stored import STORED
+
+pytestmark = pytest.mark.filterwarnings("ignore:the bandwidth was fitted")
+X = functions.rows()
+
+
+def saved(item):
+    torch.save(item, file := io.BytesIO())
+    return io.BytesIO(file.getvalue())
+
+
+@pytest.fixture(params=["as stored", "saved again"])
+def stored(request):
+    found = torch.load(STORED / "pickles1.pt", weights_only=False)
+    return found if request.param == "as stored" else torch.load(saved(found), weights_only=False)
+
+
+def named(stored, word):
+    found = [(v, stored["values"].get(k)) for k, v in stored["objects"].items() if word in k]
+    assert found
+    return [(item, value) for item, value in found if value is not None]
+
+
+def test_modules(stored):
+    for module, value in named(stored, "asymmetry") + named(stored, "loss"):
+        torch.testing.assert_close(module(X), value)
+        assert "learnable=" in repr(module)
+    assert stored["objects"]["asymmetry"].test(X[30:]).pvalue < 1
+
+
+def test_streams_go_on(stored):
+    for metric, values in named(stored, "stream"):
+        metric.update(X[21:])
+        result = metric.result()
+        found = torch.cat([result.pvalue[None], result.zeta, result.zscore])
+        torch.testing.assert_close(found, values)
+    empty = stored["objects"]["empty stream"]
+    empty.update(X + 1)
+    assert empty.compute()["pvalue"] == 0.001
+
+
+def test_results(stored):
+    for result, values in named(stored, "result"):
+        torch.testing.assert_close(torch.stack([result.pvalue, result.critical_value()]), values)
+        assert "p-value" in repr(result)
+    for explanation, zscores in named(stored, "explanation"):
+        torch.testing.assert_close(explanation.zscores, zscores)
+        assert "Where the asymmetry lies" in repr(explanation)
+        assert ts.plots.plot_report(stored["objects"]["result"], explanation).axes
+    assert stored["objects"]["power"].n.tolist() == [10, 20]
+    assert isinstance(stored["objects"]["warning"], ts.SymmetryWarning)
+
+
+def test_callbacks(stored):
+    options = {"name": "old", "max_samples": 50, "explain": True, "center": "differences"}
+    fresh = ts.callbacks.SymmetryMonitor(module="encoder", seed=3, **options)
+    rows, logged = torch.randn(128, 4), []
+    for monitor in (stored["objects"]["monitor"], fresh):
+        run = trainer(monitor, ts.callbacks.LossWeightScheduler(2), max_epochs=1)
+        run.fit(Model(), loader(rows), loader(rows))
+        logged.append(run.callback_metrics)
+    assert logged[0] == logged[1]
+    trainer(stored["objects"]["scheduler"], max_epochs=1).fit(model := Model(), loader(rows))
+    assert model.weights == [0.25, 0.5, 0.75, 1]
+
+
+def test_new_pickles_hold_public_names_only(stored):
+    before = torch.serialization.get_safe_globals()
+    torch.serialization.clear_safe_globals()
+    try:
+        names = torch.serialization.get_unsafe_globals_in_checkpoint(saved(stored["objects"]))
+    finally:
+        torch.serialization.add_safe_globals(before)
+    ours = [name for name in names if name.startswith("torchsphere")]
+    assert "torchsphere.SphericalLoss" in ours
+    assert not [name for name in ours if "._" in name]
+
+
+def test_a_new_process_needs_no_import_and_weights_only_needs_just_the_classes():
+    plain = "ts.SphericalAsymmetry, ts.SphericalLoss, ts.SymmetryResult, ts.Explanation"
+    program = (
+        f"import torch; torch.load({str(STORED / 'pickles1.pt')!r}, weights_only=False);"
+        f"import torchsphere as ts; torch.serialization.add_safe_globals([{plain}]);"
+        f"print(len(torch.load({str(STORED / 'plain_pickles1.pt')!r}, weights_only=True)))"
+    )
+    assert python("-c", program) == "4\n"

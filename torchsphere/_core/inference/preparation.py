@@ -1,0 +1,50 @@
+"""From checked options and raw rows to the observations and kernels that get compared."""
+
+from dataclasses import replace
+
+import torch
+
+from ..base.limits import check_shape
+from ..base.seeds import Seeds
+from ..data.center import fit_center
+from ..data.rows import Rows
+from ..data.sample import Sample
+from ..gradient.learned_bandwidth import fit_bandwidth
+from ..kernel.bandwidth import fit_bandwidths, resolve
+from ..kernel.tiles import KernelBank
+from .options import Options
+from .warnings import warn_if_blind
+
+
+def fit_options(options: Options, rows: Rows) -> Options:
+    """Check the options against the shape of the data, and give each data set its own."""
+    check_shape(rows.shape, name=rows.names[0])
+    if rows.n < options.least_rows:
+        raise ValueError(
+            f"x needs at least {options.least_rows} rows with these options, to leave at least 2 "
+            f"observations to test, got {rows.n}"
+        )
+    return replace(
+        options,
+        center=fit_center(options.center, rows),
+        bandwidth=fit_bandwidths(options.bandwidth, rows.batch),
+    )
+
+
+def observations(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, KernelBank]:
+    """Center the rows, and choose the bandwidths."""
+    # Random blocks keep the estimate unbiased however the rows are sorted.
+    shuffle = options.learned or options.block(rows.n) < rows.n
+    sample = Sample.of(rows, options.center, seeds, shuffle=shuffle)
+    sample = replace(sample, unit=options.symmetry.unit)
+    if options.learned:
+        held_out = sample.n - options.tested(rows.n)
+        sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), options.kernel)
+        sample = sample.part(slice(held_out, None))
+        return sample, KernelBank.of(
+            options.kernel, rows.ranks.first(sigma[:, None]), sample.radii()
+        )
+    r = sample.radii()
+    bank = KernelBank.of(options.kernel, resolve(options.bandwidth, r, rows.d), r)
+    warn_if_blind(bank, r, rows.d, sample.n * (options.block(sample.n) - 1) / 2, rows.dtype)
+    return sample, bank
