@@ -1,32 +1,21 @@
 """The losses that `SphericalLoss` is compared with. Each takes views `(views, n, d)`."""
 
-import importlib
-import importlib.util
 import math
-import sys
 import types
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from benchmarks.third_party import single_module
+
+
+def _lightly(file: str) -> types.ModuleType:
+    return single_module(f"lightly.loss.{file}", "lightly==1.6.0", "lightly.utils")
+
 
 def sigreg() -> nn.Module:
-    """lightly's SIGReg at its defaults.
-
-    The initialisers of lightly's packages need torchvision, and this one file does not. So empty
-    packages stand in for them.
-    """
-    spec = importlib.util.find_spec("lightly") if "lightly" not in sys.modules else None
-    if spec is not None and spec.origin is not None:
-        for name in ("lightly", "lightly.loss", "lightly.utils"):
-            sys.modules[name] = types.ModuleType(name)
-            sys.modules[name].__path__ = [
-                str(Path(spec.origin).parents[1].joinpath(*name.split(".")))
-            ]
-    if "lightly" not in sys.modules:
-        raise SystemExit("this benchmark needs lightly: pip install --no-deps lightly==1.6.0")
-    module: nn.Module = importlib.import_module("lightly.loss.lejepa_loss").SIGReg()
+    """lightly's SIGReg at its defaults."""
+    module: nn.Module = _lightly("lejepa_loss").SIGReg()
     return module
 
 

@@ -1,5 +1,6 @@
 """The tests' speed and memory, as ratios: float32, B = 999, one bandwidth unless stated."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import stats
 from torch import Tensor
 
 import torchsphere as ts
+from benchmarks.baseline import COMMIT, first_release
 from benchmarks.measure import Task, header, peak_mib, products, row, seconds
 
 B = 999
@@ -91,6 +93,21 @@ def swap() -> None:
     compare("8192×128", {"Cauchy": ours(large / torch.randn(8192, 1)), "Gaussian": ours(large)})
     many = torch.randn(1000, 100, 5)
     compare("1,000 of 100×5", {"loop": lambda: [ours(x)() for x in many], "batch": ours(many)}, 3)
+
+
+def default() -> None:
+    header("default test", "ratio of times", "value", "seconds")
+    cases: list[tuple[tuple[int, ...], dict[str, Any]]] = [
+        *((shape, {}) for shape in ((500, 64), (2048, 768), (8192, 128), (1000, 100, 5))),
+        *(((n, d), {"block_size": 512}) for n, d in ((100_000, 128), (30_000, 384))),
+    ]
+    for shape, options in cases:
+        x = torch.randn(shape)
+        tasks: dict[str, Task] = {
+            name: functools.partial(package.symmetry_test, x, **options)
+            for name, package in (("ours", ts), (COMMIT, first_release()))
+        }
+        compare("×".join(map(str, shape)) + " in blocks" * bool(options), tasks)
 
 
 def rotation() -> None:

@@ -69,7 +69,7 @@ def check_shards_give_the_result_of_one_process():
             expected = ts.symmetry_test(x, generator=1, **options)
             shard = {k: mine(v, cuts) if k == "augmented" else v for k, v in options.items()}
             found = ts.symmetry_test(mine(x, cuts), distributed=True, generator=1, **shard)
-        for name in ("pvalue", "zeta", "standard_error", "bandwidth", "null_distribution"):
+        for name in ("pvalue", "zeta", "standard_error", "bandwidth", "null_distribution", "parts"):
             torch.testing.assert_close(getattr(found, name), getattr(expected, name))
         assert found.n == len(x)
         assert_agreed(found.null_distribution.tolist())

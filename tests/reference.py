@@ -6,6 +6,7 @@ import math
 import mpmath
 import numpy as np
 import torch
+from scipy import special
 from scipy.spatial.distance import cdist
 
 # A correct result fails one check in 16,000, which leaves room for a few hundred checks.
@@ -42,6 +43,24 @@ def all_swaps(x, twins, sigma, kernel="gaussian", fold=None):
         swap = np.resize(bits, len(x))[:, None]
         values.append(zeta(np.where(swap, twins, x), np.where(swap, x, twins), sigma, kernel))
     return np.array(values)
+
+
+def polynomial(degree, t, d):
+    """The Gegenbauer polynomial with mean square 1 for a coordinate of a uniform direction."""
+    a = (d - 3) / 2
+    nodes, weights = special.roots_jacobi(8, a, a)
+    size = np.sqrt(weights @ special.eval_jacobi(degree, a, a, nodes) ** 2 / weights.sum())
+    return special.eval_jacobi(degree, a, a, t) / size
+
+
+def part_kernels(x):
+    """The offset, spread, axes and three Gaussian kernels between all rows, `(6, n, n)`."""
+    x = np.asarray(x, float)
+    d, r = x.shape[1], np.linalg.norm(x, axis=1, keepdims=True)
+    u, real = x / np.where(r > 0, r, 1), (r > 0) * (r > 0).T
+    axes = sum(polynomial(k, u, d) @ polynomial(k, u, d).T for k in (2, 3, 4))
+    finer = [gram(x, x, median_rule(x) * factor) for factor in (1, 0.5, 0.25)]
+    return np.stack([u @ u.T, ((u @ u.T) ** 2 - 1 / d) * real, axes * real, *finer])
 
 
 def median_rule(x):

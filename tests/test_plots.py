@@ -30,6 +30,16 @@ def test_bandwidths_are_drawn_in_order():
     assert list(line.get_ydata()) == result.zscore[[1, 2, 0]].tolist()
 
 
+def test_parts_are_drawn_with_the_critical_value():
+    result = ts.symmetry_test(stretched(300, 8))
+    ax = plots.plot_parts(result)
+    assert [bar.get_height() for bar in ax.patches] == [float(z) for z in result.parts.values()]
+    assert ax.patches[0].get_facecolor() != ax.patches[1].get_facecolor()
+    assert ax.lines[0].get_ydata()[0] == result.critical_value()
+    with pytest.raises(ValueError, match="no parts"):
+        plots.plot_parts(ts.symmetry_test(stretched(30, 3), statistic="zeta"))
+
+
 def test_explanation_shows_the_parts():
     found = ts.explain(stretched(200, 3))
     bars = plots.plot_explanation(found).axes[0].patches
@@ -40,7 +50,7 @@ def test_explanation_shows_the_parts():
 def test_report_draws_extreme_results_and_opens_no_window(x, tmp_path):
     figure = plots.plot_report(ts.symmetry_test(x), ts.explain(x))
     figure.savefig(tmp_path / "report.png")
-    assert len(figure.axes) == 5
+    assert len(figure.axes) == 6
     assert not plt.get_fignums()
 
 

@@ -14,14 +14,14 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike
 from ._core.data.rows import Rows
 from ._core.data.validation import validate
-from ._core.diagnosis.harmonics import Split, split
+from ._core.diagnosis.decomposition import Split, split
 from ._core.inference.options import Options
 from ._core.inference.preparation import fit_options, observations
 from ._core.inference.warnings import warn_of_long_explanation, warn_of_repeats
 from ._core.kernel.bandwidth import Bandwidth, BandwidthLike
 from ._core.kernel.kernels import KernelLike
 
-PARTS = ("offset", "spread", "finer")
+CAUSES = ("offset", "spread", "finer")
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")
 _CLEAR = 4.0  # a part this many times its noise is reported as present
 

@@ -18,7 +18,8 @@ from ._core.kernel.symmetries import SymmetryLike
 def symmetry_test(
     x: Data,
     *,
-    method: str = "swap",
+    statistic: str = "auto",
+    method: str = "auto",
     symmetry: SymmetryLike = "spherical",
     center: CenterLike = None,
     bandwidth: BandwidthsLike = "multi",
@@ -39,8 +40,12 @@ def symmetry_test(
 
     Args:
         x: `(..., n, d)`. Leading dimensions are separate data sets.
+        statistic: "omnibus" joins z-scores for an offset, for unequal spread, for odd coordinates
+            and for finer structure. "zeta" is the paper's ζ̂ₙ. "auto" is the first with
+            `bandwidth="multi"`, and the second with any other.
         method: "swap" exchanges rows with random twins, as Banerjee and Ghosh do. "rotation"
             draws all directions anew, which is more powerful and costs a Gram matrix a resample.
+            "auto" is the first, unless a fitted center or shape needs refitted resamples.
         symmetry: "spherical", "central", "angular", "coordinate", "exchangeable", or a function
             `(rows, generator) -> twins` that applies an independent, uniformly drawn element of
             a group of orthogonal maps to each row.

@@ -11,7 +11,7 @@ from torchmetrics import Metric
 from ._core.base.checks import check_count, warn
 from ._core.base.distributed import Ranks, is_distributed
 from ._core.base.limits import check_block
-from ._core.base.numerics import full_precision
+from ._core.base.numerics import full_precision, widen
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
@@ -19,7 +19,7 @@ from ._core.data.rows import Rows
 from ._core.data.validation import validate
 from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
-from ._core.inference.stream import State, Stream
+from ._core.inference.stream import KEYS, State, Stream
 from ._core.kernel.bandwidth import BandwidthsLike
 from ._core.kernel.kernels import KernelLike
 from ._core.kernel.symmetries import SymmetryLike
@@ -27,7 +27,7 @@ from ._core.old_names import options_of
 
 __all__ = ["StreamingSymmetryTest"]
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 class StreamingSymmetryTest(Metric):
@@ -43,7 +43,8 @@ class StreamingSymmetryTest(Metric):
     Args:
         block_size: the rows in a block.
         center: `None`, a vector, or "differences", which pairs each row with the next.
-        symmetry, bandwidth, kernel, n_resamples, fold_size, generator: as for `symmetry_test`.
+        statistic, symmetry, bandwidth, kernel, n_resamples, fold_size, generator: as for
+            `symmetry_test`.
         distributed: whether to join the ranks.
 
     Example:
@@ -65,6 +66,7 @@ class StreamingSymmetryTest(Metric):
         self,
         block_size: int = 512,
         *,
+        statistic: str = "auto",
         symmetry: SymmetryLike = "spherical",
         center: CenterLike = None,
         bandwidth: BandwidthsLike = "multi",
@@ -92,7 +94,7 @@ class StreamingSymmetryTest(Metric):
         header = torch.tensor([_FORMAT, Seeds.of(generator).root, 0, *self._layout])
         self.add_state("header", header, persistent=True)
         self.add_state("seen", torch.tensor(0), persistent=True)
-        for name in State._fields[1:]:
+        for name in KEYS[1:]:
             self.add_state(name, torch.empty(0), persistent=True)
 
     def update(self, x: Data) -> None:
@@ -134,8 +136,8 @@ class StreamingSymmetryTest(Metric):
         self, d: int, dtype: torch.dtype, device: torch.device
     ) -> Iterator[tuple[Stream, State]]:
         """The stream and its state, which is made when the first rows show their dimension."""
-        _, root, writer, block, *_ = self.header.tolist()
-        stream = Stream(self._options, block, Seeds(root), self._ranks().rank)
+        _, root, writer, *_ = self.header.tolist()
+        stream = Stream(self._options, Seeds(root), self._ranks().rank)
         if self.seen and writer != stream.rank:
             warn(
                 f"rank {stream.rank} loaded the state of rank {writer}, whose rows must not count "
@@ -145,14 +147,14 @@ class StreamingSymmetryTest(Metric):
         # Ordinary tensors can be updated both inside and outside of inference mode.
         with torch.inference_mode(False), torch.no_grad(), full_precision(device):
             if self.seen:
-                state = State(*(getattr(self, name) for name in State._fields))
-                state = State(*(t.clone() if t.is_inference() else t for t in state))
+                held = {name: getattr(self, name) for name in KEYS}
+                state = State.of({k: t.clone() if t.is_inference() else t for k, t in held.items()})
             else:
                 state = stream.start(d, dtype, device)
             if dtype == torch.float64:
-                state = state._replace(pending=state.pending.double(), matrix=state.matrix.double())
+                state = state._replace(pending=state.pending.double(), fold=state.fold.map(widen))
             self.header = self.header.new_tensor([_FORMAT, root, stream.rank, *self._layout])
-            for name, tensor in state._asdict().items():
+            for name, tensor in state.tensors().items():
                 setattr(self, name, tensor)
             yield stream, state
 
@@ -161,8 +163,11 @@ class StreamingSymmetryTest(Metric):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_plan" in state:
-            state["_given"] = options_of(state.pop("_plan"))
+            state["_given"] = options_of(state.pop("_plan")) | {"block_size": state["_layout"][0]}
         super().__setstate__(state)
+        for name in KEYS:
+            if name not in state:
+                self.add_state(name, torch.empty(0), persistent=self._persistent["seen"])
         self._options = Options.of(**self._given)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -175,7 +180,9 @@ class StreamingSymmetryTest(Metric):
                     f"the state was saved with block_size={layout[0]}, fold_size={layout[1]} and "
                     f"{'' if layout[2] > 2 else 'no '}differences: create the metric with the same"
                 )
-            for name in ("header", *State._fields):  # copies, because updates work in place
+            if version == 1:
+                state_dict.update({prefix + name: torch.empty(0) for name in KEYS[6:]})
+            for name in ("header", *KEYS):  # copies, because updates work in place
                 state_dict[prefix + name] = state_dict[prefix + name].to(self.device, copy=True)
             self._update_count = int(state_dict[prefix + "seen"] > 0)
         super()._load_from_state_dict(state_dict, prefix, *args)

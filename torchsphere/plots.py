@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["plot_bandwidths", "plot_explanation", "plot_null", "plot_report"]
+__all__ = ["plot_bandwidths", "plot_explanation", "plot_null", "plot_parts", "plot_report"]
 
 _GREY, _BLUE, _RED = "#b4bcc6", "#2b6cb0", "#c53030"
 _PANEL = (4.0, 3.1)
@@ -41,10 +41,26 @@ def plot_null(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
     else:
         ax.axvline(observed, color=_RED, linewidth=2, label="observed")
     ax.ticklabel_format(axis="x", scilimits=(-2, 4), useMathText=True)
-    name = "estimate of ζ" if result.zeta.numel() == 1 else "combined score"
+    name = "estimate of ζ" if result.zeta.numel() == 1 and not result.parts else "combined score"
     ax.set_ylim(top=1.35 * ax.get_ylim()[1])
     ax.legend(loc="upper right", fontsize="small", framealpha=0.9, edgecolor="none")
     return _label(ax, f"Null distribution: p = {float(result.pvalue):.3g}", name, "resamples")
+
+
+def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
+    """The z-score of each part of the omnibus statistic. Those that stand out are blue."""
+    _check_single(result.pvalue)
+    if not result.parts:
+        raise ValueError("this result has no parts: test with statistic='omnibus'")
+    ax = ax or _new_axes(1)[0]
+    colors = [_BLUE if clear else _GREY for clear in result.causes().values()]
+    ax.bar(list(result.parts), [float(zscore) for zscore in result.parts.values()], color=colors)
+    critical = float(result.critical_value())
+    ax.axhline(critical, color="black", linestyle=":", label="5% critical value")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.margins(y=0.25)
+    ax.legend(loc="upper right", fontsize="small", frameon=False)
+    return _label(ax, "Which parts stand out", "", "z-score")
 
 
 def plot_bandwidths(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
@@ -84,11 +100,14 @@ def plot_report(
 
     `sweep` is a test at many bandwidths, to draw the curve from in place of `result`.
     """
-    size = (3 * _PANEL[0], 2 * _PANEL[1]) if explanation else (2 * _PANEL[0], _PANEL[1])
+    columns = 3 if result.parts else 2
+    size = (3 * _PANEL[0], 2 * _PANEL[1]) if explanation else (columns * _PANEL[0], _PANEL[1])
     figure: Figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
     rows = figure.subfigures(2 if explanation else 1, squeeze=False)[:, 0]
-    left, right = rows[0].subplots(1, 2)
+    left, *middle, right = rows[0].subplots(1, columns)
     plot_null(result, left)
+    if result.parts:
+        plot_parts(result, *middle)
     plot_bandwidths(sweep or result, right)
     if explanation:
         _check_single(explanation.zeta)

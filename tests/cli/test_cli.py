@@ -41,6 +41,7 @@ def run(capsys):
     ("flags", "options"),
     [
         ([], {}),
+        (["--statistic", "zeta"], {"statistic": "zeta"}),
         (["--center", "-1,0,2"], {"center": [-1.0, 0, 2]}),
         (
             ["--center", "differences", "--block-size", 32],
@@ -57,6 +58,8 @@ def test_json_is_the_result_of_the_library(run, x, file, flags, options):
     assert (status, err, found["n"], found["d"]) == (0, "", 150, 3)
     for name in ("pvalue", "statistic", "zeta", "zscore", "bandwidth"):
         assert found[name] == getattr(expected, name).tolist()
+    assert found["parts"] == {name: float(z) for name, z in expected.parts.items()}
+    assert found["causes"] == [name for name, clear in expected.causes().items() if clear]
 
 
 def test_verdicts_in_words(run, file):

@@ -41,7 +41,7 @@ def test_several_bandwidths_share_their_swaps():
     swaps = np.stack([reference.all_swaps(x, twins, sigma) for sigma in sigmas])
     scores = np.log(np.exp(swaps / swaps.std(1, keepdims=True)).sum(0))
     for bandwidth, order in [("multi", [0, 1, 2]), (list(sigmas[[1, 2, 0]]), [1, 2, 0])]:
-        result = ts.symmetry_test(x, augmented=twins, bandwidth=bandwidth)
+        result = ts.symmetry_test(x, augmented=twins, bandwidth=bandwidth, statistic="zeta")
         np.testing.assert_allclose(result.bandwidth, sigmas[order])
         np.testing.assert_allclose(result.zeta, swaps[order, 0])
         assert float(result.statistic) == pytest.approx(scores[0])

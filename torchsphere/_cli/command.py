@@ -67,6 +67,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
 def _test_options(args: argparse.Namespace) -> dict[str, Any]:
     center = None if args.center == "origin" else _numbers_or_word(args.center)
     options = {
+        "statistic": args.statistic,
         "method": args.method,
         "symmetry": args.symmetry,
         "center": center,
@@ -123,5 +124,5 @@ def _sweep(
 ) -> SymmetryResult:
     """z-scores around the bandwidth used. They need no resamples."""
     sigmas = [float(result.bandwidth[0]) * factor for factor in _SWEEP]
-    options = options | {"bandwidth": sigmas, "n_resamples": 1}
+    options = options | {"statistic": "zeta", "bandwidth": sigmas, "n_resamples": 1}
     return symmetry_test(rows, generator=seed, **options)

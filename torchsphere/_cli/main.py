@@ -45,7 +45,12 @@ def _parser() -> argparse.ArgumentParser:
         help="origin (default), a point such as 1,0,2, differences (unknown center, exact), "
         "or median or mean (estimated, not exact)",
     )
-    add("--method", default="swap", help="swap (default), or rotation: slower and more powerful")
+    add(
+        "--statistic",
+        default="auto",
+        help="omnibus, the paper's zeta, or auto (default): omnibus unless --bandwidth is given",
+    )
+    add("--method", default="auto", help="auto (default), swap, or rotation: slower, more powerful")
     add(
         "--symmetry",
         default="spherical",

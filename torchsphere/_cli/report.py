@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import __version__
 from .._core.inference.result import SymmetryResult
-from .._explain import PARTS, Explanation
+from .._explain import CAUSES, Explanation
 
 _FORMAT = 1
 _AXES_SHOWN, _ROWS_SHOWN = 3, 10
@@ -55,6 +55,8 @@ def as_json(
         "pvalue": float(result.pvalue),
         "statistic": float(result.statistic),
         "critical_value": float(result.critical_value(args.alpha)),
+        "parts": {name: float(zscore) for name, zscore in result.parts.items()},
+        "causes": [name for name, clear in result.causes(args.alpha).items() if clear],
         "bandwidth": result.bandwidth.tolist(),
         "zeta": result.zeta.tolist(),
         "zscore": result.zscore.tolist(),
@@ -65,8 +67,8 @@ def as_json(
         top = explanation.row_scores.topk(min(_ROWS_SHOWN, result.n))
         report["explanation"] = {
             "zeta": float(explanation.zeta),
-            "parts": dict(zip(PARTS, explanation.parts.tolist(), strict=True)),
-            "noise": dict(zip(PARTS, explanation.noise.tolist(), strict=True)),
+            "parts": dict(zip(CAUSES, explanation.parts.tolist(), strict=True)),
+            "noise": dict(zip(CAUSES, explanation.noise.tolist(), strict=True)),
             "offset_direction": explanation.offset_direction.tolist(),
             "axes": explanation.axes[:_AXES_SHOWN].tolist(),
             "axis_spread": explanation.axis_spread[:_AXES_SHOWN].tolist(),

@@ -13,7 +13,7 @@ from .._core.base.seeds import Seeds
 from .._core.diagnosis.collapse import effective_rank, radius_spread
 from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
-from .._explain import PARTS, Explanation, explain
+from .._explain import CAUSES, Explanation, explain
 from .._testing import symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
@@ -81,7 +81,7 @@ class Watch:
                 "that hold NaN or infinity (non-finite values)"
             )
         z = self._sample.rows(ranks).to(device)
-        reading = Reading(dict.fromkeys(_SCALARS + (PARTS if settings.explain else ()), math.nan))
+        reading = Reading(dict.fromkeys(_SCALARS + (CAUSES if settings.explain else ()), math.nan))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
         if usable < Options.of(**settings.options).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")

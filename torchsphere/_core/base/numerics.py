@@ -91,3 +91,9 @@ def in_units_of(sigma: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
     """`x / sigma` in `dtype`, for `x` of shape `(..., n, d)` and `sigma` of shape `(...)`."""
     unit = torch.maximum(sigma[..., None], radii(x.detach()) / _FARTHEST)
     return (widen(x) / unit[..., None]).to(dtype)
+
+
+def unit_rows(z: Tensor) -> Tensor:
+    """`directions` in the type of `z`, for rows in bandwidths. Those too short to square are 0."""
+    r = norm(z)[..., None]
+    return z * torch.where(r > 1e3 * torch.finfo(z.dtype).tiny ** 0.5, r.reciprocal(), 0)

@@ -14,7 +14,7 @@ from ..base.linearised import linearised
 from ..base.numerics import widen
 from ..base.workspace import fitting, tile_rows
 from ..kernel.kernels import Kernel
-from ..kernel.tiles import distances, pair_terms, panels
+from ..kernel.tiles import distances, pair_terms, panels, zero_own_pairs
 
 
 def pair_sum(sides: Sequence[Tensor], kernel: Kernel, wide: Tensor | None) -> Tensor:
@@ -51,8 +51,7 @@ def _sum(
         if differentiate:
             values, slopes = kernel.with_slope(u, wide)
             if i == j:
-                quadrants = slopes.unflatten(2, (count, -1)).unflatten(1, (count, -1))
-                quadrants.diagonal(dim1=2, dim2=4).zero_()
+                zero_own_pairs(slopes, count)
             else:
                 collect(j, slopes.mT, i)
             collect(i, slopes, j)

@@ -15,9 +15,11 @@ from ..base.workspace import fitting
 from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.validation import validate
+from ..kernel.harmonics import PARTS
+from .fold import OMNIBUS_SIGNS, featured_parts
 from .options import Options
 from .preparation import fit_options, observations
-from .pvalue import Outcome
+from .pvalue import Estimate, Ranking
 from .result import SymmetryResult, assemble
 from .rotation import rotation_test
 from .swap import swap_test
@@ -38,30 +40,34 @@ def run_test(
         options = _prepare(rows, augmented, options, progress)
 
     with full_precision(rows.device), progress_bar("testing", progress) as advance:
-        return assemble(_outcomes(rows, augmented, options, seeds, advance), rows.shape, options)
+        return assemble(
+            _outcomes(rows, augmented, options, seeds, advance), rows.shape, options, ranks
+        )
 
 
 def _outcomes(
     rows: Rows, augmented: Rows | None, options: Options, seeds: Seeds, advance: Advance
-) -> Iterator[Outcome]:
+) -> Iterator[tuple[Estimate, Ranking]]:
     """Test as many data sets at a time as fit in a bounded working set."""
     block = options.block(options.tested(rows.n))
     per_bandwidth = max(
         options.n_resamples, min(block, options.fold_size) * min(rows.n, options.fold_size)
     )
-    held = max(footprint(block, rows), rows.n, len(options.bandwidth) * per_bandwidth // 2)
+    kernels = len(options.bandwidth)
+    featured = featured_parts(options, options.tested(rows.n), rows.d)
+    moments = min(rows.n, OMNIBUS_SIGNS) * sum(PARTS[name].size(rows.d) for name in featured)
+    held = max(footprint(block, rows), rows.n, kernels * per_bandwidth // 2, moments // 2)
     step = fitting(held, rows.device)
     for start in range(0, rows.m, step):
         which = slice(start, start + step)
         part, twins = rows.sets(which), None if augmented is None else augmented.sets(which)
         report = share_of(advance, part.m / rows.m)
-        outcome = _test(part, twins, options.for_sets(which), seeds.branch(start), report)
-        yield outcome.agreed(rows.ranks)
+        yield _test(part, twins, options.for_sets(which), seeds.branch(start), report)
 
 
 def _test(
     rows: Rows, twins: Rows | None, options: Options, seeds: Seeds, advance: Advance
-) -> Outcome:
+) -> tuple[Estimate, Ranking]:
     sample, bank = observations(rows, options, seeds)
     sample = replace(sample, augmented=twins)
     return _METHODS[options.method](sample, bank, options, seeds, advance)

@@ -1,92 +1,156 @@
-"""The fold: all tiles of G, added into one small matrix.
+"""The fold: all that the swap test needs of the pairs, added into a few small tensors.
 
-Swapping a row with its twin negates that row and column of G. If rows i, i + b, i + 2b, … always
-swap together, only the sum of G's b×b tiles matters. Such swaps form a subgroup, so the level
-stays exact. All pairs, blocks, streams and ranks differ only in which tiles they add.
+Swapping a row with its twin negates that row and column of G, and that entry of ℓ. Rows swap in
+`groups`, so only the sums over groups matter. All pairs, blocks, streams and ranks differ only in
+what they add.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import wide_dtype
-from ..base.progress import Advance, ignore
-from ..kernel.tiles import KernelBank, count_tiles, tiles
+from ..base.numerics import unit_rows, wide_dtype
+from ..base.progress import Advance
+from ..base.workspace import fitting
+from ..data.sample import Chunk
+from ..kernel.bank import KernelBank
+from ..kernel.harmonics import PARTS, Moments
+from ..kernel.tiles import count_tiles, pair_terms, tiles
 from . import u_statistic
+from .groups import Grouping, add_wrapped
+from .options import Options
+
+OMNIBUS_SIGNS = 64
+_MOST_MOMENT_DIMENSIONS = 512  # the groups' second moments then take 64 MiB
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Sums of G for m data sets and k bandwidths. Folds of disjoint pairs add.
+    """Sums for m data sets. Folds of other rows add.
+
+    The k kernels are the bandwidths, and then the squared cosine if spread comes from the tiles.
 
     Attributes:
-        matrix: `(m, k, submatrices, b, b)`. Blocks smaller than the fold take turns along the
-            diagonal of a larger matrix, so there are always enough signs.
+        matrix: G, `(m, k, submatrices, side, side)`.
         sums: the `u_statistic` summary of the same terms.
+        linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
+        moments: those of the parts that come from features, in the `coarse` grouping.
     """
 
     matrix: Tensor
     sums: Tensor
+    linear: Tensor | None
+    moments: dict[str, Moments]
 
     @classmethod
-    def empty(cls, sigma: Tensor, n: int, block: int, size: int, dtype: torch.dtype) -> "Fold":
-        """A fold with about `size` signs, for `n` rows in blocks of `block`."""
-        shape, device = sigma.shape, sigma.device
-        side = min(block, size)
-        submatrices = min(-(-size // side), -(-(n - 1) // block))
+    def empty(cls, sigma: Tensor, n: int, d: int, options: Options, dtype: torch.dtype) -> "Fold":
+        """The fold for `n` rows and the bandwidths `(m, k)`."""
+        (m, k), wide, block = sigma.shape, wide_dtype(sigma.device), options.block(n)
+        fine = Grouping.of(n, block, options.fold_size)
+        groups, featured = fine.coarser(OMNIBUS_SIGNS).count, featured_parts(options, n, d)
+        k += len(options.parts) - len(featured)
+        zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
+        sizes = {name: PARTS[name].size(d) for name in featured}
         return cls(
-            torch.zeros(*shape, submatrices, side, side, dtype=dtype, device=device),
-            torch.zeros(*shape, u_statistic.SIZE, dtype=wide_dtype(device), device=device),
+            zeros(m, k, *fine, fine.side),
+            zeros(m, k, u_statistic.SIZE, dtype=wide),
+            zeros(m, k, *fine) if options.omnibus and not options.symmetry.negates else None,
+            {
+                name: Moments(zeros(m, groups, size), zeros(m, size, dtype=wide), zeros(m, groups))
+                for name, size in sizes.items()
+            },
         )
 
-    def add(
-        self,
-        z: Tensor,
-        twins: Tensor,
-        bank: KernelBank,
-        first_block: int,
-        team: Ranks,
-        advance: Advance = ignore,
-    ) -> None:
-        """Add the pairs inside consecutive blocks `(m, blocks, n, d)`, shared among `team`."""
-        # A row that is its own twin adds nothing wherever it lies. At the origin that is exact.
-        fixed = (z == twins).all(-1, keepdim=True)
-        if fixed.any():
-            z, twins = z.masked_fill(fixed, 0), twins.masked_fill(fixed, 0)
+    @property
+    def fine(self) -> Grouping:
+        return Grouping(*self.matrix.shape[2:4])
 
-        row_sums = self.sums.new_zeros(*bank.sigma.shape, *z.shape[1:3])
-        step = team.size / (len(bank) * count_tiles(z.shape[2], 2, z.device))
-        for tile in tiles((z, twins), bank, team):
-            tile.add_row_sums(row_sums)
-            offsets = (first_block, tile.row, tile.column)
-            _add_wrapped(self.matrix[:, tile.band], tile.terms, offsets, tile.copies)
+    @property
+    def coarse(self) -> Grouping:
+        """The omnibus statistic's signs. Each needs a d×d matrix, so they are few."""
+        return self.fine.coarser(OMNIBUS_SIGNS)
+
+    def add(
+        self, chunk: Chunk, twins: Tensor, bank: KernelBank, options: Options, advance: Advance
+    ) -> None:
+        """Add the pairs inside the chunk's blocks, and the features of its rows."""
+        z, team, first = chunk.z, chunk.team, chunk.range.first
+        m, k = self.matrix.shape[:2]
+        # A row that is its own twin has no terms in G. Rounding must not give it any.
+        fixes = options.symmetry.fixes or chunk.twins is not None
+        moved = (z != twins).any(-1).to(z.dtype) if fixes else None
+
+        row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
+        linear = None if self.linear is None else torch.zeros_like(row_sums)
+        reduce = _quadratic_terms if linear is None else _all_terms
+        step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
+        for tile in tiles((z, twins), bank, team, reduce, cosines=k > len(bank)):
+            terms, *margins = tile.kept
+            if moved is not None:
+                terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
+                terms *= moved.narrow(-1, tile.column, terms.shape[-1])[..., None, :]
+                margins[:2] = terms.sum(-1), terms.sum(-2)
+            offsets = (first, tile.row, tile.column)
+            add_wrapped(self.matrix[:, tile.band], terms, offsets, tile.copies)
+            tile.add_margins(row_sums, *margins[:2])
+            if linear is not None:
+                tile.add_margins(linear, *margins[2:])
             advance(step)
         row_sums = team.sum(row_sums)
         if team.rank == 0:
             self.sums.add_(u_statistic.summarise(row_sums))
+        if linear is not None and self.linear is not None:
+            add_wrapped(
+                self.linear, linear if moved is None else linear * moved[:, None], (first, 0)
+            )
+        if self.moments:
+            self._add_moments(z, twins, first, team)
 
-    def joined(self, ranks: Ranks) -> "Fold":
-        """The sum of all ranks' folds."""
-        return Fold(ranks.sum(self.matrix), ranks.sum(self.sums))
+    def _add_moments(self, z: Tensor, twins: Tensor, first_block: int, team: Ranks) -> None:
+        m, blocks, n, d = z.shape
+        step = self.fine.side * fitting(2 * m * blocks * self.fine.side * d, z.device)
+        for start in range(0, n, step)[team.rank :: team.size]:
+            u = unit_rows(torch.stack([x[:, :, start : start + step] for x in (z, twins)]))
+            u = self.coarse.arrange(self.fine.arrange(u, first_block))
+            u = u.reshape(2, m, -1, self.coarse.count, d)
+            for name, moments in self.moments.items():
+                PARTS[name].add(moments, u)
 
-    def trimmed(self, n: int) -> "Fold":
-        """Without the signs that the first `n` rows do not reach."""
-        submatrices = -(-(n - 1) // self.matrix.shape[-1])
-        return Fold(self.matrix[:, :, :submatrices, :n, :n], self.sums)
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Fold":
+        """The fold with `change` applied to each tensor, always in one order."""
+        return Fold(
+            change(self.matrix),
+            change(self.sums),
+            None if self.linear is None else change(self.linear),
+            {name: Moments(*map(change, moments)) for name, moments in self.moments.items()},
+        )
 
 
-def _add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int) -> None:
-    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
-    for dim, offset in enumerate(offsets, -len(offsets)):
-        period, size = target.shape[dim], tile.shape[dim]
-        before = offset % period
-        after = -(before + size) % period
-        if before + size <= period:
-            target = target.narrow(dim, before, size)
-            continue
-        if before or after:
-            tile = torch.nn.functional.pad(tile, (0, 0) * (-dim - 1) + (before, after))
-        tile = tile.unflatten(dim, (-1, period)).sum(dim - 1)
-    target.add_(tile, alpha=copies)
+def featured_parts(options: Options, n: int, d: int) -> list[str]:
+    """The parts to sum by their features, which covers all pairs however the rows are blocked.
+
+    Spread comes from the tiles instead where its d×d sums are too large, or where the tiles hold
+    all pairs anyway and cost less.
+    """
+    dearer = options.block(n) == n and d * d * (n + 2048) > 32 * n * n
+    from_tiles = d > _MOST_MOMENT_DIMENSIONS or dearer
+    return [name for name in options.parts if not (name == "spread" and from_tiles)]
+
+
+def _quadratic_terms(values: Tensor) -> tuple[Tensor, ...]:
+    """G, and its sums along rows and columns."""
+    terms = pair_terms(values, 2, False)
+    return terms, terms.sum(-1), terms.sum(-2)
+
+
+def _all_terms(values: Tensor) -> tuple[Tensor, ...]:
+    """Those, and each row's and each column's part of ℓ / 2."""
+    rows, twins = values.chunk(2, -2)
+    gain = rows - twins
+    terms = torch.sub(*gain.chunk(2, -1))
+    mirrored = torch.sub(*values.sum(-2).chunk(2, -1))
+    return terms, terms.sum(-1), terms.sum(-2), gain.sum(-1), mirrored

@@ -10,7 +10,8 @@ from ..base.checks import check_count, check_option
 from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
 from ..data.center import ESTIMATES, Center, parse_center
 from ..gradient.learned_bandwidth import FIT_ROWS
-from ..kernel.bandwidth import LEARNED, Bandwidth, parse_bandwidths
+from ..kernel.bandwidth import LEARNED, MULTI, Bandwidth, parse_bandwidths
+from ..kernel.harmonics import PARTS
 from ..kernel.kernels import Kernel, parse_kernel
 from ..kernel.symmetries import Symmetry, parse_symmetry, require_spherical
 
@@ -34,7 +35,8 @@ def _count_or_none(name: str, value: Any, least: int) -> int | None:
 class Options:
     """What to test and how. A new option is a line here, and its name in public signatures."""
 
-    method: str = _option("swap", check_option, ("swap", "rotation"))
+    statistic: str = _option("auto", check_option, ("auto", "omnibus", "zeta"))
+    method: str = _option("auto", check_option, ("auto", "swap", "rotation"))
     symmetry: Symmetry = _option("spherical", _unnamed(parse_symmetry))
     center: Center = _option(None, _unnamed(parse_center))
     bandwidth: tuple[Bandwidth, ...] = _option("multi", _unnamed(parse_bandwidths))
@@ -63,7 +65,13 @@ class Options:
         return {f.name: arguments[f.name] for f in fields(cls) if f.name in arguments}
 
     def __post_init__(self) -> None:
-        if self.differences and self.symmetry.of_all_differences:
+        if self.statistic == "auto":
+            object.__setattr__(
+                self, "statistic", "omnibus" if self.bandwidth is MULTI and self.exact else "zeta"
+            )
+        if self.method == "auto":
+            object.__setattr__(self, "method", "swap")
+        if self.differences and self.symmetry.negates:
             raise ValueError(
                 "the difference of two independent rows is always centrally symmetric, so "
                 f"center='differences' could never reject {self.symmetry.name} symmetry: "
@@ -89,6 +97,16 @@ class Options:
                 "center='differences' pairs the rows at random, so augmented cannot match them: "
                 "form the differences yourself, and pass them with their twins"
             )
+
+    @property
+    def omnibus(self) -> bool:
+        return self.statistic == "omnibus"
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The parts that apply. Differences have no offset, and −x has the spread of x."""
+        void = {"offset": self.differences, "spread": self.symmetry.negates}
+        return tuple(name for name in PARTS if self.omnibus and not void.get(name))
 
     @property
     def learned(self) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..base.limits import check_shape
 from ..base.seeds import Seeds
@@ -10,8 +11,8 @@ from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..gradient.learned_bandwidth import fit_bandwidth
-from ..kernel.bandwidth import fit_bandwidths, resolve
-from ..kernel.tiles import KernelBank
+from ..kernel.bandwidth import fit_bandwidths, follow_data, is_wide
+from ..kernel.bank import KernelBank, choose_bank
 from .options import Options
 from .warnings import warn_if_blind
 
@@ -41,10 +42,14 @@ def observations(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, Ke
         held_out = sample.n - options.tested(rows.n)
         sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), options.kernel)
         sample = sample.part(slice(held_out, None))
-        return sample, KernelBank.of(
-            options.kernel, rows.ranks.first(sigma[:, None]), sample.radii()
-        )
-    r = sample.radii()
-    bank = KernelBank.of(options.kernel, resolve(options.bandwidth, r, rows.d), r)
-    warn_if_blind(bank, r, rows.d, sample.n * (options.block(sample.n) - 1) / 2, rows.dtype)
-    return sample, bank
+        sigma = rows.ranks.first(sigma[:, None])
+        return sample, KernelBank.of(options.kernel, sigma, is_wide(sample.radii()[:, None], sigma))
+    return sample, kernels_for(sample.radii(), rows, options, sample.n)
+
+
+def kernels_for(r: Tensor, rows: Rows, options: Options, n: int) -> KernelBank:
+    """The bandwidths for radii `r`, with a warning if they are blind to `n` observations."""
+    bank = choose_bank(options.kernel, options.bandwidth, r, rows.d)
+    if not follow_data(options.bandwidth):
+        warn_if_blind(bank, r, rows.d, n * (options.block(n) - 1) / 2, rows.dtype)
+    return bank

@@ -1,85 +1,105 @@
-"""From resampled values of ζ̂ to a p-value, whichever method drew them."""
+"""From resampled sums to a p-value, whichever method drew them."""
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
 from ..base.numerics import widen
 
+FINER = "finer"
 
-class Outcome(NamedTuple):
-    """The fields of a result for a flat batch of data sets."""
+
+class Estimate(NamedTuple):
+    """ζ̂ at each bandwidth, `(m, k)`, whatever the statistic."""
+
+    zeta: Tensor
+    zscore: Tensor
+    standard_error: Tensor
+    bandwidth: Tensor
+
+
+class Ranking(NamedTuple):
+    """Where the observed statistic stands among the resamples, for m data sets."""
 
     pvalue: Tensor
     statistic: Tensor
     null_distribution: Tensor
     n_resamples: Tensor
-    zeta: Tensor
-    zscore: Tensor
-    standard_error: Tensor
-    bandwidth: Tensor
+    parts: dict[str, Tensor]
     exhaustive: bool
-
-    def agreed(self, ranks: Ranks) -> "Outcome":
-        """The first rank's outcome, since unlike machines may round differently."""
-        return Outcome._make(ranks.first(f) if isinstance(f, Tensor) else f for f in self)
 
 
 @dataclass(frozen=True)
-class Observed:
-    """What was seen, `(m, k)` each, in the wide type.
+class Statistic:
+    """One observed sum for each of several kernels, `(m, kernels)`, and how they are combined.
 
     Attributes:
-        deviation: ζ̂'s null standard deviation. Resampling must leave it unchanged.
-        tolerance: how far rounding could move ζ̂. A resample this close is a tie.
+        deviation: each sum's null standard deviation, which resampling must leave unchanged.
+        tolerance: how far rounding could move a sum. A resample this close is a tie.
+        parts: the part that each kernel belongs to, or nothing if the sums are ζ̂.
         dtype: the type that results are given in.
     """
 
-    zeta: Tensor
+    observed: Tensor
     deviation: Tensor
     tolerance: Tensor
-    standard_error: Tensor
-    sigma: Tensor
+    parts: tuple[str, ...]
     dtype: torch.dtype
 
-    def standardised(self, zeta: Tensor) -> Tensor:
-        """Values `(m, k, B)` over the null standard deviation, or 0 where that is only rounding."""
-        varies = self.deviation > self.tolerance
-        return torch.where(varies[..., None], zeta / self.deviation[..., None], 0)
+    @functools.cached_property
+    def varies(self) -> Tensor:
+        return self.deviation > self.tolerance
 
-    def combined(self, zeta: Tensor) -> Tensor:
-        """The statistic `(m, B)`: ζ̂, or for several bandwidths a soft maximum of z-scores."""
-        score = zeta[:, 0] if zeta.shape[1] == 1 else self.standardised(zeta).logsumexp(1)
-        return score.to(self.dtype)
+    @functools.cached_property
+    def zscore(self) -> Tensor:
+        """Each sum over its null standard deviation, or 0 where that is only rounding."""
+        return torch.where(self.varies, self.observed / self.deviation, 0).to(self.dtype)
 
-    @property
-    def statistic(self) -> Tensor:
-        return self.combined(self.zeta[..., None])
+    @functools.cached_property
+    def value(self) -> Tensor:
+        """`(m, 1)`."""
+        return self._combined(self.observed[..., None])
 
     def null(self, resampled: Tensor) -> Tensor:
-        """The statistic for each resample `(m, k, B)`, with ties made exact."""
-        tied = (resampled - self.zeta[..., None]).abs() <= self.tolerance[..., None]
-        return torch.where(tied.all(1), self.statistic, self.combined(resampled))
+        """The statistic for each resample `(m, kernels, B)`, with ties made exact."""
+        slack = self.tolerance.where(self.varies, math.inf) if self.parts else self.tolerance
+        tied = (resampled - self.observed[..., None]).abs_() <= slack[..., None]
+        return torch.where(tied.all(1), self.value, self._combined(resampled))
 
-    def outcome(self, null: Tensor, *, exhaustive: bool, stop_after: int | None = None) -> Outcome:
+    def _combined(self, sums: Tensor) -> Tensor:
+        """ζ̂ for one bandwidth, and otherwise a soft maximum of the z-scores."""
+        if sums.shape[1] == 1 and not self.parts:
+            return sums[:, 0].to(self.dtype)
+        # A part that no resample changes must not count, not even as a z-score of 0.
+        constant = -math.inf if self.parts else 0
+        scores = torch.where(self.varies[..., None], sums / self.deviation[..., None], constant)
+        return scores.to(self.dtype).logsumexp(1).nan_to_num(math.nan, neginf=0)
+
+    def rank(
+        self, null: Tensor, *, exhaustive: bool = False, stop_after: int | None = None
+    ) -> Ranking:
         """Rank the statistic in `null`, which holds the observed one too if it is exhaustive."""
-        statistic = self.statistic
-        hits = (null >= statistic).cumsum(-1)
-        drawn = torch.full_like(hits[:, -1], null.shape[-1])
+        reaches = null >= self.value
+        drawn = torch.full((len(null),), null.shape[-1], device=null.device)
         extra = 0 if exhaustive else 1
-        reached, among = hits[:, -1] + extra, drawn + extra
+        reached, among = reaches.sum(-1) + extra, drawn + extra
         if stop_after is not None:  # Besag and Clifford (1991)
+            hits = reaches.cumsum(-1)
             stopped = hits[:, -1] >= stop_after
             drawn = torch.where(stopped, (hits < stop_after).sum(-1) + 1, drawn)
             reached, among = reached.masked_fill(stopped, stop_after), drawn + ~stopped
             unused = torch.arange(null.shape[-1], device=null.device) >= drawn[:, None]
             null = null.masked_fill(unused, torch.nan)
-        pvalue = widen(reached) / among
-        zscore = self.standardised(self.zeta[..., None])[..., 0]
-        zeta, zscore, error, sigma = (
-            t.to(self.dtype) for t in (self.zeta, zscore, self.standard_error, self.sigma)
-        )
-        return Outcome(pvalue, statistic[:, 0], null, drawn, zeta, zscore, error, sigma, exhaustive)
+        parts: dict[str, Tensor] = {}
+        for name, zscore in zip(self.parts, self.zscore.unbind(-1), strict=False):
+            parts[name] = zscore.maximum(parts[name]) if name in parts else zscore
+        return Ranking(widen(reached) / among, self.value[:, 0], null, drawn, parts, exhaustive)
+
+    def estimate(self, standard_error: Tensor, sigma: Tensor) -> Estimate:
+        """The estimate, if these sums are ζ̂."""
+        zeta, error, sigma = (t.to(self.dtype) for t in (self.observed, standard_error, sigma))
+        return Estimate(zeta, self.zscore, error, sigma)

@@ -1,16 +1,26 @@
 """What a test returns."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..base.checks import check_probability
+from ..base.distributed import Ranks
 from ..base.pickling import public
 from .options import Options
-from .pvalue import Outcome
+from .pvalue import Estimate, Ranking
+
+_MEANINGS = {
+    "offset": "a common direction",
+    "spread": "stretched, lost or correlated dimensions",
+    "axes": "coordinates that are rogue, dead, binary, saturated or sparse",
+    "finer": "clusters, corners, skew, or a strong cause above",
+}
 
 
 @public()
@@ -21,7 +31,8 @@ class SymmetryResult:
     Attributes:
         pvalue: `(...)`. Reject symmetry at level α if it is at most α. It is float64 where the
             device has that, so that 50/1000 compares equal to 0.05.
-        statistic: `(...)`. ζ̂ for one bandwidth; for several, the log-sum-exp of the z-scores.
+        statistic: `(...)`. The log-sum-exp of all z-scores, or for `statistic="zeta"` at one
+            bandwidth, ζ̂.
         null_distribution: `(..., B)`. The statistic of each resample, NaN after an early stop.
         n_resamples: `(...)`. How many resamples the p-value rests on.
         zeta: `(..., k)`. The unbiased estimate of ζ, which can be negative.
@@ -33,6 +44,8 @@ class SymmetryResult:
         method: "swap" or "rotation".
         symmetry: the name of the null hypothesis.
         exact: whether the level is guaranteed, which it is unless the center was estimated.
+        parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
+            "finer", less those that do not apply. They level off near 12. Empty for "zeta".
     """
 
     pvalue: Tensor
@@ -49,6 +62,18 @@ class SymmetryResult:
     symmetry: str
     exact: bool
     _exhaustive: bool = False
+    parts: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"parts": {}} | state)
+
+    def causes(self, alpha: float = 0.05) -> dict[str, Tensor]:
+        """For each part, `(...)`, whether it stands out: its z-score alone would reject.
+
+        For a symmetric law, the chance that any part stands out is at most α.
+        """
+        critical = self.critical_value(alpha)
+        return {name: (z > critical) & (self.pvalue <= alpha) for name, z in self.parts.items()}
 
     def critical_value(self, alpha: float = 0.05) -> Tensor:
         """The paper's c₁₋α, `(...)`: the value that the statistic must exceed to reject.
@@ -85,11 +110,24 @@ class SymmetryResult:
 
     def _describe_batch(self) -> list[str]:
         p = self.pvalue
+        counts = [f"{name} in {int(clear.sum()):,}" for name, clear in self.causes().items()]
         return [
             f"{p.numel():,} data sets, of shape {tuple(p.shape)}",
             f"p-values from {float(p.min()):.3g} to {float(p.max()):.3g}; "
             f"{int((p <= 0.05).sum()):,} at or below 0.05",
+            *([f"standing out at 0.05: {', '.join(counts)}"] if counts else []),
         ]
+
+    def _describe_parts(self) -> list[str]:
+        if not self.parts:
+            return []
+        causes, lines = self.causes(), [f"{'part':>10} {'z-score':>11}"]
+        for name, zscore in self.parts.items():
+            reading = f"  stands out: {_MEANINGS[name]}" if causes[name] else ""
+            lines.append(f"{name:>10} {float(zscore):11.2f}{reading}")
+        if self.pvalue <= 0.05 and not any(causes.values()):
+            lines.append("No part stands out alone, but together they do.")
+        return lines
 
     def _describe_one(self) -> list[str]:
         count = int(self.n_resamples)
@@ -97,31 +135,43 @@ class SymmetryResult:
         table = torch.stack([self.bandwidth, self.zeta, self.standard_error, self.zscore], -1)
         return [
             f"p-value {float(self.pvalue):.3g}, from {source}",
+            *self._describe_parts(),
             f"{'bandwidth':>10} {'zeta':>11} {'std. error':>11} {'z-score':>9}",
             *(f"{s:10.4g} {zeta:11.3e} {e:11.1e} {z:9.2f}" for s, zeta, e, z in table.tolist()),
         ]
 
 
 def assemble(
-    outcomes: Iterable[Outcome], shape: tuple[int, ...], options: Options
+    outcomes: Iterable[tuple[Estimate, Ranking]],
+    shape: tuple[int, ...],
+    options: Options,
+    ranks: Ranks,
 ) -> SymmetryResult:
     """Join the outcomes for the data sets of an input of `shape`, as they are computed.
 
     Keeping each until the end would scatter small tensors among the large freed ones, and the
-    process would grow with the size of the batch.
+    process would grow with the size of the batch. All ranks take the first one's values, since
+    unlike machines may round differently.
     """
     *batch, n, d = shape
-    tensors: dict[str, Tensor] = {}
-    done, exhaustive = 0, False
-    for outcome in outcomes:
-        *fields, exhaustive = outcome
-        for name, field in zip(Outcome._fields, fields, strict=False):
-            if name not in tensors:
-                tensors[name] = field.new_empty((*batch, *field.shape[1:]))
-            tensors[name].view(-1, *field.shape[1:])[done : done + len(field)] = field
-        done += len(outcome.pvalue)
+    m, done = math.prod(batch), 0
+    joined: dict[str, Tensor] = {}
+    for estimate, ranking in outcomes:
+        found = estimate._asdict() | ranking._asdict()
+        parts, exhaustive = found.pop("parts"), found.pop("exhaustive")
+        for name, values in (found | parts).items():
+            values = ranks.first(values)
+            if name not in joined:
+                joined[name] = (
+                    values if len(values) == m else values.new_empty(m, *values.shape[1:])
+                )
+            if len(values) < m:
+                joined[name][done : done + len(values)] = values
+        done += len(ranking.pvalue)
+    shaped: dict[str, Any] = {k: v.reshape((*batch, *v.shape[1:])) for k, v in joined.items()}
     return SymmetryResult(
-        **tensors,
+        parts={name: shaped.pop(name) for name in parts},
+        **shaped,
         n=n,
         d=d,
         method=options.method,

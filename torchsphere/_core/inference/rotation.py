@@ -1,50 +1,60 @@
 """The rotation test: keep the radii, and draw all directions anew for every resample."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import norm, widen
+from ..base.numerics import norm, unit_rows, widen
 from ..base.progress import Advance, share_of
 from ..base.seeds import Seeds
 from ..base.workspace import fitting, panel_rows
 from ..data.sample import Sample
+from ..kernel.bank import KernelBank
+from ..kernel.harmonics import PARTS, Part
 from ..kernel.interpolation import Grid
 from ..kernel.quadrature import Angles
 from ..kernel.symmetries import gaussian_like, with_radii
-from ..kernel.tiles import KernelBank, tiles
+from ..kernel.tiles import tiles
 from . import u_statistic
 from .options import Options
-from .pvalue import Observed, Outcome
+from .pvalue import FINER, Estimate, Ranking, Statistic
 
 _TIE = 8  # in roundings of the sum over all pairs
 
 
 def rotation_test(
     sample: Sample, bank: KernelBank, options: Options, seeds: Seeds, advance: Advance
-) -> Outcome:
-    """Test the data sets of `sample`."""
-    rows = sample.rows
+) -> tuple[Estimate, Ranking]:
+    """Test the data sets of `sample`. In blocks, every part counts the pairs inside them only."""
+    rows, parts = sample.rows, [PARTS[name] for name in options.parts]
     sums = bank.sigma.new_zeros(rows.m, len(bank), u_statistic.SIZE + 3)
-    chunks = []
+    seen, chunks = bank.sigma.new_zeros(rows.m, len(parts), 2), []
     for chunk in filter(None, sample.chunks(bank.unit, options.block(sample.n))):
         chunks.append((norm(chunk.z), chunk.team, chunk.weight))
         sums += _observe(chunk.z, bank, chunk.team)
-    sums = rows.ranks.sum(sums)
+        if parts and chunk.team.rank == 0:
+            seen += _observe_parts(chunk.z, parts)
+    sums, seen = rows.ranks.sum(sums), rows.ranks.sum(seen)
     terms, (expected, variance, squares) = sums[..., :-3], sums[..., -3:].unbind(-1)
-    pairs = u_statistic.pairs(terms)
+    pairs, eps = u_statistic.pairs(terms), torch.finfo(rows.dtype).eps
     # Rows are summed in the working type, and their sums in the wide one.
-    rounding = torch.finfo(rows.dtype).eps * squares.sqrt()
-    rounding += torch.finfo(sums.dtype).eps * expected.abs()
-    observed = Observed(
-        zeta=u_statistic.estimate(terms),
-        deviation=(2 * variance.clamp(min=0)).sqrt() / pairs,
-        tolerance=_TIE * rounding / pairs,
-        standard_error=u_statistic.standard_error(terms),
-        sigma=bank.sigma,
-        dtype=rows.dtype,
-    )
+    rounding = eps * squares.sqrt() + torch.finfo(sums.dtype).eps * expected.abs()
+    zeta, deviation = u_statistic.estimate(terms), (2 * variance.clamp(min=0)).sqrt() / pairs
+    statistic = Statistic(zeta, deviation, _TIE * rounding / pairs, (), rows.dtype)
+    estimate = statistic.estimate(u_statistic.standard_error(terms), bank.sigma)
+    if parts:
+        own, spread = seen[..., 0] / pairs[:, :1], (2 * seen[..., 1]).sqrt() / pairs[:, :1]
+        statistic = Statistic(
+            torch.cat([own, zeta], 1),
+            torch.cat([spread, deviation], 1),
+            torch.cat([_TIE * eps * spread, statistic.tolerance], 1),
+            (*options.parts, *[FINER] * len(bank)),
+            rows.dtype,
+        )
+        expected = torch.nn.functional.pad(expected, (len(parts), 0))
 
     # Without early stopping this loop makes one round. With it, rounds grow by half.
     generator = seeds.generator("directions", rows.device, rows.ranks.rank)
@@ -53,18 +63,18 @@ def rotation_test(
     active, done = torch.arange(rows.m, device=rows.device), 0
     while done < budget and len(active):
         count = min(budget - done, max(enough, done // 2))
-        totals = sums.new_full((rows.m, len(bank), count), torch.nan)
+        totals = sums.new_full((*expected.shape, count), torch.nan)
         totals[active] = 0
         for r, team, weight in chunks:
             report = share_of(advance, weight * count / budget)
             totals[active] += _redraw(
-                r[active], rows.d, bank.sets(active), count, team, generator, report
+                r[active], rows.d, bank.sets(active), parts, count, team, generator, report
             )
-        resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[..., None]
-        null[active, done : done + count] = observed.null(resampled)[active]
-        active = active[(null >= observed.statistic).sum(-1)[active] < enough]
+        resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[:, :1, None]
+        null[active, done : done + count] = statistic.null(resampled)[active]
+        active = active[(null >= statistic.value).sum(-1)[active] < enough]
         done += count
-    return observed.outcome(null, exhaustive=False, stop_after=options.stop_after)
+    return estimate, statistic.rank(null, stop_after=options.stop_after)
 
 
 def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
@@ -76,8 +86,8 @@ def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
     m, blocks, n, d = z.shape
     r = widen(norm(z))
     seen = r.new_zeros(m, len(bank), blocks, n)
-    for tile in tiles((z,), bank, team):
-        tile.add_row_sums(seen)
+    for tile in tiles((z,), bank, team, _margins):
+        tile.add_margins(seen, *tile.kept)
     seen = team.sum(seen)
 
     angles = Angles.of(d, z.dtype, z.device)
@@ -97,40 +107,62 @@ def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
     return torch.cat([u_statistic.summarise(seen - expected), extra], -1) * (team.rank == 0)
 
 
+def _observe_parts(z: Tensor, parts: Sequence[Part]) -> Tensor:
+    """Each part's sum over the pairs, and the sum of its terms' variances, `(m, parts, 2)`."""
+    u = unit_rows(z)
+    count = widen(norm(u).sign().sum(-1))
+    pairs = (count * (count - 1)).sum(-1)
+    found = [(part.pair_sum(u).sum(-1), pairs * part.variance(z.shape[-1])) for part in parts]
+    return torch.stack([torch.stack(pair, -1) for pair in found], 1)
+
+
+def _margins(values: Tensor) -> tuple[Tensor, ...]:
+    return values.sum(-1), values.sum(-2)
+
+
+def _row_sums(values: Tensor) -> tuple[Tensor, ...]:
+    return (values.sum(-1),)
+
+
 def _redraw(
     r: Tensor,
     d: int,
     bank: KernelBank,
+    parts: Sequence[Part],
     count: int,
     team: Ranks,
     generator: torch.Generator,
     advance: Advance,
 ) -> Tensor:
-    """Σ K over the pairs for `count` fresh sets of directions at the radii `(m, blocks, n)`."""
+    """The parts' sums and Σ K, for `count` fresh sets of directions at the radii `(m, blocks, n)`."""
     m, blocks, n = r.shape
     size = panel_rows(n, 1, r.device)
-    step = fitting(blocks * max(n * min(n, d), 2 * size**2), r.device)
-    totals = bank.sigma.new_zeros(m * count, len(bank))
+    step = fitting(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
+    totals = bank.sigma.new_zeros(m * count, len(parts) + len(bank))
     for job, start in enumerate(range(0, m * count, step)):
         sets = torch.arange(start, min(start + step, m * count), device=r.device) // count
         if team.owns(job):
-            z = _uniform_directions(r[sets], d, generator)
-            for tile in tiles((z,), bank.sets(sets), Ranks()):
-                total = widen(tile.terms.sum(-1)).sum((-2, -1))
-                totals[start : start + step, tile.band].add_(total, alpha=tile.copies)
+            own = totals[start : start + step]
+            z = _uniform_directions(r[sets], d, generator, in_full=bool(parts))
+            for tile in tiles((z,), bank.sets(sets), Ranks(), _row_sums):
+                total = tile.kept[0].sum((-2, -1), dtype=own.dtype)
+                own[:, len(parts) + tile.band].add_(total, alpha=tile.copies)
+            u = unit_rows(z) if parts else z
+            for column, part in enumerate(parts):
+                own[:, column] = part.pair_sum(u).sum(-1)
         advance(len(sets) / (m * count))
     return totals.view(m, count, -1).mT
 
 
-def _uniform_directions(r: Tensor, d: int, generator: torch.Generator) -> Tensor:
+def _uniform_directions(r: Tensor, d: int, generator: torch.Generator, *, in_full: bool) -> Tensor:
     """Points at the radii `(..., n)` with the inner products of uniform directions in d dimensions.
 
     n points span only n dimensions, so for d > n this draws Bartlett's triangular factor of their
-    Gram matrix, whose cost does not depend on d.
+    Gram matrix, whose cost does not depend on d, unless the rows are needed `in_full`.
     """
     n = r.shape[-1]
-    noise = gaussian_like(r[..., None].expand(*r.shape, min(n, d)), generator)
-    if d > n:
+    noise = gaussian_like(r[..., None].expand(*r.shape, d if in_full else min(n, d)), generator)
+    if noise.shape[-1] < d:
         host = np.random.default_rng(
             int(torch.randint(2**62, (), generator=generator, device=r.device))
         )

@@ -1,42 +1,69 @@
 """The block test for rows that arrive one batch after another."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
+from ..base.limits import MAX_ROWS
 from ..base.numerics import wide_dtype
+from ..base.progress import ignore
 from ..base.seeds import Seeds
 from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
-from ..kernel.bandwidth import fit_bandwidths, resolve
-from ..kernel.tiles import KernelBank
+from ..kernel.bandwidth import fit_bandwidths
+from ..kernel.bank import KernelBank
+from ..kernel.harmonics import PARTS, Moments
 from .fold import Fold
 from .options import Options
+from .preparation import kernels_for
 from .result import SymmetryResult, assemble
 from .swap import checked_twins, resample
-from .warnings import warn_if_blind, warn_of_options
+from .warnings import warn_of_options
+
+# The keys in state dicts. Format 1 had the first six.
+KEYS = (
+    *("seen", "pending", "sigma", "wide", "matrix", "sums", "linear"),
+    *(f"{part}_{name}" for part in PARTS for name in Moments._fields),
+)
 
 
 class State(NamedTuple):
-    """All that a stream remembers. The names are keys in state dicts.
+    """All that a stream remembers.
 
     Attributes:
         seen: the number of rows so far.
         pending: a buffer `(capacity, d)` whose first `seen % capacity` rows are not folded yet.
         sigma, wide: those of `KernelBank`. σ is zero until a non-zero row has been folded.
-        matrix, sums: those of `Fold`.
     """
 
     seen: Tensor
     pending: Tensor
     sigma: Tensor
     wide: Tensor
-    matrix: Tensor
-    sums: Tensor
+    fold: Fold
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The state under its `KEYS`. What this statistic does not need is empty."""
+        fold = self.fold
+        found = dict(zip(KEYS, (*self[:4], fold.matrix, fold.sums, fold.linear), strict=False))
+        for part, moments in fold.moments.items():
+            found |= {f"{part}_{name}": tensor for name, tensor in moments._asdict().items()}
+        nothing = self.pending.new_empty(0)
+        return {key: nothing if (tensor := found.get(key)) is None else tensor for key in KEYS}
+
+    @classmethod
+    def of(cls, tensors: Mapping[str, Tensor]) -> "State":
+        """The inverse of `tensors`."""
+        seen, pending, sigma, wide, matrix, sums, linear = (tensors[key] for key in KEYS[:7])
+        moments = {p: Moments(*(tensors[f"{p}_{name}"] for name in Moments._fields)) for p in PARTS}
+        moments = {part: found for part, found in moments.items() if found.own.numel()}
+        fold = Fold(matrix, sums, linear if linear.numel() else None, moments)
+        return cls(seen, pending, sigma, wide, fold)
 
 
 @dataclass(frozen=True)
@@ -44,9 +71,12 @@ class Stream:
     """Rows wait in a buffer and are folded when it is full, however the batches were cut."""
 
     options: Options
-    block: int
     seeds: Seeds
     rank: int
+
+    @property
+    def block(self) -> int:
+        return self.options.block(MAX_ROWS)
 
     @property
     def capacity(self) -> int:
@@ -62,10 +92,9 @@ class Stream:
         """The state before any row."""
         k = len(fit_bandwidths(self.options.bandwidth, ()))
         sigma = torch.zeros(1, k, dtype=wide_dtype(device), device=device)
-        fold = Fold.empty(sigma, self.capacity, self.block, self.options.fold_size, dtype)
+        fold = Fold.empty(sigma, MAX_ROWS, d, self.options, dtype)
         pending = torch.zeros(self.capacity, d, dtype=dtype, device=device)
-        seen = torch.zeros((), dtype=torch.int64, device=device)
-        return State(seen, pending, sigma, sigma > 0, fold.matrix, fold.sums)
+        return State(torch.tensor(0, device=device), pending, sigma, sigma > 0, fold)
 
     def push(self, state: State, x: Tensor) -> None:
         """Take in rows `(n, d)`, in place."""
@@ -79,32 +108,40 @@ class Stream:
 
     def result(self, state: State, ranks: Ranks) -> SymmetryResult:
         """Test all that the ranks have seen, last short blocks included. `state` is unchanged."""
-        state = State(*(tensor.clone() for tensor in state))
+        state = State.of({key: tensor.clone() for key, tensor in state.tensors().items()})
         with ranks.together():
             self._fold(state, int(state.seen) % self.capacity)
-        peers = ranks.gather(
-            (int(state.seen), state.pending.shape[1], state.matrix.dtype, self.seeds)
-        )
-        seen, dims, dtypes, seeds = zip(*peers, strict=True)
+        own = (int(state.seen), state.pending.shape[1], state.pending.dtype, self.seeds)
+        peers = ranks.gather((*own, self._options_for(state).statistic))
+        seen, dims, dtypes, seeds, statistics = zip(*peers, strict=True)
         n = max(seen) // self._rows_each
         if n < 2:
             raise ValueError(
                 f"the stream needs at least {self.options.least_rows} rows, got {max(seen)}: "
                 "call update first"
             )
-        dims = tuple(d for d in dims if d)
-        if len(set(dims)) > 1:
+        d, *others = {d for d in dims if d}
+        if others:
             raise ValueError(f"every rank must pass rows of one dimension, got {dims}")
-        warn_of_options(self.options, n)
+        options = replace(self.options, statistic="zeta" if "zeta" in statistics else "omnibus")
+        warn_of_options(options, n)
 
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-        fold = Fold(state.matrix.to(dtype), state.sums).joined(ranks).trimmed(n)
+        fold, k = state.fold, state.sigma.shape[1]
+        if not state.seen:
+            fold = Fold.empty(state.sigma, MAX_ROWS, d, options, dtype)
+        if not options.omnibus:
+            fold = Fold(fold.matrix[:, :k], fold.sums[:, :k], None, {})
+        fold = fold.map(lambda x: ranks.sum(x.to(torch.promote_types(x.dtype, dtype))))
         sigma = ranks.sum(state.sigma) / ranks.sum((state.sigma > 0).long()).clamp(min=1)
         sigma = torch.where(sigma > 0, sigma, 1)
-        outcome = resample(
-            fold, sigma, self.options.symmetry.weight, self.options.n_resamples, seeds[0]
-        )
-        return assemble([outcome.agreed(ranks)], (sum(seen), dims[0]), self.options)
+        outcome = resample(fold, n, d, sigma, options.symmetry.weight, options, seeds[0])
+        return assemble([outcome], (sum(seen), d), options, ranks)
+
+    def _options_for(self, state: State) -> Options:
+        """A state without the omnibus statistic's sums, as of format 1, goes on with ζ̂."""
+        lacking = bool(state.seen) and not state.fold.moments
+        return replace(self.options, statistic="zeta") if lacking else self.options
 
     def _fold(self, state: State, count: int) -> None:
         """Fold the first `count` rows of the buffer."""
@@ -120,23 +157,21 @@ class Stream:
             sample = Sample(rows, center=center, unit=self.options.symmetry.unit)
         bank = self._bank(state, sample)
 
-        fold, done = Fold(state.matrix, state.sums), int(state.seen) // self.capacity
-        before = done * self.capacity // (self.block * self._rows_each)
+        before = int(state.seen) // self.capacity * self.capacity // (self.block * self._rows_each)
         seeds = self.seeds.branch("rank", self.rank)
         for chunk in filter(None, sample.chunks(bank.unit, self.block)):
-            first = before + chunk.range.first
-            twins = checked_twins(chunk.z, None, self.options, seeds, first)
-            fold.add(chunk.z, twins, bank, first, Ranks())
+            chunk = chunk._replace(range=chunk.range._replace(first=before + chunk.range.first))
+            twins = checked_twins(chunk.z, None, self.options, seeds, chunk.range.first)
+            state.fold.add(chunk, twins, bank, self.options, ignore)
 
     def _bank(self, state: State, sample: Sample) -> KernelBank:
         """The bandwidths, fixed for good by the first buffer that holds a non-zero row."""
+        options = replace(self.options, bandwidth=fit_bandwidths(self.options.bandwidth, ()))
         if state.sigma.all():
-            return KernelBank(self.options.kernel, state.sigma, state.wide)
-        r, rows = sample.radii(), sample.rows
-        sigma = resolve(fit_bandwidths(self.options.bandwidth, ()), r, rows.d)
-        bank = KernelBank.of(self.options.kernel, sigma, r)
+            return KernelBank.of(options.kernel, state.sigma, state.wide)
+        r = sample.radii()
+        bank = kernels_for(r, sample.rows, options, sample.n)
         if r.any():
-            warn_if_blind(bank, r, rows.d, sample.n * self.block / 2, rows.dtype)
             state.sigma.copy_(bank.sigma)
             state.wide.copy_(bank.wide)
         return bank

@@ -1,33 +1,34 @@
 """The swap test: every resample is a quadratic form sᵀFs in the fold F, for signs s."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..base.checks import warn
 from ..base.distributed import Ranks
-from ..base.numerics import norm, widen
-from ..base.progress import Advance, share_of
+from ..base.numerics import widen
+from ..base.progress import Advance
 from ..base.seeds import Seeds
-from ..base.workspace import fitting, panel_rows
 from ..data.sample import Sample
+from ..kernel.bank import KernelBank
+from ..kernel.harmonics import PARTS
 from ..kernel.symmetries import same_lengths
-from ..kernel.tiles import KernelBank
 from . import u_statistic
 from .fold import Fold
+from .forms import Forms
+from .groups import add_wrapped
 from .options import Options
-from .pvalue import Observed, Outcome
-
-_TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
+from .pvalue import FINER, Estimate, Ranking
 
 
 def swap_test(
     sample: Sample, bank: KernelBank, options: Options, seeds: Seeds, advance: Advance
-) -> Outcome:
+) -> tuple[Estimate, Ranking]:
     """Test the data sets of `sample`."""
-    ranks, block = sample.rows.ranks, options.block(sample.n)
-    fold = Fold.empty(bank.sigma, sample.n, block, options.fold_size, sample.rows.dtype)
+    rows, ranks, block = sample.rows, sample.rows.ranks, options.block(sample.n)
+    fold = Fold.empty(bank.sigma, sample.n, rows.d, options, rows.dtype)
     # Only twins from the user can be bad on one rank alone, and checking costs a wait each time.
     fallible = sample.augmented is not None or options.symmetry.name == "custom"
     for chunk in sample.chunks(bank.unit, block):
@@ -35,11 +36,9 @@ def swap_test(
             if chunk is None:
                 continue
             twins = checked_twins(chunk.z, chunk.twins, options, seeds, chunk.range.first)
-        fold.add(
-            chunk.z, twins, bank, chunk.range.first, chunk.team, share_of(advance, chunk.weight)
-        )
+        fold.add(chunk, twins, bank, options, advance)
     weight = options.symmetry.weight if sample.augmented is None else 1.0
-    return resample(fold.joined(ranks), bank.sigma, weight, options.n_resamples, seeds)
+    return resample(fold.map(ranks.sum), sample.n, rows.d, bank.sigma, weight, options, seeds)
 
 
 def checked_twins(
@@ -62,60 +61,62 @@ def checked_twins(
     return twins
 
 
-def resample(fold: Fold, sigma: Tensor, weight: float, n_resamples: int, seeds: Seeds) -> Outcome:
-    """Rank the observed signs, all +1, among random ones, or among all if they are few."""
-    matrix = fold.matrix + fold.matrix.mT
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
-    constant = widen(diagonal).sum((-2, -1))  # part of ζ̂, but no swap changes it
-    diagonal.zero_()
+def resample(
+    fold: Fold, n: int, d: int, sigma: Tensor, weight: float, options: Options, seeds: Seeds
+) -> tuple[Estimate, Ranking]:
+    """Rank the observed signs, all +1, among random ones, or among all if they are few.
 
-    # Narrow kernels give tiny entries: bring the largest to 1, and drop what would be subnormal.
-    eps = torch.finfo(matrix.dtype).eps
-    largest = matrix.abs().amax((-3, -2, -1), keepdim=True)
-    matrix = torch.nn.functional.hardshrink(matrix / torch.where(largest > 0, largest, 1), eps**2)
-    per_pair = weight / (2 * u_statistic.pairs(fold.sums))
-    unit, constant = per_pair * largest[..., 0, 0, 0], per_pair * constant
-
-    forms, exhaustive = _quadratic_forms(matrix, n_resamples, seeds)
-    zeta = unit * widen(matrix.sum(-1)).sum((-2, -1)) + constant
-    deviation = unit * math.sqrt(2) * norm(widen(norm(matrix)).flatten(-2))
-    tolerance = eps * (_TIE * deviation + 4 * zeta.abs())
-    error = weight * u_statistic.standard_error(fold.sums)
-    observed = Observed(zeta, deviation, tolerance, error, sigma, matrix.dtype)
-    null = observed.null(unit[..., None] * forms + constant[..., None])
-    return observed.outcome(null, exhaustive=exhaustive)
+    The signs that the first `n` rows do not reach are left out.
+    """
+    k, reached = sigma.shape[1], -(-(n - 1) // fold.fine.side)
+    sums, matrix = fold.sums[:, :k], fold.matrix[:, :k, :reached, :n, :n]
+    # ζ̂ has the fold's diagonal too, which no swap changes.
+    per_pair = weight / (2 * u_statistic.pairs(sums))
+    constant = 2 * per_pair * widen(matrix.diagonal(dim1=-2, dim2=-1)).sum((-2, -1))
+    forms = Forms.of(matrix + matrix.mT, per_pair, constant)
+    statistic = forms.statistic(())
+    estimate = statistic.estimate(weight * u_statistic.standard_error(sums), sigma)
+    if options.omnibus:
+        forms = Forms.of(_omnibus_matrix(fold, n, d, k, options.parts)[:, :, None])
+        statistic = forms.statistic((*options.parts, *[FINER] * k))
+    resampled, exhaustive = forms.resampled(options.n_resamples, seeds)
+    return estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive)
 
 
-def _quadratic_forms(matrix: Tensor, n_resamples: int, seeds: Seeds) -> tuple[Tensor, bool]:
-    """sᵀFs for each resample, `(m, k, B)`, and whether these are all the distinct swaps."""
-    m, k, submatrices, side, _ = matrix.shape
-    count, device = submatrices * side, matrix.device
-    exhaustive = 2 ** (count - 1) <= n_resamples  # s and −s give the same form
-    total = 2 ** (count - 1) if exhaustive else n_resamples
+def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: Sequence[str]) -> Tensor:
+    """For each part and bandwidth, the matrix F with sᵀFs = ℓᵀs + sᵀGs.
 
-    generator = seeds.generator("signs", device)
-    places = torch.arange(8, device=device)
-    signs_of_byte = 1 - 2 * (torch.arange(256, device=device)[:, None] >> places & 1).to(matrix)
+    ℓ / 2 is its last row and column, whose sign stands for +1.
+    """
+    coarse, (m, bands) = fold.coarse, fold.matrix.shape[:2]
+    folded = fold.matrix.new_zeros(m, bands, *coarse, coarse.side)
+    add_wrapped(folded, fold.matrix, (0, 0, 0))
+    dense = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4).reshape(m, bands, coarse.count, -1)
+    dense = dense.lerp(dense.mT, 0.5)
+    linear = fold.matrix.new_zeros(m, bands, *coarse)
+    if fold.linear is not None:
+        add_wrapped(linear, fold.linear, (0, 0))
 
-    # F is symmetric, so strips of its upper triangle do with little over half the flops.
-    upper, strips = (2 * matrix).triu_().movedim(2, 0).flatten(1, 2), []
-    height = panel_rows(side, 1, device)
-    for top in range(0, side, height):
-        strips.append((top, upper[:, :, top : top + height, top:].flatten(1, 2)))
-
-    step, forms = max(128, fitting(m * k * submatrices * height, device)), []
-    for start in range(0, total, step):
-        shape = (min(step, total - start), -(-count // 8))
-        if exhaustive:
-            codes = torch.arange(start, start + shape[0], device=device)[:, None]
-            packed = codes >> 8 * places[: shape[1]] & 255
+    quadratic_terms, linear_terms = [], []
+    for name in parts:
+        if name in fold.moments:
+            difference, total, own = PARTS[name].finished(fold.moments[name])
+            quadratic_terms.append((difference @ difference.mT)[:, None])
+            linear_terms.append(total[:, None].to(own.dtype) @ difference.mT - own[:, None])
         else:
-            packed = torch.randint(256, shape, generator=generator, device=device)
-        signs = torch.nn.functional.embedding(packed, signs_of_byte).flatten(1)[:, :count]
-        signs = signs.unflatten(1, (submatrices, side)).transpose(0, 1)
-        form = matrix.new_zeros(shape[0], m * k)
-        for top, strip in strips:
-            products = (signs[..., top:] @ strip.mT).unflatten(-1, (m * k, -1))
-            form += products.mul_(signs[:, :, None, top : top + height]).sum(-1).sum(0)
-        forms.append(form)
-    return torch.cat(forms).T.unflatten(0, (m, k)), exhaustive
+            quadratic_terms.append(dense[:, k:])
+            linear_terms.append(linear[:, k:].flatten(2))
+    quadratic = torch.cat([*quadratic_terms, dense[:, :k]], 1)[..., :n, :n]
+    quadratic.diagonal(dim1=-2, dim2=-1).zero_()
+
+    # Where G is only rounding, the symmetry leaves that kernel constant.
+    noise = torch.finfo(quadratic.dtype).eps ** 0.5 * u_statistic.pairs(fold.sums)[:, :1].sqrt()
+    floors = [noise * math.sqrt(PARTS[name].variance(d)) for name in parts]
+    varies = quadratic.abs().amax((-2, -1)) * fold.coarse.count > torch.nn.functional.pad(
+        torch.cat(floors, 1), (0, k)
+    )
+    if fold.linear is not None:
+        quadratic = torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
+        half = torch.cat([*linear_terms, linear[:, :k].flatten(2)], 1)[..., :n]
+        quadratic[..., -1, :-1] = quadratic[..., :-1, -1] = half
+    return quadratic * varies[..., None, None]

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..base.checks import warn
 from ..data.rows import Rows
 from ..kernel.bandwidth import median_radius
+from ..kernel.bank import KernelBank
 from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
-from ..kernel.tiles import KernelBank
 from .options import Options
 
 _ALPHA = 0.05
@@ -37,8 +37,9 @@ def warn_of_options(options: Options, n: int) -> None:
     signs = min(n, options.fold_size)
     if options.method == "swap" and 0.5 ** (signs - 1) > _ALPHA:
         cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
+        least = 0.5 ** (signs - (not options.omnibus or options.symmetry.negates))
         warn(
-            f"with {cause} the p-value can never reach {_ALPHA}: the swap test needs at least 6 "
+            f"with {cause} the p-value is never below {least:.2g}: the swap test needs at least 6 "
             "(12 rows with center='differences')"
         )
 
@@ -48,7 +49,9 @@ def warn_of_cost(options: Options, rows: Rows, n: int) -> None:
     if options.method == "swap":
         flops = 2 * n * n * (2 * rows.d + _FLOPS_PER_VALUE * len(options.bandwidth))
     else:
-        each = 2 * min(n, rows.d) + _FLOPS_PER_VALUE * len(options.bandwidth)
+        each = (4 * rows.d if options.omnibus else 2 * min(n, rows.d)) + _FLOPS_PER_VALUE * len(
+            options.bandwidth
+        )
         flops = options.n_resamples * n * n * each // 2
     long = _LONG_FLOPS.get(rows.device.type, _LONG_FLOPS_ACCELERATED) * rows.ranks.size
     if options.block(n) == n and flops > long:

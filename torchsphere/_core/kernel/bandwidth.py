@@ -87,6 +87,13 @@ LEARNED = Bandwidth("learned")  # stands in until σ has been fitted
 MULTI = tuple(Bandwidth("median", factor) for factor in (1.0, 0.5, 0.25))
 
 
+def follow_data(rules: Sequence[Bandwidth]) -> bool:
+    """Whether these are "median" or "multi", which need no check against the data."""
+    return (
+        bool(rules) and all(r.follows_data for r in rules) and tuple(rules) == MULTI[: len(rules)]
+    )
+
+
 def parse_bandwidths(value: Any) -> tuple[Bandwidth, ...]:
     """One or several bandwidths for a test."""
     if isinstance(value, str) and value in ("multi", "learned"):

@@ -24,14 +24,16 @@ class Symmetry:
         draw: maps rows `(..., n, d)` and a generator to their twins.
         weight: what turns the discrepancy between rows and twins into ζ.
         unit: whether the rows are scaled to unit length first.
-        of_all_differences: whether the difference of two independent rows always has it.
+        negates: whether the twin is always −x.
+        fixes: whether a row that is not zero can be its own twin.
     """
 
     name: str
     draw: Draw
     weight: float = 1.0
     unit: bool = False
-    of_all_differences: bool = False
+    negates: bool = False
+    fixes: bool = False
 
 
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -69,10 +71,10 @@ SYMMETRIES = {
     symmetry.name: symmetry
     for symmetry in (
         Symmetry("spherical", _rotate),
-        Symmetry("central", _negate, weight=0.25, of_all_differences=True),
-        Symmetry("angular", _negate, weight=0.25, unit=True, of_all_differences=True),
-        Symmetry("coordinate", _flip),
-        Symmetry("exchangeable", _permute),
+        Symmetry("central", _negate, weight=0.25, negates=True),
+        Symmetry("angular", _negate, weight=0.25, unit=True, negates=True),
+        Symmetry("coordinate", _flip, fixes=True),
+        Symmetry("exchangeable", _permute, fixes=True),
     )
 }
 
@@ -89,7 +91,7 @@ def parse_symmetry(symmetry: SymmetryLike) -> Symmetry:
             "a symmetry function must take two arguments, the rows and a torch.Generator"
         ) from None
 
-    return Symmetry("custom", functools.partial(_draw_with, symmetry))
+    return Symmetry("custom", functools.partial(_draw_with, symmetry), fixes=True)
 
 
 def _draw_with(function: Draw, x: Tensor, generator: torch.Generator | None) -> Tensor:

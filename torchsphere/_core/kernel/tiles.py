@@ -4,79 +4,41 @@ Rows come as one side (the observations) or two (the observations and their twin
 `(..., n, d)` and in units of the bandwidth.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import norm
+from ..base.numerics import norm, unit_rows
 from ..base.workspace import panel_rows
-from .bandwidth import is_wide
-from .kernels import Kernel
+from .bank import KernelBank
 from .products import inner_products
 
-
-@dataclass(frozen=True)
-class KernelBank:
-    """One kernel at k bandwidths for each of m data sets.
-
-    Attributes:
-        sigma: the bandwidths, `(m, k)`.
-        wide: where to use K − 1 in place of K, `(m, k)`.
-    """
-
-    kernel: Kernel
-    sigma: Tensor
-    wide: Tensor
-
-    @classmethod
-    def of(cls, kernel: Kernel, sigma: Tensor, r: Tensor) -> "KernelBank":
-        return cls(kernel, sigma, is_wide(r[:, None], sigma))
-
-    def __len__(self) -> int:
-        return self.sigma.shape[1]
-
-    @property
-    def unit(self) -> Tensor:
-        """The bandwidth that the rows are divided by: the widest."""
-        return self.sigma.amax(-1)
-
-    def sets(self, which: Tensor) -> "KernelBank":
-        return KernelBank(self.kernel, self.sigma[which], self.wide[which])
-
-    def halving(self) -> bool:
-        """Whether each bandwidth is half the one before, as with one alone, and none is wide."""
-        return torch.equal(self.sigma[:, :-1], 2 * self.sigma[:, 1:]) and not self.wide.any()
-
-    def each(self) -> list[tuple[Tensor, Tensor | None]]:
-        """For each bandwidth, how many times it fits in the unit, and its wide sets if any."""
-        zooms = (self.unit[:, None] / self.sigma).unbind(-1)
-        wides = [wide if wide.any() else None for wide in self.wide.unbind(-1)]
-        return list(zip(zooms, wides, strict=True))
+Reduce: TypeAlias = Callable[..., tuple[Tensor, ...]]
 
 
 class Tile(NamedTuple):
-    """The terms of bandwidth `band` for the pairs from (`row`, `column`) on."""
+    """What is kept of kernel `band` on the pairs from (`row`, `column`) on."""
 
     band: int
     row: int
     column: int
-    terms: Tensor
+    kept: tuple[Tensor, ...]
 
     @property
     def copies(self) -> int:
         """A tile off the diagonal also stands for its mirror image."""
         return 1 if self.row == self.column else 2
 
-    def add_row_sums(self, sums: Tensor) -> None:
-        """Add each row's terms to `sums`, of shape `(m, k, ..., n)`."""
-        height, width = self.terms.shape[-2:]
-        sums[:, self.band, ..., self.row : self.row + height] += self.terms.sum(-1)
+    def add_margins(self, sums: Tensor, along_rows: Tensor, along_columns: Tensor) -> None:
+        """Add the tile's sums for each row, and its mirror image's, to `sums` `(m, k, ..., n)`."""
+        own = sums[:, self.band]
+        own.narrow(-1, self.row, along_rows.shape[-1]).add_(along_rows)
         if self.copies == 2:
-            sums[:, self.band, ..., self.column : self.column + width] += self.terms.sum(-2)
+            own.narrow(-1, self.column, along_columns.shape[-1]).add_(along_columns)
 
 
 def panels(sides: Sequence[Tensor], size: int) -> list[Tensor]:
@@ -115,20 +77,60 @@ def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
     return values
 
 
-def tiles(sides: Sequence[Tensor], bank: KernelBank, team: Ranks) -> Iterator[Tile]:
-    """This rank's share of the tiles of `pair_terms`, at every bandwidth. Use each at once."""
+def zero_own_pairs(values: Tensor, sides: int) -> None:
+    """In a tile on the diagonal, clear the pairs of a row with itself and with its twin."""
+    quadrants = values.unflatten(-1, (sides, -1)).unflatten(-3, (sides, -1))
+    quadrants.diagonal(dim1=-3, dim2=-1).zero_()
+
+
+def tiles(
+    sides: Sequence[Tensor], bank: KernelBank, team: Ranks, reduce: Reduce, *, cosines: bool = False
+) -> Iterator[Tile]:
+    """This rank's share of the tiles, at every bandwidth, each passed through `reduce`.
+
+    `reduce` gets the kernel's values, zero for i = j, and must not keep or change them. With
+    `cosines`, one more band holds the squared cosines.
+    """
     z, kernel = sides[0], bank.kernel
-    size = panel_rows(z.shape[-2], len(sides), z.device)
-    shape = (-1, *[1] * (z.ndim - 1))
-    each = [(zoom.square().to(z.dtype).view(shape), wide) for zoom, wide in bank.each()]
-    halving = bank.halving()
-    for i, j, u in distances(panels(sides, size), kernel.scale, team):
-        if halving:
-            evaluated = kernel.halvings(u, len(bank))
-        else:
-            evaluated = (kernel(u * ratio, wide) for ratio, wide in each)
-        for band, values in enumerate(evaluated):
-            yield Tile(band, i * size, j * size, pair_terms(values, len(sides), i == j))
+    size, shape = panel_rows(z.shape[-2], len(sides), z.device), (-1, *[1] * (z.ndim - 1))
+    each = None
+    if not bank.halving:
+        each = [(zoom.square().to(z.dtype).view(shape), wide) for zoom, wide in bank.each()]
+
+    def bands(u: Tensor) -> Iterator[Tensor]:
+        if each is None:
+            return kernel.halvings(u, len(bank))
+        return (kernel(u * ratio, wide) for ratio, wide in each)
+
+    if cosines:
+        evaluated = _through_cosines(sides, size, kernel.scale, team, bands)
+    else:
+        found = distances(panels(sides, size), kernel.scale, team)
+        evaluated = ((i, j, bands(u)) for i, j, u in found)
+    for i, j, tile in evaluated:
+        for band, values in enumerate(tile):
+            if i == j:
+                zero_own_pairs(values, len(sides))
+            yield Tile(band, i * size, j * size, reduce(values))
+
+
+def _through_cosines(
+    sides: Sequence[Tensor],
+    size: int,
+    scale: float,
+    team: Ranks,
+    bands: Callable[[Tensor], Iterator[Tensor]],
+) -> Iterator[tuple[int, int, Iterator[Tensor]]]:
+    """Distances follow from cosines at any radii, where the converse would cancel badly."""
+    cut = [torch.cat(parts, -2) for parts in zip(*[s.split(size, -2) for s in sides], strict=True)]
+    r = [norm(panel)[..., None] for panel in cut]
+    cut, cos = list(map(unit_rows, cut)), None
+    pairs = itertools.combinations_with_replacement(range(len(cut)), 2)
+    for i, j in itertools.islice(pairs, team.rank, None, team.size):
+        cos = inner_products(cut[i], cut[j], cos)
+        u = torch.addcmul(scale * r[j].mT, cos, -2 * scale * r[i])
+        torch.addcmul(scale * r[i] ** 2, u, r[j].mT, out=u)
+        yield i, j, itertools.chain(bands(u), [cos.square_()])
 
 
 def count_tiles(n: int, sides: int, device: torch.device) -> int:

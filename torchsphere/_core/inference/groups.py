@@ -1,0 +1,60 @@
+"""Which rows swap together.
+
+If rows i, i + b, i + 2b, … always swap together, the swaps still form a group, so the level stays
+exact, and only sums over such rows matter.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Grouping(NamedTuple):
+    """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
+
+    Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
+    """
+
+    submatrices: int
+    side: int
+
+    @classmethod
+    def of(cls, n: int, block: int, signs: int) -> "Grouping":
+        """About `signs` signs, for `n` rows in blocks of `block`."""
+        side = min(block, signs)
+        return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
+
+    def coarser(self, signs: int) -> "Grouping":
+        """The grouping that wraps this one again, down to about `signs` signs."""
+        side = min(self.side, signs)
+        return Grouping(min(self.submatrices, -(-signs // side)), side)
+
+    @property
+    def count(self) -> int:
+        return self.submatrices * self.side
+
+    def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
+        """Rows `(..., blocks, n, d)` as `(..., a, b, submatrices, side, d)`, padded with zeros."""
+        x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
+        return x.transpose(-4, -3)
+
+
+def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
+    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
+    for dim, offset in enumerate(offsets, -len(offsets)):
+        period, size = target.shape[dim], tile.shape[dim]
+        if offset % period + size > period:
+            tile = _wrapped(tile, dim, period, offset).sum(dim - 1)
+        elif size < period:
+            target = target.narrow(dim, offset % period, size)
+    target.add_(tile, alpha=copies)
+
+
+def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
+    """Split a dimension into turns and places in a turn. `x` starts at place `offset`."""
+    before = offset % period
+    after = -(before + x.shape[dim]) % period
+    if before or after:
+        x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
+    return x.unflatten(dim, (-1, period))

@@ -1,0 +1,161 @@
+"""Kernels on directions, each a sum of spherical harmonics that sees one cause of asymmetry.
+
+All have mean zero for uniform directions. Each is an inner product of finitely many features, so
+its sum over all pairs takes time linear in the rows. A zero row has no direction and no features.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.numerics import norm, widen
+
+
+class Moments(NamedTuple):
+    """Sums of features φ over g groups of rows u and their twins v. Those of other rows add.
+
+    Attributes:
+        difference: Σ φ(u) − φ(v) in each group, `(m, g, features)`.
+        total: Σ φ(u) + φ(v) over all groups, `(m, features)`, in the wide type.
+        own: Σ ‖φ(u)‖² − ‖φ(v)‖² in each group, `(m, g)`, which takes out the pairs i = j.
+    """
+
+    difference: Tensor
+    total: Tensor
+    own: Tensor
+
+
+class Part(ABC):
+    """One part of the omnibus statistic."""
+
+    @abstractmethod
+    def size(self, d: int) -> int:
+        """The number of features."""
+
+    @abstractmethod
+    def variance(self, d: int) -> float:
+        """That of the kernel, for two independent uniform directions."""
+
+    @abstractmethod
+    def pair_sum(self, u: Tensor) -> Tensor:
+        """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the wide type."""
+
+    @abstractmethod
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        """Add directions and their twins, `(2, m, members, g, d)`."""
+
+    def finished(self, moments: Moments) -> Moments:
+        """The moments, with whatever `add` put off until the end."""
+        return moments
+
+
+class _Coordinatewise(Part):
+    """Features that are functions of one coordinate each."""
+
+    @abstractmethod
+    def features(self, u: Tensor) -> Iterator[Tensor]:
+        """Each has the shape of `u`."""
+
+    def pair_sum(self, u: Tensor) -> Tensor:
+        terms = [
+            widen(phi.sum(-2)).square().sum(-1) - widen(norm(phi)).square().sum(-1)
+            for phi in self.features(u)
+        ]
+        return torch.stack(terms).sum(0)
+
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        sums, lengths = zip(*((phi.sum(2), norm(phi)) for phi in self.features(sides)), strict=True)
+        rows, twins = torch.cat(sums, -1)
+        moments.difference.add_(rows - twins)
+        moments.total.add_((rows + twins).sum(1))
+        moments.own.add_(torch.sub(*torch.cat(lengths, 2).square()).sum(1))
+
+
+class Offset(_Coordinatewise):
+    """Rayleigh's u·u′."""
+
+    def size(self, d: int) -> int:
+        return d
+
+    def variance(self, d: int) -> float:
+        return 1 / d
+
+    def features(self, u: Tensor) -> Iterator[Tensor]:
+        yield u
+
+
+class Axes(_Coordinatewise):
+    """Σ pₗ(uₖ) pₗ(u′ₖ) over the coordinates k and the orthonormal Gegenbauer degrees 2, 3 and 4."""
+
+    def size(self, d: int) -> int:
+        return 3 * d
+
+    def variance(self, d: int) -> float:
+        # Two coordinates' polynomials have the correlation Pₗ(0).
+        return 3 * d + d * (d - 1) * (1 / (d - 1) ** 2 + 9 / (d * d - 1) ** 2)
+
+    def features(self, u: Tensor) -> Iterator[Tensor]:
+        return gegenbauer(u, u.shape[-1], (2, 3, 4), norm(u).sign()[..., None])
+
+
+class Spread(Part):
+    """Bingham's (u·u′)² − 1/d, whose features are uuᵀ − I/d."""
+
+    def size(self, d: int) -> int:
+        return d * d
+
+    def variance(self, d: int) -> float:
+        return 2 * (d - 1) / (d * d * (d + 2))
+
+    def pair_sum(self, u: Tensor) -> Tensor:
+        n, d = u.shape[-2:]
+        count = widen(norm(u).sign().sum(-1))
+        gram = u @ u.mT if n < d else u.mT @ u
+        diagonal = gram.diagonal(dim1=-2, dim2=-1)
+        if n < d:
+            diagonal.zero_()
+            return widen(norm(gram)).square().sum(-1) - count * (count - 1) / d
+        diagonal -= diagonal.mean(-1, keepdim=True)
+        return widen(norm(gram)).square().sum(-1) - count * (1 - 1 / d)
+
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        # uuᵀ − vvᵀ is the symmetric part of (u − v)(u + v)ᵀ, which takes one product.
+        (u, v), d = sides, sides.shape[-1]
+        less, more = (x.transpose(1, 2).flatten(0, 1) for x in (u - v, u + v))
+        moments.difference.view(-1, d, d).baddbmm_(less.mT, more)
+        flat = sides.flatten(2, 3)
+        moments.total.add_((flat.mT @ flat).sum(0).flatten(1))
+
+    def finished(self, moments: Moments) -> Moments:
+        d = math.isqrt(moments.total.shape[-1])
+        difference, total = moments.difference.unflatten(-1, (d, d)), moments.total.clone()
+        diagonal = total[:, :: d + 1]
+        diagonal -= diagonal.mean(-1, keepdim=True)
+        return Moments(difference.lerp(difference.mT, 0.5).flatten(-2), total, moments.own)
+
+
+PARTS: dict[str, Part] = {"offset": Offset(), "spread": Spread(), "axes": Axes()}
+
+
+def gegenbauer(
+    t: Tensor, d: int, degrees: Collection[int], one: Tensor | float = 1.0
+) -> Iterator[Tensor]:
+    """Those of p₂, p₃ and p₄ asked for, orthonormal for a coordinate of a uniform direction.
+
+    `one` multiplies the constant terms, so that it can remove the rows that have no direction.
+    """
+    square = t.square()
+    if 2 in degrees:
+        lead = d * math.sqrt((d + 2) / (2 * (d - 1)))
+        yield torch.add(torch.as_tensor(one * (-lead / d)), square, alpha=lead)
+    if 3 in degrees:
+        root = math.sqrt(d * (d + 4) / (6 * (d - 1)))
+        yield torch.rsub(square, -3 * root, alpha=-(d + 2) * root).mul_(t)
+    if 4 in degrees:
+        root = math.sqrt(d * (d + 6) / (24 * (d * d - 1)))
+        inner = torch.rsub(square, -6 * (d + 2) * root, alpha=-(d + 2) * (d + 4) * root)
+        yield torch.addcmul(torch.as_tensor(one * (3 * root)), inner, square, out=inner)
