@@ -13,9 +13,14 @@ from examples.plain_loop import train
 def report(name: str, model: nn.Module, data: Images) -> None:
     """One line on the embeddings of held-out images."""
     with torch.no_grad():
-        result = ts.symmetry_test(model(data.test), generator=0)
+        z = model(data.test)
+    result, dimension = ts.symmetry_test(z, generator=0), ts.isotropy(z).effective_dimension
     accuracy = neighbour_accuracy(model, data)
-    print(f"{name:<26}{result.zeta[0]:9.4f}{result.pvalue:9.3f}{accuracy:10.3f}", flush=True)
+    filled = f"{dimension:.1f} of {z.shape[1]}"
+    print(
+        f"{name:<26}{filled:>12}{result.zeta[0]:9.4f}{result.pvalue:9.3f}{accuracy:10.3f}",
+        flush=True,
+    )
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -25,7 +30,7 @@ def main(argv: list[str] | None = None) -> None:
 
     data = digits()
     print(f"Two-view self-supervision on {len(data.train):,} digits, {steps:,} steps a run.\n")
-    print(f"{'':<26}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
+    print(f"{'':<26}{'dimension':>12}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
     report("raw pixels", nn.Flatten(), data)
     for name, loss in (("without the loss", None), ("with SphericalLoss", ts.SphericalLoss())):
         torch.manual_seed(0)
@@ -33,6 +38,7 @@ def main(argv: list[str] | None = None) -> None:
         train(model, data, loss, steps=steps)
         report(name, model, data)
     print(
+        "\nThe dimension is how many the embeddings effectively fill."
         "\nzeta is 0 for a spherical law, and a p-value of at most 0.05 rejects one. Ten classes "
         "are\nnever quite spherical. Accuracy is that of 10 nearest neighbours on held-out digits."
     )

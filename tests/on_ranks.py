@@ -82,6 +82,17 @@ def check_many_runs_of_blocks():
     torch.testing.assert_close(found.zscore, ts.symmetry_test(x, **options).zscore)
 
 
+def check_fitted_centers_and_shapes():
+    x = stretched(150, 3, by=1.1, dtype=torch.float64) + 2
+    for options in ({"center": "mean"}, {"center": "median", "symmetry": "elliptical"}):
+        found = ts.symmetry_test(mine(x, [0, 100]), distributed=True, generator=1, **options)
+        expected = ts.symmetry_test(x, generator=1, **options)
+        torch.testing.assert_close(found.null_distribution, expected.null_distribution)
+        torch.testing.assert_close(found.parts, expected.parts)
+    with pytest.warns(ts.SymmetryWarning, match="centered by their own"):
+        assert not ts.symmetry_test(mine(x - x.mean(0), [7, 100]), distributed=True).exact
+
+
 def check_rotation_and_learned_bandwidths():
     x = stretched(330, 3, by=1.2, dtype=torch.float64)
     for options in ({}, {"block_size": 100}, {"bandwidth": "learned", "stop_after": 300}):

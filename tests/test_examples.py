@@ -2,13 +2,15 @@
 
 import json
 import math
+import re
 
 import pytest
+import safetensors.torch
 import torch
 import yaml
 from scipy import stats
 
-from examples import demo, layers, magic, plain_loop, train
+from examples import demo, embeddings, layers, magic, plain_loop, train
 from examples.reproduce import __main__ as reproduce
 from examples.reproduce import differences, rivals
 from examples.reproduce.jobs import Job, run
@@ -33,6 +35,17 @@ def test_the_demo_shows_the_loss_at_work(capsys):
 def test_scripts(example, words, capsys):
     example.main(["--steps", "3"])
     assert words in capsys.readouterr().out
+
+
+def test_the_loop_on_embeddings(tmp_path, capsys):
+    table = torch.empty(1500, 12).exponential_() @ torch.randn(12, 12)
+    safetensors.torch.save_file({"table": table}, file := tmp_path / "table.safetensors")
+    embeddings.main([str(file), "--rows", "300", "--picture", str(tmp_path / "loop.png")])
+    first, second, third = re.split(r"\n[23]\. ", capsys.readouterr().out)
+    assert "center them" in first
+    assert "Whitening would" in second
+    assert "no linear map will remove" in third
+    assert (tmp_path / "loop.png").exists()
 
 
 def test_magic(magic_path, capsys):

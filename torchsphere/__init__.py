@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Explanation",
+    "Isotropy",
     "PowerResult",
     "SphericalAsymmetry",
     "SphericalLoss",
@@ -18,13 +19,16 @@ __all__ = [
     "SymmetryWarning",
     "explain",
     "gaussian_zeta",
+    "isotropy",
     "power",
     "symmetry_test",
+    "whitening",
     "zeta",
 ]
 
 _HOMES = {
-    "Explanation": "._explain",
+    "Explanation": "._core.diagnosis.explanation",
+    "Isotropy": "._isotropy",
     "PowerResult": "._power",
     "SphericalAsymmetry": "._asymmetry",
     "SphericalLoss": "._loss",
@@ -32,20 +36,25 @@ _HOMES = {
     "SymmetryWarning": "._core.base.checks",
     "explain": "._explain",
     "gaussian_zeta": "._gaussian",
+    "isotropy": "._isotropy",
     "power": "._power",
     "symmetry_test": "._testing",
+    "whitening": "._whitening",
     "zeta": "._zeta",
 }
 
 if TYPE_CHECKING:
     from ._asymmetry import SphericalAsymmetry
     from ._core.base.checks import SymmetryWarning
+    from ._core.diagnosis.explanation import Explanation
     from ._core.inference.result import SymmetryResult
-    from ._explain import Explanation, explain
+    from ._explain import explain
     from ._gaussian import gaussian_zeta
+    from ._isotropy import Isotropy, isotropy
     from ._loss import SphericalLoss
     from ._power import PowerResult, power
     from ._testing import symmetry_test
+    from ._whitening import whitening
     from ._zeta import zeta
 else:
 

@@ -14,7 +14,7 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center, parse_center
 from ._core.data.rows import Rows
 from ._core.data.sample import Sample
-from ._core.data.validation import validate
+from ._core.data.validation import require_finite
 from ._core.gradient.estimators import ESTIMATORS
 from ._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
 from ._core.inference.result import SymmetryResult
@@ -129,7 +129,7 @@ class SphericalAsymmetry(nn.Module):
         check_count("steps", steps, 0)
         rows = Rows.of(x)
         check_shape(rows.shape)
-        validate(rows)
+        require_finite(rows)
         point = fit_center(parse_center(center), rows)
         sample = Sample.of(rows, point, Seeds.of(generator), shuffle=True)
         check_shape((sample.n, rows.d), name="x, after pairing,")

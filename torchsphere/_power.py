@@ -16,7 +16,7 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.base.workspace import fitting
 from ._core.data.arrays import Data, as_tensor
 from ._core.data.rows import Rows
-from ._core.data.validation import validate
+from ._core.data.validation import require_finite
 from ._testing import symmetry_test
 
 Sampler: TypeAlias = Callable[[int, torch.Generator], Data]
@@ -135,7 +135,7 @@ def _subsampling(data: Data, largest: int) -> _Draw:
         raise ValueError(f"source must be one data set of shape (N, d), got {rows.shape}")
     if largest > rows.n:
         raise ValueError(f"source has {rows.n:,} rows, too few for subsamples of n = {largest:,}")
-    validate(rows)
+    require_finite(rows)
 
     def draw(sets: int, n: int, generator: torch.Generator) -> Tensor:
         host = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))

@@ -46,11 +46,12 @@ def symmetry_test(
         method: "swap" exchanges rows with random twins, as Banerjee and Ghosh do. "rotation"
             draws all directions anew, which is more powerful and costs a Gram matrix a resample.
             "auto" is the first, unless a fitted center or shape needs refitted resamples.
-        symmetry: "spherical", "central", "angular", "coordinate", "exchangeable", or a function
-            `(rows, generator) -> twins` that applies an independent, uniformly drawn element of
-            a group of orthogonal maps to each row.
+        symmetry: "spherical", "central", "angular", "coordinate", "exchangeable", "elliptical"
+            (spherical after some linear map), or a function `(rows, generator) -> twins` that
+            applies an independent, uniformly drawn element of a group of orthogonal maps to each.
         center: `None` for the origin, a known vector, or "differences" for an exact test about
-            an unknown center. "median" (spatial) and "mean" estimate it, and are not exact.
+            an unknown center. "median" (spatial) and "mean" estimate it. The default statistic
+            allows for that, so the level is close but not exact.
         bandwidth: σ. A number, a tensor over the data sets, "median" (σ² is half the median
             non-zero ‖x‖²), "paper" (σ² = d), or a list of these, combined in one exact test.
             "multi" is the median rule times 1, ½ and ¼. "learned" fits σ on a random quarter of

@@ -16,7 +16,7 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
 from ._core.data.rows import Rows
-from ._core.data.validation import validate
+from ._core.data.validation import require_finite
 from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
 from ._core.inference.stream import KEYS, State, Stream
@@ -79,11 +79,11 @@ class StreamingSymmetryTest(Metric):
         # Folds are joined by `result`, which also copes with a rank that saw no rows.
         super().__init__(sync_on_compute=False, compute_with_cache=False)
         self._given = Options.among(locals())
-        self._options = Options.of(**self._given)
-        if self._options.learned or not self._options.exact:
+        self._options = Options.of(method="swap", **self._given)
+        if self._options.learned or self._options.estimates_center or self._options.elliptical:
             raise ValueError(
-                "a stream sees each row once, so it can neither estimate a center nor learn a "
-                "bandwidth: pass them as values, or use center='differences'"
+                "a stream sees each row once, so it can fit no center, shape or bandwidth: "
+                "pass them as values, or use center='differences'"
             )
         self._distributed = distributed
         self._layout = [
@@ -109,7 +109,7 @@ class StreamingSymmetryTest(Metric):
             )
         check_block(self._layout[0], rows.d, "use a smaller block_size")
         fit_center(self._options.center, rows)
-        validate(rows)
+        require_finite(rows)
         with self._open(rows.d, rows.dtype, rows.device) as (stream, state):
             for piece in rows.pieces():
                 stream.push(state, piece[0])
@@ -168,7 +168,7 @@ class StreamingSymmetryTest(Metric):
         for name in KEYS:
             if name not in state:
                 self.add_state(name, torch.empty(0), persistent=self._persistent["seen"])
-        self._options = Options.of(**self._given)
+        self._options = Options.of(method="swap", **self._given)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "header" in state_dict:

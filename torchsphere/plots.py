@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ._core.diagnosis.explanation import PART_TITLES, Explanation
 from ._core.inference.result import SymmetryResult
-from ._explain import PART_TITLES, Explanation
 from ._extras import require
 
 if TYPE_CHECKING:

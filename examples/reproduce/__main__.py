@@ -24,7 +24,8 @@ def plan(config: dict[str, Any], *, magic: bool) -> list[Job]:
         chosen = point.example.startswith(tuple(map(str, config["examples"])))
         if not chosen or (point.example.startswith("MAGIC") and not magic):
             continue
-        for test, settings in config["tests"].items():
+        for test, general in config["tests"].items():
+            settings = general | (general.get("refitted", {}) if point.center == "median" else {})
             n = point.n // 2 if point.center == "differences" else point.n
             affordable = int(float(settings.get("budget", "1e18"))) // n**2
             repetitions = max(settings.get("least", 1), min(settings["repetitions"], affordable))

@@ -101,8 +101,28 @@ def test_a_thinned_explanation_names_rows_of_the_file(run, tmp_path, monkeypatch
     assert "300 random rows" in err
 
 
+def test_the_whole_loop_runs_from_the_command_line(run, tmp_path):
+    x = torch.randn(400, 6) @ torch.randn(6, 6) + 3
+    np.save(file := tmp_path / "x.npy", x.numpy())
+    flags = ["--symmetry", "elliptical", "--center", "median", "--resamples", 39, "--seed", 0]
+    outputs = ["--explain", "--plot", tmp_path / "x.png", "--whitening", tmp_path / "w.pt"]
+    status, out, _ = run(file, *flags, *outputs, "--drop", 1, "--json")
+    found, scores = json.loads(out), ts.isotropy(x)
+    assert (status, found["method"], found["exact"], found["rank"]) == (0, "rotation", False, 6)
+    assert found["isotropy"]["rankme"] == pytest.approx(float(scores.rankme))
+    assert found["isotropy"]["spherical"]["isoscore"] > 0.9
+    assert "Whitening" in " ".join(found["explanation"]["findings"])
+    layer = torch.nn.Linear(6, 5)
+    layer.load_state_dict(torch.load(tmp_path / "w.pt"))
+    torch.testing.assert_close(layer(x), ts.whitening(x, drop=1)(x), atol=1e-3, rtol=0)
+    assert "name a new file" in run(file, *outputs)[2]
+    assert "effective dimension" in run(file)[1]
+    np.save(file, (x - x.mean(0)).numpy())
+    assert "(--center median)" in run(file)[2]
+
+
 def test_warnings_are_one_line(run, file):
-    status, _, err = run(file, "--center", "mean")
+    status, _, err = run(file, "--center", "mean", "--statistic", "zeta")
     assert status == 0
     assert err.startswith("torchsphere: warning: center='mean'")
     assert err.count("\n") == 1

@@ -87,3 +87,47 @@ def test_row_scores_point_at_planted_rows(center):
     assert planted.mean() > others.mean() + ERRORS * planted.std() / 10
     assert center or (found.row_scores.topk(50).indices < 100).all()
     torch.testing.assert_close(found.row_scores.mean(), found.zeta)
+
+
+def test_advice_that_was_followed_is_not_given_again():
+    x = torch.empty(4000, 16).exponential_() @ torch.randn(16, 16)
+    own, others = x[:2000], x[2000:]
+    assert "center them" in str(ts.explain(own))
+    for rows, center in ((own - own.mean(0), None), (own - others.mean(0), None), (own, "mean")):
+        words = str(ts.explain(rows, center=center))
+        assert "center them" not in words
+        assert "a skew" in words
+        assert "Whitening" in words
+    for layer in (ts.whitening(own), ts.whitening(own, shrinkage=0), ts.whitening(others)):
+        words = str(ts.explain(layer(own)))
+        assert "center them" not in words
+        assert "Whitening" not in words
+        assert "no linear map will remove" in words
+
+
+@pytest.mark.parametrize(("n", "d"), [(60, 600), (200, 80)])
+def test_fitting_gaussian_rows_invents_no_cause(n, d):
+    x = torch.randn(20, n, d) + 1
+    fitted = [rows - rows.mean(0) if n < d else ts.whitening(rows, shrinkage=0)(rows) for rows in x]
+    found = [str(ts.explain(rows)) for rows in fitted]
+    assert sum("No part stands out" not in words for words in found) <= 1 + ERRORS
+    assert all(words.count("fitted away") == (1 if n < d else 2) for words in found)
+    assert not any("%" in words for words in found if n > d)
+
+
+def test_rogue_and_dead_coordinates_are_named():
+    x = torch.randn(500, 64)
+    x[:, 7], x[:, 20], x[:, 41] = 8 * x[:, 7], 0, 0.3
+    found = ts.explain(x)
+    assert found.rogue.nonzero().tolist() == [[7]]
+    assert found.dead.nonzero().tolist() == [[20], [41]]
+    assert "others: x[7]." in str(found)
+    assert "dropped: x[20], x[41]." in str(found)
+
+
+def test_it_agrees_with_the_parts_of_the_test():
+    x = stretched(100, 60, 8, by=1.5) + 0.1
+    causes = ts.symmetry_test(x, generator=0).causes()
+    assert 10 < causes["spread"].sum() < 90
+    assert f"unequal spread in {int(causes['spread'].sum())}," in str(ts.explain(x))
+    assert "binary" in str(ts.explain(torch.randn(100, 256).sign()))

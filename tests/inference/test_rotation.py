@@ -57,5 +57,7 @@ def test_early_stopping_follows_besag_and_clifford():
 @pytest.mark.parametrize("center", ["mean", "median"])
 def test_estimated_centers(center):
     with pytest.warns(ts.SymmetryWarning, match="not guaranteed"):
-        result = ts.symmetry_test(stretched(150, 3, by=3) + 9, method="rotation", center=center)
+        result = ts.symmetry_test(
+            stretched(150, 3, by=3) + 9, method="rotation", center=center, statistic="zeta"
+        )
     assert result.pvalue == 0.001

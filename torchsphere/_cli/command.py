@@ -16,13 +16,17 @@ from .._core.base.limits import check_shape
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
+from .._core.diagnosis.explanation import first_bandwidth
+from .._core.diagnosis.scores import FEWEST_ROWS
 from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
 from .._extras import require
 from .._files.load import load
 from .._files.request import Request
+from .._isotropy import isotropy
 from .._testing import symmetry_test
+from .._whitening import whitening
 from ..plots import plot_report
 from .report import as_json, in_words
 
@@ -34,13 +38,25 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
     """Check every option before the work starts, and print the result before drawing it."""
     options = _test_options(args)
     check_probability("--alpha", args.alpha)
-    if args.explain and args.symmetry != "spherical":
+    if args.explain and args.symmetry not in ("spherical", "elliptical"):
         raise ValueError("--explain splits spherical asymmetry: drop it, or drop --symmetry")
     if args.plot is not None:
         _check_picture_path(args.plot)
+    if args.whitening is None and args.drop is not None:
+        raise ValueError("--drop applies to the layer that --whitening FILE saves")
+    if args.whitening is not None and (
+        args.whitening.exists() or not args.whitening.parent.is_dir()
+    ):
+        raise ValueError(f"--whitening {args.whitening}: name a new file in a folder that exists")
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
     rows = _read(args, note)
     result = symmetry_test(rows, generator=seed, progress=True, **options)
+
+    scores = isotropy(rows, generator=seed) if rows.n >= FEWEST_ROWS else None
+    if args.whitening is not None:
+        layer = whitening(rows, drop=args.drop or 0)
+        torch.save(layer.state_dict(), args.whitening)
+        note(f"saved the state dict of {layer} in {args.whitening}")
 
     explanation = used = None
     if args.explain or args.plot:
@@ -49,16 +65,16 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
         warnings.simplefilter("ignore", SymmetryWarning)  # the test has given them all
         if args.explain:
             shared = {name: options[name] for name in ("center", "kernel")}
-            explanation = explain(rows, bandwidth=result.bandwidth[0], generator=seed, **shared)
+            explanation = explain(rows, bandwidth=first_bandwidth(result), generator=seed, **shared)
             if used is not None:  # so that rows are named by their place in the file
-                scores = explanation.zeta.repeat(result.n)
-                scores[used] = explanation.row_scores
-                explanation = replace(explanation, row_scores=scores)
+                placed = explanation.zeta.repeat(result.n)
+                placed[used] = explanation.row_scores
+                explanation = replace(explanation, row_scores=placed)
 
         if args.json:
-            print(json.dumps(as_json(result, explanation, args, seed)))
+            print(json.dumps(as_json(result, scores, explanation, args, seed)))
         else:
-            print(in_words(result, explanation, args, seed))
+            print(in_words(result, scores, explanation, args, seed))
         if args.plot is not None:
             sweep = _sweep(rows, result, options, seed)
             plot_report(result, explanation, sweep=sweep).savefig(args.plot, dpi=130)
@@ -124,5 +140,7 @@ def _sweep(
 ) -> SymmetryResult:
     """z-scores around the bandwidth used. They need no resamples."""
     sigmas = [float(result.bandwidth[0]) * factor for factor in _SWEEP]
+    if result.symmetry == "elliptical":  # its z-scores are of whitened rows, which are not kept
+        return result
     options = options | {"statistic": "zeta", "bandwidth": sigmas, "n_resamples": 1}
     return symmetry_test(rows, generator=seed, **options)

@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="C",
         default="origin",
         help="origin (default), a point such as 1,0,2, differences (unknown center, exact), "
-        "or median or mean (estimated, not exact)",
+        "or median or mean (estimated, with a level that is close)",
     )
     add(
         "--statistic",
@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--symmetry",
         default="spherical",
-        help="spherical (default), central, angular, coordinate or exchangeable",
+        help="spherical (default), elliptical, central, angular, coordinate or exchangeable",
     )
     add(
         "--bandwidth",
@@ -83,6 +83,8 @@ def _parser() -> argparse.ArgumentParser:
     add = test.add_argument_group("output").add_argument
     add("--explain", action="store_true", help="say where the asymmetry lies")
     add("--plot", metavar="FILE", type=Path, help="save pictures, such as result.png")
+    add("--whitening", metavar="FILE", type=Path, help="save a layer that whitens, such as w.pt")
+    add("--drop", metavar="K", type=int, help="the top directions that this layer leaves out")
     add("--json", action="store_true", help="print JSON instead of words")
     return parser
 

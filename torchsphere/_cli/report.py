@@ -4,8 +4,11 @@ import argparse
 from typing import Any
 
 from .. import __version__
+from .._core.diagnosis.evidence import CAUSES
+from .._core.diagnosis.explanation import Explanation
+from .._core.diagnosis.scores import SCORES
 from .._core.inference.result import SymmetryResult
-from .._explain import CAUSES, Explanation
+from .._isotropy import Isotropy
 
 _FORMAT = 1
 _AXES_SHOWN, _ROWS_SHOWN = 3, 10
@@ -18,22 +21,32 @@ _ABOUT = {
 
 
 def in_words(
-    result: SymmetryResult, explanation: Explanation | None, args: argparse.Namespace, seed: int
+    result: SymmetryResult,
+    scores: Isotropy | None,
+    explanation: Explanation | None,
+    args: argparse.Namespace,
+    seed: int,
 ) -> str:
     claim = f"{result.symmetry} symmetry about {_ABOUT.get(args.center, 'the given center')}"
     if result.pvalue <= args.alpha:
         verdict = f"{claim} is rejected at level {args.alpha:g}."
-        if args.center == "origin" and result.symmetry not in ("central", "angular"):
+        if args.center == "origin" and result.symmetry in ("spherical", "elliptical"):
+            verdict += "\nIf the center may lie elsewhere, test with --center median."
+        elif args.center == "origin" and result.symmetry not in ("central", "angular"):
             verdict += "\nIf the center may lie elsewhere, test with --center differences."
     else:
         verdict = f"{claim} is not rejected at level {args.alpha:g}."
         verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
     sections = [f"{result}\n  seed {seed}", f"Verdict: {verdict}"]
-    return "\n\n".join(sections if explanation is None else [*sections, str(explanation)])
+    return "\n\n".join([*sections, *(str(s) for s in (scores, explanation) if s is not None)])
 
 
 def as_json(
-    result: SymmetryResult, explanation: Explanation | None, args: argparse.Namespace, seed: int
+    result: SymmetryResult,
+    scores: Isotropy | None,
+    explanation: Explanation | None,
+    args: argparse.Namespace,
+    seed: int,
 ) -> dict[str, Any]:
     """Later formats may add keys, and keep these."""
     low, high = result.confidence_interval(1 - args.alpha)
@@ -49,6 +62,8 @@ def as_json(
         "block_size": args.block_size,
         "seed": seed,
         "n_resamples": int(result.n_resamples),
+        "n_tested": result.n_tested,
+        "rank": result.rank,
         "exact": result.exact,
         "alpha": args.alpha,
         "reject": bool(result.pvalue <= args.alpha),
@@ -63,6 +78,8 @@ def as_json(
         "standard_error": result.standard_error.tolist(),
         "confidence_interval": list(zip(low.tolist(), high.tolist(), strict=True)),
     }
+    if scores is not None:
+        report["isotropy"] = _scores(scores) | {"spherical": _scores(scores.spherical)}
     if explanation is not None:
         top = explanation.row_scores.topk(min(_ROWS_SHOWN, result.n))
         report["explanation"] = {
@@ -72,7 +89,14 @@ def as_json(
             "offset_direction": explanation.offset_direction.tolist(),
             "axes": explanation.axes[:_AXES_SHOWN].tolist(),
             "axis_spread": explanation.axis_spread[:_AXES_SHOWN].tolist(),
+            "rogue": explanation.rogue.nonzero()[:, 0].tolist(),
+            "dead": explanation.dead.nonzero()[:, 0].tolist(),
+            "findings": explanation._findings(),
             "top_rows": top.indices.tolist(),
             "top_row_scores": top.values.tolist(),
         }
     return report
+
+
+def _scores(scores: Isotropy | None) -> dict[str, float]:
+    return {name: float(getattr(scores, name)) for name in SCORES}

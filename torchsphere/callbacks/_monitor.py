@@ -27,8 +27,11 @@ class SymmetryMonitor(Callback):
     """Test a uniform sample of each epoch's embeddings, and log the result.
 
     It logs `{stage}/{name}_` followed by `zeta`, `zscore` (both at the first bandwidth), `pvalue`,
-    `effective_rank` and `radius_spread`, and with several dataloaders `/dataloader_idx_{i}`. Under
-    DDP the sample spans all ranks, and all log the same values. Training is not changed in any bit.
+    `effective_rank`, `radius_spread`, `mean_cosine` and `effective_dimension`, and with several
+    dataloaders `/dataloader_idx_{i}`.
+
+    Under DDP the sample spans all ranks, and all log the same values. Training is not changed in
+    any bit.
 
     Args:
         key: take the embeddings from this key of the dict that the step returns,

@@ -11,14 +11,17 @@ from .._core.base.checks import warn
 from .._core.base.distributed import Ranks
 from .._core.base.seeds import Seeds
 from .._core.diagnosis.collapse import effective_rank, radius_spread
+from .._core.diagnosis.evidence import CAUSES
+from .._core.diagnosis.explanation import Explanation, first_bandwidth
+from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, scores
 from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
-from .._explain import CAUSES, Explanation, explain
+from .._explain import explain
 from .._testing import symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 
-_SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread")
+_SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCORES[:2])
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,12 @@ class Settings:
         parsed = Options.of(**self.options)
         if self.whole_epoch:
             self.stream(0)
-        if self.explain and parsed.symmetry.name != "spherical":
+        if self.explain and parsed.symmetry.name not in ("spherical", "elliptical"):
             raise ValueError("explain=True splits spherical asymmetry: drop it, or drop symmetry=")
 
     def stream(self, seed: int) -> StreamingSymmetryTest:
         options = dict(self.options)
-        if options.pop("method", "swap") != "swap":
+        if options.pop("method", "swap") not in ("auto", "swap"):
             raise ValueError("whole_epoch=True runs the swap test on blocks: drop method=")
         return StreamingSymmetryTest(generator=seed, **options)
 
@@ -93,9 +96,14 @@ class Watch:
             result = self._stream.to(device).result()
         values = [result.zeta[0], result.zscore[0], result.pvalue]
         values += [effective_rank(z.cpu()), radius_spread(z)]
+        values += (
+            scores(lambda: [z[None]], *z.shape)[0, :2]
+            if len(z) >= FEWEST_ROWS
+            else z.new_full((2,), math.nan)
+        )
         if settings.explain:
             shared = {k: v for k, v in settings.options.items() if k in ("center", "kernel")}
-            reading.explanation = explain(z, bandwidth=result.bandwidth[0], **shared)
+            reading.explanation = explain(z, bandwidth=first_bandwidth(result), **shared)
             values += reading.explanation.parts.unbind()
         agreed = ranks.gather([float(value) for value in values])[0]
         reading.scalars, reading.result = dict(zip(reading.scalars, agreed, strict=True)), result

@@ -103,11 +103,18 @@ class Rows:
         return replace(self, shards=tuple(shard[which] for shard in self.shards))
 
     def pieces(self) -> Iterator[Tensor]:
-        """This rank's rows in order, a few at a time."""
+        """This rank's rows in order, a few at a time, cut alike however they are sharded."""
         step = fitting(self.m * self.d, self.device)
+        parts, room = [], step
         for shard in self.shards:
-            for start in range(0, shard.shape[1], step):
-                yield as_tensor(shard[:, start : start + step])
+            while shard.shape[1]:
+                parts.append(as_tensor(shard[:, :room]))
+                shard, room = shard[:, room:], room - parts[-1].shape[1]
+                if not room:
+                    yield _joined(parts)
+                    parts, room = [], step
+        if parts:
+            yield _joined(parts)
 
     def take(self, index: Tensor | slice) -> Tensor:
         """Rows by their number among all ranks' rows. Every rank must call this together.
@@ -164,6 +171,10 @@ class Rows:
             at = torch.unravel_index(torch.tensor(first_set + which), self.batch)
             place += f" of data set {[int(i) for i in at]}"
         raise ValueError(f"{name} has {what} in {place} (counting from 0): {fix}")
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def _widest(dtypes: Sequence[torch.dtype]) -> torch.dtype:

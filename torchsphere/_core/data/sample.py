@@ -53,6 +53,7 @@ class Sample:
         order: `(m, n)`, or `None` for the rows as they come.
         augmented: twins that the caller fixed, row for row.
         unit: whether only the directions count.
+        alternate: whether every other row is negated. It needs an `order`.
     """
 
     rows: Rows
@@ -61,6 +62,7 @@ class Sample:
     center: Tensor | None = None
     augmented: Rows | None = None
     unit: bool = False
+    alternate: bool = False
 
     @classmethod
     def of(cls, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> "Sample":
@@ -103,6 +105,9 @@ class Sample:
             piece = x[:, start : start + step]
             if origin is not None:
                 piece = widen(piece) - origin[:, start : start + step]
+            if self.alternate and self.order is not None:
+                odd = self.order[:, span][:, start : start + step, None] % 2 == 1
+                piece = torch.where(odd, -piece, piece)
             done.append(then(directions(piece) if self.unit else piece))
         return done[0] if len(done) == 1 else torch.cat(done, 1)
 

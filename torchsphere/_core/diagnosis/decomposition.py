@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, norm, widen
+from ..base.numerics import directions, norm, radii, widen
 from ..base.workspace import fitting
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
@@ -35,40 +35,42 @@ class Split(NamedTuple):
     spread: Tensor
 
 
-def split(z: Tensor, kernel: Kernel, wide: Tensor | None, dtype: torch.dtype) -> Split:
-    """Split the estimate for rows `(m, n, d)` in bandwidths, at the accuracy of `dtype`."""
+def split(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Split:
+    """Split the estimate for rows `(m, n, d)` in bandwidths. The pairs stay in the type of `z`."""
     m, n, d = z.shape
-    z = widen(z)
-    r, u = norm(z), directions(z)
-    angles, grid = Angles.of(d, z.dtype, z.device), Grid.of(r, d, dtype)
+    r, u = radii(z), directions(z).to(z.dtype)
+    angles, grid = Angles.of(d, r.dtype, z.device), Grid.of(r, d, z.dtype)
     cosines = 1 - 2 * angles.haversine
     projections = torch.stack([torch.ones_like(cosines), *_zonal(cosines, d)], -1)
     projections = projections * angles.weights[:, None]
     tables = angles.table(kernel, grid.nodes, wide, lambda k: k @ projections).unbind(-1)
     counts = (d, (d + 2) * (d - 1) / 2)
 
-    scores, squares = z.new_empty(m, n, 3), z.new_zeros(m, 3)
-    step = fitting(m * n, z.device)
+    scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
+    lengths, narrow = r.to(z.dtype), Grid(grid.nodes, grid.basis.to(z.dtype))
+    step = fitting(2 * m * n, z.device)
     for start in range(0, n, step):
         rows = slice(start, start + step)
         cos = u[:, rows] @ u.mT
-        a, b = r[:, rows, None], r[:, None]
+        a, b = lengths[:, rows, None], lengths[:, None]
         rest = kernel(kernel.scale * ((a - b) ** 2 + 2 * a * b * (1 - cos)), wide)
-        rest -= grid.matrix(tables[0], rows)
-        first, second = (
-            count * grid.matrix(table, rows) * zonal
-            for count, table, zonal in zip(counts, tables[1:], _zonal(cos, d), strict=True)
-        )
-        for part, terms in enumerate((first, second, rest - first - second)):
+        mean, *degrees = (narrow.matrix(table.to(z.dtype), rows) for table in tables)
+        for terms, count, zonal in zip(degrees, counts, _zonal(cos, d), strict=True):
+            rest -= terms.mul_(count * zonal)
+        for part, terms in enumerate([*degrees, rest]):
             terms.diagonal(start, 1, 2).zero_()
-            scores[:, rows, part] = terms.sum(-1) / (n - 1)
-            squares[:, part] += terms.square().sum((1, 2))
+            scores[:, rows, part] = terms.sum(-1)
+            if terms is rest:
+                rest.sub_(mean).diagonal(start, 1, 2).zero_()
+            squares[:, part] += widen(norm(terms)).square().sum(1)
+    # K̄ is far larger than the rest, so it is taken off in the wide type, in linear time.
+    scores[..., 2] -= grid.row_sums(tables[0])
 
     # A row counts toward a direction as much as the kernel can tell directions apart at its radius.
     weights = [((grid.basis @ t * grid.basis).sum(-1)).clamp(min=0).sqrt() for t in tables[1:]]
     offset = directions((weights[0][..., None] * u).sum(1))
     noise = (2 * squares).sqrt() / (n * (n - 1))
-    return Split(scores, noise, offset, *_axes(u, weights[1]))
+    return Split(scores / (n - 1), noise, offset, *_axes(u, weights[1].to(z.dtype)))
 
 
 def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:

@@ -9,13 +9,16 @@ from torch import Tensor
 from ..base.distributed import Ranks
 from ..base.limits import MAX_RESULT_NUMBERS, check_block
 from ..base.numerics import full_precision
-from ..base.progress import Advance, progress_bar, share_of
+from ..base.progress import Advance, ignore, progress_bar, share_of
 from ..base.seeds import Seeds
 from ..base.workspace import fitting
+from ..data.fitted import find_fitted
 from ..data.rows import Rows
 from ..data.sample import footprint
-from ..data.validation import validate
+from ..data.validation import Survey, require_finite, validate
 from ..kernel.harmonics import PARTS
+from ..kernel.symmetries import SYMMETRIES
+from .fitted import choose_method, fitted_test
 from .fold import OMNIBUS_SIGNS, featured_parts
 from .options import Options
 from .preparation import fit_options, observations
@@ -23,7 +26,7 @@ from .pvalue import Estimate, Ranking
 from .result import SymmetryResult, assemble
 from .rotation import rotation_test
 from .swap import swap_test
-from .warnings import warn_of_cost, warn_of_options, warn_of_repeats
+from .warnings import warn_if_fitted, warn_of_cost, warn_of_options, warn_of_repeats
 
 _METHODS = {"swap": swap_test, "rotation": rotation_test}
 
@@ -37,15 +40,15 @@ def run_test(
     augmented = None if augmented is None else augmented.joined(ranks)
     progress = progress and ranks.rank == 0
     with ranks.together():
-        options = _prepare(rows, augmented, options, progress)
+        options, survey = _prepare(rows, augmented, options, progress)
+    caveat = warn_if_fitted(find_fitted(ranks.sum(survey.sums), rows.n, rows.d), options)
 
     with full_precision(rows.device), progress_bar("testing", progress) as advance:
-        return assemble(
-            _outcomes(rows, augmented, options, seeds, advance), rows.shape, options, ranks
-        )
+        outcomes = test_sets(rows, augmented, options, seeds, advance)
+        return assemble(outcomes, rows.shape, options, ranks, caveat)
 
 
-def _outcomes(
+def test_sets(
     rows: Rows, augmented: Rows | None, options: Options, seeds: Seeds, advance: Advance
 ) -> Iterator[tuple[Estimate, Ranking]]:
     """Test as many data sets at a time as fit in a bounded working set."""
@@ -68,12 +71,34 @@ def _outcomes(
 def _test(
     rows: Rows, twins: Rows | None, options: Options, seeds: Seeds, advance: Advance
 ) -> tuple[Estimate, Ranking]:
+    if options.refits:
+        ranking, residuals = fitted_test(rows, options, seeds, advance)
+        return _zeta_alone(rows, residuals, options, seeds), ranking
     sample, bank = observations(rows, options, seeds)
     sample = replace(sample, augmented=twins)
     return _METHODS[options.method](sample, bank, options, seeds, advance)
 
 
-def _prepare(rows: Rows, augmented: Rows | None, options: Options, progress: bool) -> Options:
+def _zeta_alone(rows: Rows, residuals: Tensor, options: Options, seeds: Seeds) -> Estimate:
+    """ζ̂ about the fitted center, or of the whitened rows."""
+    plain = replace(
+        options,
+        symmetry=SYMMETRIES["spherical"],
+        statistic="zeta",
+        method="swap",
+        stop_after=None,
+        n_resamples=1,
+    )
+    if options.method == "rotation":
+        plain = replace(plain, method="rotation")
+    if options.elliptical:
+        rows, plain = Rows.of(residuals), replace(plain, center=None)
+    return _test(rows, None, plain, seeds, ignore)[0]
+
+
+def _prepare(
+    rows: Rows, augmented: Rows | None, options: Options, progress: bool
+) -> tuple[Options, Survey]:
     """Check the options against the data, cheapest checks first, and fit them to its shape."""
     options = fit_options(options, rows)
     options.check_twins(augmented)
@@ -83,7 +108,11 @@ def _prepare(rows: Rows, augmented: Rows | None, options: Options, progress: boo
             f"got {augmented.shape} on {augmented.device}"
         )
     n = options.tested(rows.n)
-    check_block(options.block(n), rows.d, "pass block_size=512 (--block-size 512)")
+    if augmented is not None and options.refits:  # twins about an estimate cannot be refitted
+        options = replace(options, statistic="zeta")
+    options = choose_method(options, n, rows.d, rows.device)
+    if not options.elliptical:
+        check_block(options.block(n), rows.d, "pass block_size=512 (--block-size 512)")
     if rows.m * options.n_resamples > MAX_RESULT_NUMBERS:
         raise ValueError(
             f"{rows.m:,} data sets with {options.n_resamples:,} resamples each is above the "
@@ -91,12 +120,12 @@ def _prepare(rows: Rows, augmented: Rows | None, options: Options, progress: boo
             "test fewer data sets in a call"
         )
     warn_of_cost(options, rows, n)
-    repeats = validate(rows, progress=progress)
+    survey = validate(rows, options.center, progress=progress)
     if augmented is not None:
-        validate(augmented)
-    warn_of_repeats(repeats)
+        require_finite(augmented)
+    warn_of_repeats(survey.repeats)
     warn_of_options(options, n)
-    return options
+    return options, survey
 
 
 def _agree(options: Options, seeds: Seeds, augmented: Rows | None, ranks: Ranks) -> Seeds:

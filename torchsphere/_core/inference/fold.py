@@ -51,7 +51,7 @@ class Fold:
         """The fold for `n` rows and the bandwidths `(m, k)`."""
         (m, k), wide, block = sigma.shape, wide_dtype(sigma.device), options.block(n)
         fine = Grouping.of(n, block, options.fold_size)
-        groups, featured = fine.coarser(OMNIBUS_SIGNS).count, featured_parts(options, n, d)
+        groups, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(options, n, d)
         k += len(options.parts) - len(featured)
         zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
         sizes = {name: PARTS[name].size(d) for name in featured}
@@ -116,7 +116,7 @@ class Fold:
         for start in range(0, n, step)[team.rank :: team.size]:
             u = unit_rows(torch.stack([x[:, :, start : start + step] for x in (z, twins)]))
             u = self.coarse.arrange(self.fine.arrange(u, first_block))
-            u = u.reshape(2, m, -1, self.coarse.count, d)
+            u = u.reshape(2, m, -1, self.coarse.signs, d)
             for name, moments in self.moments.items():
                 PARTS[name].add(moments, u)
 

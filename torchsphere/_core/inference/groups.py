@@ -31,7 +31,7 @@ class Grouping(NamedTuple):
         return Grouping(min(self.submatrices, -(-signs // side)), side)
 
     @property
-    def count(self) -> int:
+    def signs(self) -> int:
         return self.submatrices * self.side
 
     def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
@@ -57,4 +57,4 @@ def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
     after = -(before + x.shape[dim]) % period
     if before or after:
         x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
-    return x.unflatten(dim, (-1, period))
+    return torch.unflatten(x, dim, (-1, period))

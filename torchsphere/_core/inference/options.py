@@ -13,7 +13,12 @@ from ..gradient.learned_bandwidth import FIT_ROWS
 from ..kernel.bandwidth import LEARNED, MULTI, Bandwidth, parse_bandwidths
 from ..kernel.harmonics import PARTS
 from ..kernel.kernels import Kernel, parse_kernel
-from ..kernel.symmetries import Symmetry, parse_symmetry, require_spherical
+from ..kernel.symmetries import (
+    ELLIPTICAL,
+    Symmetry,
+    parse_hypothesis,
+    require_spherical,
+)
 
 FOLD_SIZE = 512
 
@@ -37,7 +42,7 @@ class Options:
 
     statistic: str = _option("auto", check_option, ("auto", "omnibus", "zeta"))
     method: str = _option("auto", check_option, ("auto", "swap", "rotation"))
-    symmetry: Symmetry = _option("spherical", _unnamed(parse_symmetry))
+    symmetry: Symmetry = _option("spherical", _unnamed(parse_hypothesis))
     center: Center = _option(None, _unnamed(parse_center))
     bandwidth: tuple[Bandwidth, ...] = _option("multi", _unnamed(parse_bandwidths))
     kernel: Kernel = _option("gaussian", _unnamed(parse_kernel))
@@ -65,19 +70,23 @@ class Options:
         return {f.name: arguments[f.name] for f in fields(cls) if f.name in arguments}
 
     def __post_init__(self) -> None:
+        # An estimated center has a calibrated test for these two symmetries only.
+        calibrated = self.symmetry.name in ("spherical", "elliptical") or not self.estimates_center
         if self.statistic == "auto":
-            object.__setattr__(
-                self, "statistic", "omnibus" if self.bandwidth is MULTI and self.exact else "zeta"
+            omnibus = self.bandwidth is MULTI and calibrated
+            object.__setattr__(self, "statistic", "omnibus" if omnibus else "zeta")
+        if self.elliptical and (not self.omnibus or self.learned or self.method == "swap"):
+            raise ValueError(
+                "symmetry='elliptical' refits the shape on fresh directions: leave statistic, "
+                "method and bandwidth at their defaults"
             )
-        if self.method == "auto":
-            object.__setattr__(self, "method", "swap")
         if self.differences and self.symmetry.negates:
             raise ValueError(
                 "the difference of two independent rows is always centrally symmetric, so "
                 f"center='differences' could never reject {self.symmetry.name} symmetry: "
                 "pass the center as a vector, or estimate it with center='median'"
             )
-        if self.method == "swap" and self.stop_after is not None:
+        if self.method != "rotation" and self.stop_after is not None:
             raise ValueError(
                 "stop_after applies to method='rotation': the swap test gets all its resamples "
                 "from one matrix product"
@@ -88,7 +97,9 @@ class Options:
 
     def check_twins(self, augmented: object) -> None:
         """Refuse twins that the other options leave no place for."""
-        if self.method == "rotation":
+        if self.elliptical and augmented is not None:
+            raise ValueError("symmetry='elliptical' uses no twins: drop augmented")
+        if self.method == "rotation" and not self.elliptical:
             require_spherical(self.symmetry, augmented, "method='rotation'")
         if self.learned:
             require_spherical(self.symmetry, None, "bandwidth='learned'")
@@ -104,8 +115,12 @@ class Options:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The parts that apply. Differences have no offset, and −x has the spread of x."""
-        void = {"offset": self.differences, "spread": self.symmetry.negates}
+        """The parts that apply: not those that are fitted away, or that twins cannot change."""
+        void = {
+            "offset": self.differences or self.estimates_center,
+            "spread": self.symmetry.negates or self.elliptical,
+            "axes": self.elliptical,
+        }
         return tuple(name for name in PARTS if self.omnibus and not void.get(name))
 
     @property
@@ -118,9 +133,18 @@ class Options:
         return isinstance(self.center, str) and self.center == "differences"
 
     @property
-    def exact(self) -> bool:
-        """Whether the level is guaranteed, which it is not about an estimated center."""
-        return not (isinstance(self.center, str) and self.center in ESTIMATES)
+    def estimates_center(self) -> bool:
+        return isinstance(self.center, str) and self.center in ESTIMATES
+
+    @property
+    def elliptical(self) -> bool:
+        return self.symmetry is ELLIPTICAL
+
+    @property
+    def refits(self) -> bool:
+        """Whether the test allows for what it fits."""
+        centered = self.estimates_center and self.symmetry.name == "spherical"
+        return self.omnibus and (centered or self.elliptical)
 
     @property
     def least_rows(self) -> int:

@@ -23,7 +23,10 @@ class Estimate(NamedTuple):
 
 
 class Ranking(NamedTuple):
-    """Where the observed statistic stands among the resamples, for m data sets."""
+    """Where the observed statistic stands among the resamples, for m data sets.
+
+    `n_tested` and `rank` are given if not all rows or dimensions may have been used.
+    """
 
     pvalue: Tensor
     statistic: Tensor
@@ -31,6 +34,8 @@ class Ranking(NamedTuple):
     n_resamples: Tensor
     parts: dict[str, Tensor]
     exhaustive: bool
+    n_tested: int | None = None
+    rank: int | None = None
 
 
 @dataclass(frozen=True)

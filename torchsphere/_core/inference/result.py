@@ -12,9 +12,14 @@ from torch import Tensor
 from ..base.checks import check_probability
 from ..base.distributed import Ranks
 from ..base.pickling import public
+from ..data.standardise import require_one_rank
 from .options import Options
 from .pvalue import Estimate, Ranking
 
+_ABOUT_ESTIMATE = {
+    False: "The center was estimated, so the level is not guaranteed.",
+    True: "The center was estimated and the test allows for that: the level is close, not exact.",
+}
 _MEANINGS = {
     "offset": "a common direction",
     "spread": "stretched, lost or correlated dimensions",
@@ -43,9 +48,12 @@ class SymmetryResult:
         d: their dimension.
         method: "swap" or "rotation".
         symmetry: the name of the null hypothesis.
-        exact: whether the level is guaranteed, which it is unless the center was estimated.
+        exact: whether the level is guaranteed, which it is unless the center was estimated,
+            or the rows were centered or whitened by their own moments.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
             "finer", less those that do not apply. They level off near 12. Empty for "zeta".
+        n_tested: the rows that the p-value rests on: `n`, unless refitting all would take too long.
+        rank: the dimensions tested: `d`, or for elliptical symmetry those that the rows span.
     """
 
     pvalue: Tensor
@@ -63,9 +71,14 @@ class SymmetryResult:
     exact: bool
     _exhaustive: bool = False
     parts: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+    n_tested: int = field(default=0, kw_only=True)
+    rank: int = field(default=0, kw_only=True)
+    _caveat: str = field(default="", kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"parts": {}} | state)
+        caveat = "" if state["exact"] else _ABOUT_ESTIMATE[False]
+        added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
+        vars(self).update(added | state)
 
     def causes(self, alpha: float = 0.05) -> dict[str, Tensor]:
         """For each part, `(...)`, whether it stands out: its z-score alone would reject.
@@ -104,8 +117,12 @@ class SymmetryResult:
         title = f"{self.symmetry.capitalize()} symmetry, {self.method} test: "
         title += f"{self.n:,} rows in {self.d:,} dimensions"
         lines = self._describe_batch() if self.pvalue.ndim else self._describe_one()
-        if not self.exact:
-            lines.append("The center was estimated, so the level is not guaranteed.")
+        if 0 < self.n_tested < self.n:
+            lines.append(f"To bound the time, {self.n_tested:,} random rows were tested.")
+        if 0 < self.rank < self.d:
+            lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
+        if self._caveat:
+            lines.append(self._caveat)
         return "\n  ".join([title, *lines])
 
     def _describe_batch(self) -> list[str]:
@@ -146,6 +163,7 @@ def assemble(
     shape: tuple[int, ...],
     options: Options,
     ranks: Ranks,
+    caveat: str = "",
 ) -> SymmetryResult:
     """Join the outcomes for the data sets of an input of `shape`, as they are computed.
 
@@ -156,9 +174,12 @@ def assemble(
     *batch, n, d = shape
     m, done = math.prod(batch), 0
     joined: dict[str, Tensor] = {}
+    spans: set[int] = set()
     for estimate, ranking in outcomes:
         found = estimate._asdict() | ranking._asdict()
-        parts, exhaustive = found.pop("parts"), found.pop("exhaustive")
+        parts, exhaustive, n_tested = map(found.pop, ("parts", "exhaustive", "n_tested"))
+        spans.add(found.pop("rank") or d)
+        require_one_rank(spans)
         for name, values in (found | parts).items():
             values = ranks.first(values)
             if name not in joined:
@@ -174,8 +195,11 @@ def assemble(
         **shaped,
         n=n,
         d=d,
-        method=options.method,
+        method="swap" if options.method == "swap" else "rotation",
         symmetry=options.symmetry.name,
-        exact=options.exact,
+        exact=not (options.estimates_center or caveat),
+        n_tested=n_tested or n,
+        rank=spans.pop(),
+        _caveat=caveat or (_ABOUT_ESTIMATE[options.refits] if options.estimates_center else ""),
         _exhaustive=exhaustive,
     )

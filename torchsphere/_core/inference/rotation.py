@@ -134,7 +134,7 @@ def _redraw(
     generator: torch.Generator,
     advance: Advance,
 ) -> Tensor:
-    """The parts' sums and Σ K, for `count` fresh sets of directions at the radii `(m, blocks, n)`."""
+    """The parts' sums and Σ K, for `count` sets of directions at the radii `(m, blocks, n)`."""
     m, blocks, n = r.shape
     size = panel_rows(n, 1, r.device)
     step = fitting(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
@@ -157,8 +157,8 @@ def _redraw(
 def _uniform_directions(r: Tensor, d: int, generator: torch.Generator, *, in_full: bool) -> Tensor:
     """Points at the radii `(..., n)` with the inner products of uniform directions in d dimensions.
 
-    n points span only n dimensions, so for d > n this draws Bartlett's triangular factor of their
-    Gram matrix, whose cost does not depend on d, unless the rows are needed `in_full`.
+    n points span only n dimensions. So for d > n, unless the rows are needed `in_full`, this draws
+    Bartlett's triangular factor of their Gram matrix, whose cost does not depend on d.
     """
     n = r.shape[-1]
     noise = gaussian_like(r[..., None].expand(*r.shape, d if in_full else min(n, d)), generator)

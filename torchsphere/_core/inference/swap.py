@@ -91,7 +91,7 @@ def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: Sequence[str]) ->
     coarse, (m, bands) = fold.coarse, fold.matrix.shape[:2]
     folded = fold.matrix.new_zeros(m, bands, *coarse, coarse.side)
     add_wrapped(folded, fold.matrix, (0, 0, 0))
-    dense = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4).reshape(m, bands, coarse.count, -1)
+    dense = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4).reshape(m, bands, coarse.signs, -1)
     dense = dense.lerp(dense.mT, 0.5)
     linear = fold.matrix.new_zeros(m, bands, *coarse)
     if fold.linear is not None:
@@ -112,7 +112,7 @@ def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: Sequence[str]) ->
     # Where G is only rounding, the symmetry leaves that kernel constant.
     noise = torch.finfo(quadratic.dtype).eps ** 0.5 * u_statistic.pairs(fold.sums)[:, :1].sqrt()
     floors = [noise * math.sqrt(PARTS[name].variance(d)) for name in parts]
-    varies = quadratic.abs().amax((-2, -1)) * fold.coarse.count > torch.nn.functional.pad(
+    varies = quadratic.abs().amax((-2, -1)) * fold.coarse.signs > torch.nn.functional.pad(
         torch.cat(floors, 1), (0, k)
     )
     if fold.linear is not None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import warn
+from ..data.fitted import Fitted
 from ..data.rows import Rows
 from ..kernel.bandwidth import median_radius
 from ..kernel.bank import KernelBank
@@ -23,11 +24,13 @@ _FLOPS_PER_VALUE = 100  # what evaluating the kernel costs, beside the matrix pr
 
 def warn_of_options(options: Options, n: int) -> None:
     """Warn of what follows from the options and the number of observations tested."""
-    if not options.exact:
+    if options.estimates_center and not options.refits:
+        better = "center='differences' is exact"
+        if options.symmetry.name == "spherical":
+            better += ", and the default statistic, method and bandwidth allow for the estimate"
         warn(
             f"center={options.center!r} is estimated from the rows under test, so the level is not "
-            "guaranteed: a symmetric law can be rejected far too often or too seldom. "
-            "center='differences' is exact"
+            f"guaranteed: a symmetric law can be rejected far too often or too seldom. {better}"
         )
     if 1 / (options.n_resamples + 1) > _ALPHA:
         warn(
@@ -44,9 +47,32 @@ def warn_of_options(options: Options, n: int) -> None:
         )
 
 
+def warn_if_fitted(fitted: Fitted, options: Options) -> str:
+    """Warn of rows that were fitted in a way the test does not allow for, and say which way."""
+    centered, standardised, whitened = torch.stack(fitted).any(-1).tolist()
+    any_shape = options.elliptical or options.symmetry.negates
+    if (whitened or standardised) and not any_shape:
+        done, call = (
+            "whitened" if whitened else "standardised",
+            "symmetry='elliptical', center='median'",
+        )
+    elif centered and not isinstance(options.center, str):
+        done, call = "centered", "center='median'"
+    else:
+        return ""
+    flags = "--" + call.replace("='", " ").replace("', ", " --").rstrip("'")
+    warn(
+        f"the rows were {done} by their own moments, so the p-value is not exact and the test "
+        f"loses power. The call that allows for it has {call} ({flags})"
+    )
+    return f"The rows were {done} by their own moments, so the level is not guaranteed: use {call}."
+
+
 def warn_of_cost(options: Options, rows: Rows, n: int) -> None:
     """Say at once if all pairs of one data set will take very long."""
-    if options.method == "swap":
+    if options.elliptical:  # it takes only the rows that it can afford
+        return
+    if options.method == "swap" or options.refits:
         flops = 2 * n * n * (2 * rows.d + _FLOPS_PER_VALUE * len(options.bandwidth))
     else:
         each = (4 * rows.d if options.omnibus else 2 * min(n, rows.d)) + _FLOPS_PER_VALUE * len(

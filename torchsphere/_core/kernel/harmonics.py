@@ -6,13 +6,16 @@ its sum over all pairs takes time linear in the rows. A zero row has no directio
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..base.distributed import Ranks
 from ..base.numerics import norm, widen
+from ..base.workspace import panel_rows
+from .tiles import products, zero_own_pairs
 
 
 class Moments(NamedTuple):
@@ -99,7 +102,7 @@ class Axes(_Coordinatewise):
         return 3 * d + d * (d - 1) * (1 / (d - 1) ** 2 + 9 / (d * d - 1) ** 2)
 
     def features(self, u: Tensor) -> Iterator[Tensor]:
-        return gegenbauer(u, u.shape[-1], (2, 3, 4), norm(u).sign()[..., None])
+        return _gegenbauer(u, u.shape[-1], norm(u).sign()[..., None])
 
 
 class Spread(Part):
@@ -141,21 +144,40 @@ class Spread(Part):
 PARTS: dict[str, Part] = {"offset": Offset(), "spread": Spread(), "axes": Axes()}
 
 
-def gegenbauer(
-    t: Tensor, d: int, degrees: Collection[int], one: Tensor | float = 1.0
-) -> Iterator[Tensor]:
-    """Those of p₂, p₃ and p₄ asked for, orthonormal for a coordinate of a uniform direction.
+def _gegenbauer(t: Tensor, d: int, one: Tensor) -> Iterator[Tensor]:
+    """p₂, p₃ and p₄, orthonormal for a coordinate of a uniform direction.
 
     `one` multiplies the constant terms, so that it can remove the rows that have no direction.
     """
     square = t.square()
-    if 2 in degrees:
-        lead = d * math.sqrt((d + 2) / (2 * (d - 1)))
-        yield torch.add(torch.as_tensor(one * (-lead / d)), square, alpha=lead)
-    if 3 in degrees:
-        root = math.sqrt(d * (d + 4) / (6 * (d - 1)))
-        yield torch.rsub(square, -3 * root, alpha=-(d + 2) * root).mul_(t)
-    if 4 in degrees:
-        root = math.sqrt(d * (d + 6) / (24 * (d * d - 1)))
-        inner = torch.rsub(square, -6 * (d + 2) * root, alpha=-(d + 2) * (d + 4) * root)
-        yield torch.addcmul(torch.as_tensor(one * (3 * root)), inner, square, out=inner)
+    lead = d * math.sqrt((d + 2) / (2 * (d - 1)))
+    yield torch.add(one * (-lead / d), square, alpha=lead)
+    root = math.sqrt(d * (d + 4) / (6 * (d - 1)))
+    yield torch.rsub(square, -3 * root, alpha=-(d + 2) * root).mul_(t)
+    root = math.sqrt(d * (d + 6) / (24 * (d * d - 1)))
+    inner = torch.rsub(square, -6 * (d + 2) * root, alpha=-(d + 2) * (d + 4) * root)
+    yield torch.addcmul(one * (3 * root), inner, square, out=inner)
+
+
+def zonal_sums(u: Tensor) -> dict[str, Tensor]:
+    """Sums over i ≠ j of kernels of the cosine alone, each up to a factor and a constant.
+
+    They are the Gegenbauer degrees 1 to 4, and a narrow exponential, for directions `(m, n, d)`.
+    """
+    m, n, d = u.shape
+    sums, rate = widen(u.new_zeros(m, 5)), max(8, 2 * math.sqrt(d)) / math.log(2)
+    for i, j, cos in products(list(u.split(panel_rows(n, 1, u.device), 1)), Ranks()):
+        if i == j:
+            zero_own_pairs(cos, 1)
+        square = cos.square()
+        rows = [cos.sum(-1), square.sum(-1), norm(square).square_(), square.mul_(cos).sum(-1)]
+        rows.append(cos.mul_(rate).clamp_(-60, 60).exp2_().sum(-1))
+        sums.add_(torch.stack(rows, 1).sum(-1, dtype=sums.dtype), alpha=1 if i == j else 2)
+    first, second, fourth, third, narrow = sums.unbind(-1)
+    return {
+        "offset": first,
+        "spread": second,
+        "skew": (d + 2) * third - 3 * first,
+        "corners": (d + 4) * fourth - 6 * second,
+        "clusters": narrow,
+    }

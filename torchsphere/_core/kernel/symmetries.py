@@ -77,12 +77,20 @@ SYMMETRIES = {
         Symmetry("exchangeable", _permute, fixes=True),
     )
 }
+ELLIPTICAL = Symmetry("elliptical", _rotate)  # the twins are those of the whitened rows
+
+
+def parse_hypothesis(symmetry: SymmetryLike) -> Symmetry:
+    """`parse_symmetry` for a test, which can also fit a shape."""
+    return ELLIPTICAL if symmetry == ELLIPTICAL.name else parse_symmetry(symmetry)
 
 
 def parse_symmetry(symmetry: SymmetryLike) -> Symmetry:
     """A symmetry by its name, or from the user's own function that draws twins."""
+    if symmetry == ELLIPTICAL.name:
+        raise ValueError("symmetry='elliptical' fits a linear map, which only symmetry_test does")
     if not callable(symmetry):
-        otherwise = "a function (x, generator) that draws twins"
+        otherwise = "'elliptical' in a test, or a function (x, generator) that draws twins"
         return SYMMETRIES[check_option("symmetry", symmetry, SYMMETRIES, otherwise)]
     try:
         inspect.signature(symmetry).bind(None, None)

@@ -51,21 +51,30 @@ def panels(sides: Sequence[Tensor], size: int) -> list[Tensor]:
     return cut
 
 
-def distances(cut: list[Tensor], scale: float, team: Ranks) -> Iterator[tuple[int, int, Tensor]]:
-    """`scale` · ‖z − z′‖² between panels i ≤ j, from one matrix product each.
-
-    Each result may overwrite the one before.
-    """
+def products(
+    cut: list[Tensor], team: Ranks, on_left: Callable[[Tensor], Tensor] | None = None
+) -> Iterator[tuple[int, int, Tensor]]:
+    """This rank's inner products between panels i ≤ j. Each may overwrite the one before."""
     job, product = 0, None
     for i, panel in enumerate(cut):
-        left = panel * (-2 * scale)
-        left[..., -2] = panel[..., -1] * scale
-        left[..., -1] = scale
+        left = panel if on_left is None else on_left(panel)
         for j in range(i, len(cut)):
             if team.owns(job):
                 product = inner_products(left, cut[j], product)
                 yield i, j, product
             job += 1
+
+
+def distances(cut: list[Tensor], scale: float, team: Ranks) -> Iterator[tuple[int, int, Tensor]]:
+    """`scale` · ‖z − z′‖² between `panels`, from one matrix product each."""
+
+    def on_left(panel: Tensor) -> Tensor:
+        left = panel * (-2 * scale)
+        left[..., -2] = panel[..., -1] * scale
+        left[..., -1] = scale
+        return left
+
+    return products(cut, team, on_left)
 
 
 def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
@@ -124,10 +133,7 @@ def _through_cosines(
     """Distances follow from cosines at any radii, where the converse would cancel badly."""
     cut = [torch.cat(parts, -2) for parts in zip(*[s.split(size, -2) for s in sides], strict=True)]
     r = [norm(panel)[..., None] for panel in cut]
-    cut, cos = list(map(unit_rows, cut)), None
-    pairs = itertools.combinations_with_replacement(range(len(cut)), 2)
-    for i, j in itertools.islice(pairs, team.rank, None, team.size):
-        cos = inner_products(cut[i], cut[j], cos)
+    for i, j, cos in products(list(map(unit_rows, cut)), team):
         u = torch.addcmul(scale * r[j].mT, cos, -2 * scale * r[i])
         torch.addcmul(scale * r[i] ** 2, u, r[j].mT, out=u)
         yield i, j, itertools.chain(bands(u), [cos.square_()])
