@@ -23,7 +23,7 @@ test-install:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/install-check
 
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest PINS='$(OLDEST)'
+	$(MAKE) test VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter torch==%,$(OLDEST))'
 
 benchmarks: $(VENV)/.has-benchmarks
 	$(RUN) pip install -q --no-deps lightly==1.6.0

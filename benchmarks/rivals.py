@@ -19,6 +19,23 @@ def sigreg() -> nn.Module:
     return module
 
 
+class VISReg(nn.Module):
+    """The three regularizing terms of lightly's VISReg, with 256 slices for its 4,096."""
+
+    def forward(self, z: Tensor) -> Tensor:
+        terms = _lightly("visreg_loss")
+        moments: Tensor = terms.visreg_center_loss(z) + terms.visreg_scale_loss(z)
+        shape: Tensor = terms.visreg_shape_loss(z, 256)
+        return moments + shape
+
+
+def info_nce(z: Tensor, temperature: float) -> Tensor:
+    """SimCLR's contrastive loss for two views. It takes the place of the invariance term too."""
+    u = nn.functional.normalize(z.flatten(0, 1), dim=-1)
+    logits = (u @ u.T / temperature).masked_fill(torch.eye(len(u), dtype=torch.bool), -math.inf)
+    return nn.functional.cross_entropy(logits, torch.arange(len(u)).roll(z.shape[1]))
+
+
 class QuickSIGReg(nn.Module):
     """The same value and gradient as `sigreg()`, quickly enough for a hundred training runs.
 
@@ -62,29 +79,9 @@ class VICReg(nn.Module):
     def forward(self, z: Tensor) -> Tensor:
         n, d = z.shape[-2:]
         z = z - z.mean(-2, keepdim=True)
-        covariance = z.mT @ z / (n - 1)
-        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        # Both Gram matrices have the covariance's sum of squares.
+        gram = (z.mT @ z if d <= n else z @ z.mT) / (n - 1)
+        variance = gram.diagonal(dim1=-2, dim2=-1) if d <= n else z.square().sum(-2) / (n - 1)
         hinge = (1 - (variance + 1e-4).sqrt()).relu().mean()
-        correlated = covariance.square().sum((-2, -1)) - variance.square().sum(-1)
+        correlated = gram.square().sum((-2, -1)) - variance.square().sum(-1)
         return hinge + 2 * correlated.mean() / (25 * d)
-
-
-class Uniformity(nn.Module):
-    """Wang and Isola's (2020) log mean exp(−2‖u − v‖²), for embeddings of one fixed length."""
-
-    def forward(self, z: Tensor) -> Tensor:
-        u = nn.functional.normalize(z, dim=-1)
-        n = u.shape[-2]
-        kernel = (4 * (u @ u.mT - 1)).exp()
-        return ((kernel.sum((-2, -1)) - n) / (n * (n - 1))).log().mean()
-
-
-class OnSphere(nn.Module):
-    """A last layer that gives every embedding one length."""
-
-    def __init__(self, length: float) -> None:
-        super().__init__()
-        self.length = length
-
-    def forward(self, z: Tensor) -> Tensor:
-        return self.length * nn.functional.normalize(z, dim=-1)

@@ -2,7 +2,9 @@
 
 import copy
 import datetime
+import io
 import json
+import math
 import sys
 import traceback
 import warnings
@@ -11,10 +13,16 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import Shard, distribute_tensor
 from torch.utils.data import IterableDataset
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsphere as ts
+from benchmarks.counting import Reads
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
@@ -36,11 +44,16 @@ def assert_agreed(value):
 
 
 def check_ddp_gradients_equal_those_of_one_process():
-    for cuts, estimator in [([20, 40], "analytic"), ([1, 1], "analytic"), ([7, 50], "paired")]:
-        x = stretched(2, 60, 5, dtype=torch.float64)
-        model = nn.Sequential(
-            nn.Linear(5, 4), ts.SphericalLoss(learnable=True, estimator=estimator)
-        )
+    for cuts, options in [
+        ([20, 40], {"equal_batches": True}),
+        ([1, 1], {}),
+        ([7, 50], {"estimator": "paired"}),
+        ([300, 590], {"spread": 2.0, "radius": None}),
+        ([7, 50], {"spread": 2.0, "estimator": "paired", "block_size": 8}),
+        ([0, 50], {"block_size": 40}),
+    ]:
+        x = stretched(2, 600 if cuts[0] > 60 else 60, 5, dtype=torch.float64)
+        model = nn.Sequential(nn.Linear(5, 4), ts.SphericalLoss(learnable=True, **options))
         alone = copy.deepcopy(model.double())
         alone[1].distributed = False
         parallel = nn.parallel.DistributedDataParallel(model)
@@ -52,6 +65,71 @@ def check_ddp_gradients_equal_those_of_one_process():
             values[-1].backward()
         torch.testing.assert_close(*values)
         torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)))
+
+
+def check_each_rank_computes_its_own_rows_and_can_do_without_reads():
+    z, flops = torch.randn(3, 256, 64, requires_grad=True), []
+    for loss, rows in (
+        (ts.SphericalLoss(distributed=False), z.flatten(0, 1)),
+        (ts.SphericalLoss(equal_batches=True), z[dist.get_rank()]),
+    ):
+        with (
+            FlopCounterMode(
+                display=False,
+                custom_mapping={
+                    torch.ops.aten.baddbmm_: lambda _, a, b, **k: 2 * math.prod(a) * b[-1]
+                },
+            ) as counter,
+            Reads() as reads,
+        ):
+            loss(rows).backward()
+        flops.append(counter.get_total_flops())
+        assert reads.count == 0
+    assert flops[1] < 0.45 * flops[0]
+
+
+def check_masks_across_ranks():
+    z, mask = stretched(60, 3, 4, dtype=torch.float64), torch.rand(60, 3) < 0.4
+    options, own = (
+        {"layout": "ntd", "pool": "mean", "spread": 1},
+        mine(torch.arange(60)[:, None], [9, 30])[:, 0],
+    )
+    expected = ts.SphericalLoss(distributed=False, **options)(z, mask)
+    torch.testing.assert_close(ts.SphericalLoss(**options)(z[own], mask[own]), expected)
+
+
+def check_fsdp():
+    x, mesh = stretched(60, 4), init_device_mesh("cpu", (SIZE,))
+    alone, model = Model(learnable=True, distributed=False), Model(learnable=True)
+    alone.loss(alone.encoder[0](x)).backward()
+    both = nn.Sequential(model.encoder[0], model.loss)
+    fully_shard(both, mesh=mesh, ignored_params=set(model.loss.parameters()))
+    both(mine(x, [20, 40])).backward()
+    torch.testing.assert_close(model.loss.raw_multiplier.grad, alone.loss.raw_multiplier.grad)
+    torch.testing.assert_close(both[0].weight.grad.full_tensor(), alone.encoder[0].weight.grad)
+    for call in (ts.symmetry_test, ts.zeta, model.loss, StreamingSymmetryTest().update):
+        with pytest.raises(TypeError, match="DTensor.*full_tensor"):
+            call(distribute_tensor(x, mesh, [Shard(0)]))
+
+
+def check_a_distributed_checkpoint_of_a_stream():
+    def holder():
+        return nn.ModuleDict(
+            {"encoder": nn.Linear(3, 3), "stream": StreamingSymmetryTest(generator=0)}
+        )
+
+    saved, loaded, folder = holder(), holder(), Path(sys.argv[1], "checkpoint")
+    saved.stream.update(mine(torch.randn(1500, 3), [600, 700]))
+    key, file = f"stream {dist.get_rank()}", io.BytesIO()
+    torch.save(saved.stream.state_dict(), file)
+    for model in (saved, loaded):
+        model.stream.persistent(False)
+    dcp.save({"model": saved.state_dict(), key: file.getvalue()}, checkpoint_id=folder)
+    dcp.load(state := {"model": loaded.state_dict(), key: b""}, checkpoint_id=folder)
+    loaded.load_state_dict(state["model"])
+    loaded.stream.load_state_dict(torch.load(io.BytesIO(state[key])))
+    assert loaded.stream.result().n == 1500
+    assert loaded.stream.result().statistic == saved.stream.result().statistic
 
 
 def check_shards_give_the_result_of_one_process():
@@ -153,6 +231,13 @@ def check_a_subgroup():
     if dist.get_rank() != 1:
         found = ts.symmetry_test(mine(x, [30, 30]), distributed=group, generator=0)
         torch.testing.assert_close(found.zeta, ts.symmetry_test(x, generator=0).zeta)
+        loss, metric = ts.SphericalLoss(distributed=group), StreamingSymmetryTest(distributed=group)
+        torch.testing.assert_close(loss(mine(x, [30, 30])), ts.SphericalLoss(distributed=False)(x))
+        metric.update(mine(x, [30, 30]))
+        assert metric.result().n == 80
+    else:
+        with pytest.raises(TypeError, match="this rank belongs to"):
+            ts.SphericalLoss(distributed=group)
 
 
 def check_streams_join():
@@ -174,7 +259,7 @@ def check_streams_join():
         assert metric.result().n == 630
 
 
-class Shard(IterableDataset):
+class Share(IterableDataset):
     def __init__(self, rows):
         self.rows = rows
 
@@ -184,7 +269,7 @@ class Shard(IterableDataset):
 
 def check_the_monitor_sees_each_row_once():
     x = stretched(100, 4)  # the sampler pads these to 102
-    for rows in (x, Shard(mine(x, [0, 3])), Shard(mine(x, [99, 100]))):
+    for rows in (x, Share(mine(x, [0, 3])), Share(mine(x, [99, 100]))):
         monitors = [
             SymmetryMonitor("rows", method="rotation", n_resamples=19),
             SymmetryMonitor("rows", name="all", whole_epoch=True),

@@ -10,7 +10,7 @@ import torch
 import yaml
 from scipy import stats
 
-from examples import demo, embeddings, layers, magic, plain_loop, train
+from examples import demo, embeddings, layers, magic, plain_loop, tokens, train
 from examples.reproduce import __main__ as reproduce
 from examples.reproduce import differences, rivals
 from examples.reproduce.jobs import Job, run
@@ -31,7 +31,10 @@ def test_the_demo_shows_the_loss_at_work(capsys):
     assert accuracy > max(0.9, accuracy_without)
 
 
-@pytest.mark.parametrize(("example", "words"), [(plain_loop, "accuracy"), (layers, "7 Linear")])
+@pytest.mark.parametrize(
+    ("example", "words"),
+    [(plain_loop, "accuracy"), (layers, "7 Linear"), (tokens, "effective dimension")],
+)
 def test_scripts(example, words, capsys):
     example.main(["--steps", "3"])
     assert words in capsys.readouterr().out

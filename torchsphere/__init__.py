@@ -17,6 +17,7 @@ __all__ = [
     "SphericalLoss",
     "SymmetryResult",
     "SymmetryWarning",
+    "as_rows",
     "explain",
     "gaussian_zeta",
     "isotropy",
@@ -34,6 +35,7 @@ _HOMES = {
     "SphericalLoss": "._loss",
     "SymmetryResult": "._core.inference.result",
     "SymmetryWarning": "._core.base.checks",
+    "as_rows": "._as_rows",
     "explain": "._explain",
     "gaussian_zeta": "._gaussian",
     "isotropy": "._isotropy",
@@ -44,6 +46,7 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from ._as_rows import as_rows
     from ._asymmetry import SphericalAsymmetry
     from ._core.base.checks import SymmetryWarning
     from ._core.diagnosis.explanation import Explanation

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from ._core.base.checks import check_count, check_option, warn
 from ._core.base.limits import check_shape
-from ._core.base.numerics import full_precision, widen
-from ._core.base.pickling import public
+from ._core.base.numerics import widen
+from ._core.base.pickling import plain, public
+from ._core.base.precision import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center, parse_center
@@ -21,12 +22,13 @@ from ._core.inference.result import SymmetryResult
 from ._core.kernel.bandwidth import Bandwidth
 from ._core.kernel.kernels import KernelLike, parse_kernel
 from ._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
+from ._module import ScalarModule
 from ._testing import symmetry_test
 from ._zeta import zeta
 
 
 @public()
-class SphericalAsymmetry(nn.Module):
+class SphericalAsymmetry(ScalarModule):
     """ζ̂ₙ at the bandwidth σ = `multiplier` × the chosen rule.
 
     Gradients are those of ζ̂ₙ itself, and minimising it alone collapses embeddings toward zero.
@@ -43,6 +45,8 @@ class SphericalAsymmetry(nn.Module):
         >>> measure.log_multiplier.grad.shape
         torch.Size([])
     """
+
+    __jit_unused_properties__ = ("multiplier",)
 
     log_multiplier: Tensor
 
@@ -64,18 +68,19 @@ class SphericalAsymmetry(nn.Module):
         if check_option("estimator", estimator, ESTIMATORS) == "analytic":
             require_spherical(group, None, "estimator='analytic'")
         self.bandwidth = float(rule.detach()) if isinstance(rule, Tensor) else rule
-        self.kernel, self.estimator, self.symmetry = kernel, estimator, symmetry
+        self.kernel, self.estimator, self.symmetry = map(plain, (kernel, estimator, symmetry))
         self._fitted_on: tuple[float, ...] | None = None
-        if learnable:
-            self.log_multiplier = nn.Parameter(torch.zeros(()))
-        else:
-            self.register_buffer("log_multiplier", torch.zeros(()))
+        self._register("log_multiplier", learnable=learnable)
+
+    def _initial(self) -> dict[str, float]:
+        return {"log_multiplier": 0.0}
 
     @property
     def multiplier(self) -> Tensor:
         """The positive factor on the rule's σ. It starts at 1."""
         return widen(self.log_multiplier).exp()
 
+    @torch.jit.unused
     def forward(
         self, x: Data, *, augmented: Data | None = None, generator: GeneratorLike = None
     ) -> Tensor:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ._core.base.limits import MAX_EXPLAINED_ROWS
-from ._core.base.numerics import full_precision, in_units_of
+from ._core.base.numerics import in_units_of
+from ._core.base.precision import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.base.workspace import fitting
 from ._core.data.arrays import Data

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ._core.base.limits import check_shape
-from ._core.base.numerics import full_precision
 from ._core.base.pickling import public
+from ._core.base.precision import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.base.workspace import fitting
 from ._core.data.arrays import Data

@@ -4,44 +4,61 @@ import math
 from typing import Any, Literal
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
-from ._core.base.checks import check_option, check_positive
-from ._core.base.distributed import Ranks, is_distributed
+from ._core.base.checks import check_count, check_option, check_positive, warn
+from ._core.base.distributed import Ranks, check_group
 from ._core.base.limits import check_shape
-from ._core.base.numerics import full_precision
-from ._core.base.pickling import public
+from ._core.base.pickling import plain, public
+from ._core.base.precision import full_precision
 from ._core.data.arrays import as_tensor
+from ._core.data.layout import POOLS, Pooled, check_layout, likely_layouts, pool_positions
+from ._core.gradient.batch import Batch, scale_gradient
 from ._core.gradient.estimators import ESTIMATORS
-from ._core.gradient.objective import global_batch, loss_terms, scale_gradient
+from ._core.gradient.objective import Objective
 from ._core.kernel.kernels import KernelLike, parse_kernel
+from ._module import ScalarModule
 
-_ZETA_WEIGHT = 2.0
-_ANCHOR_WEIGHT = 4.0
 _LOG_RANGE = math.log(1.25)
+_MOST_VIEWS = 12  # multi-crop training goes up to about this
+_ADDED = {
+    "spread": 0.0,
+    "block_size": None,
+    "layout": None,
+    "pool": "random",
+    "equal_batches": False,
+}
 
 
 @public()
-class SphericalLoss(nn.Module):
+class SphericalLoss(ScalarModule):
     """Push embeddings toward a spherical law whose rows have a given length.
 
-        loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²))
+        loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²) + spread · (d mean cos²ᵢⱼ − 1))
 
-    with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Use it at weight 1 beside a mean-squared
-    invariance term. ζ̂ is unbiased, so the loss can dip below zero.
+    with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Use it beside a mean-squared invariance term. The
+    terms on pairs are unbiased, so the loss can dip below zero.
 
     Args:
         learnable: let σ climb toward the asymmetry, within a factor of 1.25, while the encoder
             descends. Its gradient is reversed, so give `parameters()` to the usual optimizer.
-        weight: the factor on the whole loss, kept in the buffer `weight`.
+        weight: the factor on the whole loss. If it is not given, it is 1 or what a state dict says.
+        spread: the weight of the term that fills the dimensions evenly.
+        block_size: use only the pairs inside random blocks of this many rows, in linear time.
         radius: the length that rows are held to. "auto" is √d, or unit variance in each
             coordinate. `None` turns the anchor off, for embeddings that are already normalised.
         estimator: "analytic" or "paired", as for `zeta`.
         kernel: as for `zeta`.
-        distributed: under `torch.distributed`, use the rows of all ranks. Every rank must then
-            make every call.
+        layout, pool: as for `as_rows`, except that every view is scored. Without a layout, all
+            axes before `(n, d)` are views.
+        distributed: `True` or a process group, to use the rows of all its ranks under
+            `torch.distributed`. Every rank must then make every call.
+        equal_batches: a promise that in each call all ranks have as many rows. It saves asking
+            them, which is the only wait for the device.
 
     Attributes:
+        weight: the one in force, which a scheduler may change. State dicts hold the configured one.
         last_zeta: ζ̂ from the latest call, without gradient.
 
     Example:
@@ -50,6 +67,8 @@ class SphericalLoss(nn.Module):
         >>> loss.backward()
     """
 
+    __jit_unused_properties__ = ("multiplier",)
+
     weight: Tensor
     raw_multiplier: Tensor
 
@@ -57,66 +76,120 @@ class SphericalLoss(nn.Module):
         self,
         *,
         learnable: bool = False,
-        weight: float = 1.0,
+        weight: float | None = None,
+        spread: float = 0.0,
+        block_size: int | None = None,
         radius: float | Literal["auto"] | None = "auto",
         estimator: str = "analytic",
         kernel: KernelLike = "gaussian",
-        distributed: bool = True,
+        layout: str | None = None,
+        pool: str = "random",
+        distributed: bool | dist.ProcessGroup = True,
+        equal_batches: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(radius, str):
             check_option("radius", radius, ("auto",), "a positive number, or None")
         elif radius is not None:
             radius = check_positive("radius", radius)
-        self.radius, self.kernel, self.distributed = radius, kernel, distributed
+        self.radius, self.kernel, self._kernel = plain(radius), plain(kernel), parse_kernel(kernel)
+        self.spread = check_positive("spread", spread, zero=True)
+        self.block_size = None if block_size is None else check_count("block_size", block_size, 2)
         self.estimator = check_option("estimator", estimator, ESTIMATORS)
+        self.layout = None if layout is None else check_layout(layout)
+        self.pool = check_option("pool", pool, POOLS)
+        self.distributed, self.equal_batches = check_group(distributed), bool(equal_batches)
         self.last_zeta: Tensor | None = None
-        self._kernel = parse_kernel(kernel)
-        self.register_buffer("weight", torch.tensor(check_positive("weight", weight, zero=True)))
-        if learnable:
-            self.raw_multiplier = nn.Parameter(torch.zeros(()))
-        else:
-            self.register_buffer("raw_multiplier", torch.zeros(()))
+        self._configured = 1.0 if weight is None else check_positive("weight", weight, zero=True)
+        self._explicit, self._scheduled = weight is not None, False
+        self._register("weight", learnable=False)
+        self._register("raw_multiplier", learnable=learnable)
 
     @property
     def multiplier(self) -> Tensor:
         """The factor on σ. It starts at 1."""
         return self._log_multiplier().exp()
 
-    def forward(self, z: Tensor) -> Tensor:
-        """The loss for `(n, d)`, or its mean over the views of `(views, n, d)`."""
+    @torch.jit.unused
+    def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The loss for `(n, d)`, or its mean over the views of `(views, n, d)` or of the layout.
+
+        `mask` is as for `as_rows`. Samples that are all padding do not count.
+        """
         if not isinstance(z, Tensor):
             raise TypeError(
                 f"z must be a tensor, got {type(z).__name__}: join views with torch.stack"
             )
-        check_shape(z.shape, 0, "z")
-        *views, n, d = z.shape
-        radius = math.sqrt(d) if self.radius == "auto" else self.radius
-        ranks = Ranks.of(self.distributed and is_distributed())
         with full_precision(z.device):
-            z = global_batch(as_tensor(z, "z").reshape(math.prod(views), n, d), ranks)
+            z, real = self._rows(as_tensor(z, "z"), mask)
+            radius = math.sqrt(z.shape[-1]) if self.radius == "auto" else self.radius
+            objective = Objective(
+                radius, self._kernel, self.estimator, self.spread, self.block_size
+            )
+            batch = Batch.of(z, real, Ranks.if_running(self.distributed, z), self.equal_batches)
             climbing = scale_gradient(self._log_multiplier(), -1).to(z.dtype)
-            zeta, anchor = loss_terms(z, radius, climbing, self._kernel, self.estimator, ranks)
-        self.last_zeta = zeta.detach()
+            loss, self.last_zeta = objective.evaluate(batch, climbing)
         # The copy keeps the graph valid when a scheduler or DDP writes to the buffer.
-        weight = self.weight.to(z.dtype, copy=True)
-        return weight * (_ZETA_WEIGHT * d * zeta + _ANCHOR_WEIGHT * anchor)
+        return self.weight.to(z.dtype, copy=True) * loss
+
+    def _rows(self, z: Tensor, mask: Tensor | None) -> Pooled:
+        if self.layout is not None:
+            pooled = pool_positions(z, self.layout, mask, self.pool, None)
+            check_shape(pooled.rows.shape, 0, "z")
+            return pooled
+        if mask is not None:
+            raise ValueError("a mask needs a layout, as in SphericalLoss(layout='ntd')")
+        check_shape(z.shape, 0, "z")
+        *leading, n, d = z.shape
+        views = math.prod(leading)
+        if z.ndim > 3 or views > _MOST_VIEWS or views > max(n, 4):
+            self._warn_once(
+                "the loss takes all axes before the last two for views, which is unlikely for this "
+                f"shape. Name the axes: SphericalLoss with {likely_layouts(z.ndim)}"
+            )
+        return Pooled(z.reshape(views, n, d), None)
 
     def _log_multiplier(self) -> Tensor:
         # Unlike a sigmoid's, a sine's argument comes to rest at the bound, and can leave it again.
         return _LOG_RANGE * as_tensor(self.raw_multiplier).sin()
+
+    def _initial(self) -> dict[str, float]:
+        return {"weight": self._configured, "raw_multiplier": 0.0}
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        if not keep_vars:  # tracing and export ask for the buffer itself
+            destination[prefix + "weight"] = torch.full_like(
+                as_tensor(self.weight), self._configured
+            )
+
+    def _on_load(self, name: str, value: Tensor, prefix: str) -> None:
+        if name != "weight" or value == torch.full_like(value, self._configured):
+            return
+        if self._explicit and not math.isclose(float(value), self._configured, rel_tol=1e-6):
+            warn(
+                f"the loaded weight {float(value):g} replaces weight={self._configured:g}. To "
+                f"keep the latter, set the checkpoint's {prefix + name!r} to it"
+            )
+        self._configured = float(value)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]
         return {name: value for name, value in state.items() if name != "_kernel"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__(_ADDED | state)  # type: ignore[no-untyped-call]
         self._kernel = parse_kernel(self.kernel)
+        if "_configured" not in state:  # format 1
+            self._configured = 1.0 if self.weight.is_meta else float(self.weight)
+            self._explicit = self._scheduled = False
 
     def extra_repr(self) -> str:
-        weight = "" if self.weight.is_meta else f", weight={self.weight.item():.3g}"
+        weight = self._configured if self.weight.is_meta else self.weight.item()
+        chosen = [f", {k}={getattr(self, k)!r}" for k, v in _ADDED.items() if getattr(self, k) != v]
         return (
-            f"learnable={isinstance(self.raw_multiplier, nn.Parameter)}{weight}, "
+            f"learnable={isinstance(self.raw_multiplier, nn.Parameter)}, weight={weight:.3g}, "
             f"radius={self.radius!r}, estimator={self.estimator!r}, kernel={self.kernel!r}"
-        )
+        ) + "".join(chosen)

@@ -75,8 +75,8 @@ def power(
 
     Args:
         source: a function `(count, generator)` that returns `count` independent rows, or a data
-            set `(N, d)` to take subsamples of, without replacement. The generator is on the CPU.
-            Subsamples stand in for fresh data only while n is well below N.
+            set `(N, d)` to take subsamples of, without replacement. The generator is on the
+            default device. Subsamples stand in for fresh data only while n is well below N.
         n: the number of rows, or several.
         repetitions: the number of tests at each n.
         alpha: a test rejects if its p-value is at most this.
@@ -90,14 +90,15 @@ def power(
         >>> power(stretched, [20, 200], repetitions=100, generator=0).rows_needed(0.8)
         200
     """
-    given = torch.as_tensor(n)
+    given = torch.as_tensor(n, device=_CPU)
     sizes = [check_count("n", size, 2) for size in given.reshape(-1).tolist()]
     check_count("the number of sample sizes", len(sizes))
     check_count("repetitions", repetitions)
     check_probability("alpha", alpha)
     seeds = Seeds.of(generator)
+    device = torch.get_default_device() if callable(source) else _CPU
     draw = _sampling(source) if callable(source) else _subsampling(source, max(sizes))
-    d = draw(1, 2, seeds.generator("probe", _CPU)).shape[-1]
+    d = draw(1, 2, seeds.generator("probe", device)).shape[-1]
     check_block(max(sizes), d, "use a smaller n")
 
     rates = []
@@ -106,13 +107,15 @@ def power(
             step, rejected = min(_MOST_AT_ONCE, 4 * fitting(size * d, _CPU)), 0
             for start in range(0, repetitions, step):
                 count, branch = min(step, repetitions - start), seeds.branch(size, start)
-                x = draw(count, size, branch.generator("data", _CPU))
+                x = draw(count, size, branch.generator("data", device))
                 result = symmetry_test(x, generator=branch.root, **options)
                 rejected += int((result.pvalue <= alpha).sum())
                 advance(count * size / (repetitions * sum(sizes)))
             rates.append(rejected / repetitions)
-    rate = torch.tensor(rates, dtype=torch.float64).reshape(given.shape)
-    return PowerResult(given, rate, (rate * (1 - rate) / repetitions).sqrt(), repetitions, alpha)
+    rate = torch.tensor(rates, dtype=torch.float64, device=_CPU).reshape(given.shape)
+    return PowerResult(
+        given, rate, (rate * (1 - rate) / repetitions).sqrt(), int(repetitions), float(alpha)
+    )
 
 
 def _sampling(sampler: Sampler) -> _Draw:
@@ -138,7 +141,9 @@ def _subsampling(data: Data, largest: int) -> _Draw:
     require_finite(rows)
 
     def draw(sets: int, n: int, generator: torch.Generator) -> Tensor:
-        host = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        host = np.random.default_rng(
+            int(torch.randint(2**62, (), generator=generator, device=_CPU))
+        )
         index = np.concatenate([host.choice(rows.n, n, replace=False) for _ in range(sets)])
         return rows.take(torch.from_numpy(index).to(rows.device)[None]).reshape(sets, n, -1)
 

@@ -73,7 +73,7 @@ def symmetry_test(
         >>> float(symmetry_test(x, generator=0).pvalue)
         0.001
     """
-    given, ranks = Options.among(locals()), Ranks.of(distributed)
+    given, ranks = Options.among(locals()), Ranks.of(distributed, x)
     with ranks.together():
         options = Options.of(**given)
         rows = Rows.of(x)

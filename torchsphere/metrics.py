@@ -1,17 +1,21 @@
 """The test as a TorchMetrics metric, for streams of any length."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import uuid
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
 
 from ._core.base.checks import check_count, warn
-from ._core.base.distributed import Ranks, is_distributed
+from ._core.base.distributed import Ranks, check_group
 from ._core.base.limits import check_block
-from ._core.base.numerics import full_precision, widen
+from ._core.base.precision import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
@@ -45,7 +49,7 @@ class StreamingSymmetryTest(Metric):
         center: `None`, a vector, or "differences", which pairs each row with the next.
         statistic, symmetry, bandwidth, kernel, n_resamples, fold_size, generator: as for
             `symmetry_test`.
-        distributed: whether to join the ranks.
+        distributed: `True` or a process group, to join its ranks.
 
     Example:
         >>> metric = StreamingSymmetryTest(generator=0)
@@ -58,9 +62,10 @@ class StreamingSymmetryTest(Metric):
     is_differentiable = False
     full_state_update = True
 
-    header: Tensor  # the format, the seed, the rank that wrote the state, and the buffer's layout
+    # The format, the seed, the rank that wrote the state, the buffer's layout, and a checksum of
+    # the options that the sums depend on:
+    header: Tensor
     seen: Tensor
-    pending: Tensor
 
     def __init__(
         self,
@@ -73,7 +78,7 @@ class StreamingSymmetryTest(Metric):
         kernel: KernelLike = "gaussian",
         n_resamples: int = 999,
         fold_size: int = FOLD_SIZE,
-        distributed: bool = True,
+        distributed: bool | dist.ProcessGroup = True,
         generator: GeneratorLike = None,
     ) -> None:
         # Folds are joined by `result`, which also copes with a rank that saw no rows.
@@ -85,104 +90,137 @@ class StreamingSymmetryTest(Metric):
                 "a stream sees each row once, so it can fit no center, shape or bandwidth: "
                 "pass them as values, or use center='differences'"
             )
-        self._distributed = distributed
+        self._distributed = check_group(distributed)
+        self._stream: Stream | None = None
         self._layout = [
             check_count("block_size", block_size, 2),
-            fold_size,
+            int(fold_size),
             self._options.least_rows,
         ]
-        header = torch.tensor([_FORMAT, Seeds.of(generator).root, 0, *self._layout])
-        self.add_state("header", header, persistent=True)
-        self.add_state("seen", torch.tensor(0), persistent=True)
-        for name in KEYS[1:]:
-            self.add_state(name, torch.empty(0), persistent=True)
+        self.add_state("header", self._header(Seeds.of(generator).root, 0), persistent=True)
+        self.add_state("seen", torch.tensor(0, device="cpu"), persistent=True)
+        self._add_missing_states()
 
     def update(self, x: Data) -> None:
         """Take in a batch `(n, d)` or one row `(d,)`. A batch that is refused changes nothing."""
-        rows = Rows.of(x[None] if getattr(x, "ndim", 2) == 1 else x)
+        rows = Rows.of(
+            x[None] if getattr(x, "ndim", 2) == 1 and isinstance(x, Tensor | np.ndarray) else x
+        )
         if rows.batch:
-            raise ValueError(f"x must have shape (n, d) or (d,), got {rows.shape}")
-        if self.seen and rows.d != self.pending.shape[1]:
-            raise ValueError(
-                f"x has {rows.d} dimensions, but earlier rows had {self.pending.shape[1]}: "
-                "call reset() before starting another stream"
-            )
-        check_block(self._layout[0], rows.d, "use a smaller block_size")
-        fit_center(self._options.center, rows)
-        require_finite(rows)
-        with self._open(rows.d, rows.dtype, rows.device) as (stream, state):
+            raise ValueError(f"x must have shape (n, d) or (d,), got {rows.shape}: see ts.as_rows")
+        with self._open(rows.device) as stream:
+            if stream.seen and rows.d != stream.state.pending.shape[1]:
+                raise ValueError(
+                    f"x has {rows.d} dimensions, but earlier rows had "
+                    f"{stream.state.pending.shape[1]}: call reset() before starting another stream"
+                )
+            check_block(stream.block, rows.d, "use a smaller block_size")
+            fit_center(self._options.center, rows)
+            require_finite(rows)
             for piece in rows.pieces():
-                stream.push(state, piece[0])
+                stream.push(piece[0])
+                vars(self).update(stream.state.tensors())
 
     def result(self) -> SymmetryResult:
         """The full result for the rows so far. The stream can go on afterwards."""
-        with self._open(0, torch.float32, self.seen.device) as (stream, state):
-            return stream.result(state, self._ranks())
+        device = self.seen.device if self.device.type in ("cpu", "meta") else self.device
+        with self._open(device) as stream:
+            return stream.result(Ranks.if_running(self._distributed, stream.state.pending), device)
 
     def compute(self) -> dict[str, Tensor]:
-        """Scalars for logging: "pvalue", and "zeta" and "zscore" at the first bandwidth."""
+        """Scalars for `log_dict`: "pvalue", and "zeta" and "zscore" at the first bandwidth."""
         result = self.result()
         return {"pvalue": result.pvalue, "zeta": result.zeta[0], "zscore": result.zscore[0]}
 
+    @torch.jit.unused
     def forward(self, x: Data) -> None:
         """The same as `update`: a batch may be too small to have a test of its own."""
         self.update(x)
 
-    def _ranks(self) -> Ranks:
-        return Ranks.of(self._distributed and is_distributed())
+    def reset(self) -> None:
+        """Forget all rows."""
+        super().reset()
+        self._stream = None
 
     @contextlib.contextmanager
-    def _open(
-        self, d: int, dtype: torch.dtype, device: torch.device
-    ) -> Iterator[tuple[Stream, State]]:
-        """The stream and its state, which is made when the first rows show their dimension."""
-        _, root, writer, *_ = self.header.tolist()
-        stream = Stream(self._options, Seeds(root), self._ranks().rank)
-        if self.seen and writer != stream.rank:
-            warn(
-                f"rank {stream.rank} loaded the state of rank {writer}, whose rows must not count "
-                "twice, so it starts empty. Save and load a state on each rank to keep all rows"
-            )
-            self.seen = torch.zeros_like(self.seen)
+    def _open(self, device: torch.device) -> Iterator[Stream]:
+        """The stream, which works on the metric's states in place."""
         # Ordinary tensors can be updated both inside and outside of inference mode.
         with torch.inference_mode(False), torch.no_grad(), full_precision(device):
-            if self.seen:
-                held = {name: getattr(self, name) for name in KEYS}
-                state = State.of({k: t.clone() if t.is_inference() else t for k, t in held.items()})
-            else:
-                state = stream.start(d, dtype, device)
-            if dtype == torch.float64:
-                state = state._replace(pending=state.pending.double(), fold=state.fold.map(widen))
-            self.header = self.header.new_tensor([_FORMAT, root, stream.rank, *self._layout])
-            for name, tensor in state.tensors().items():
-                setattr(self, name, tensor)
-            yield stream, state
+            rank = Ranks.if_running(self._distributed).rank
+            if (
+                self._stream is None
+                or self._stream.rank != rank
+                or self._stream.state.seen is not self.seen
+            ):
+                self._stream = self._resume(rank)
+            yield self._stream
+
+    def _resume(self, rank: int) -> Stream:
+        (_, root, writer, *_), state = self.header.tolist(), None
+        if self.seen and writer != rank:
+            warn(
+                f"rank {rank} loaded the state of rank {writer}, whose rows must not count "
+                "twice, so it starts empty. Save and load a state on each rank to keep all rows"
+            )
+        elif self.seen:
+            state = State.of({name: getattr(self, name).clone() for name in KEYS})
+        stream = Stream(self._options, Seeds(root), rank, state)
+        self.header = self._header(root, rank)
+        vars(self).update(stream.state.tensors() if state else {"seen": stream.state.seen})
+        return stream
+
+    def _header(self, root: int, rank: int) -> Tensor:
+        kernel = self._given["kernel"]
+        names = f"{self._options.symmetry.name} {kernel if isinstance(kernel, str) else 'custom'}"
+        return torch.tensor(
+            [_FORMAT, root, rank, *self._layout, zlib.crc32(names.encode())], device="cpu"
+        )
+
+    def _add_missing_states(self) -> None:
+        for name in KEYS:
+            if name not in self._defaults:
+                empty = torch.empty(0, dtype=torch.float32, device="cpu")
+                self.add_state(name, empty, persistent=self._persistent["seen"])
+        # `MetricCollection` updates only one of the metrics whose states are equal.
+        self.add_state("_identity", torch.tensor(list(uuid.uuid4().bytes), device="cpu"))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:
+        """Follow a change of device, but no cast: sums in half precision would be useless."""
+        before = self.device
+        super()._apply(fn, exclude_state=list(self._defaults))
+        if self.device.type != "meta" and self.device != before:
+            vars(self).update({name: getattr(self, name).to(self.device) for name in KEYS})
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_options"}
+        return {k: v for k, v in super().__getstate__().items() if k not in ("_options", "_stream")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_plan" in state:
             state["_given"] = options_of(state.pop("_plan")) | {"block_size": state["_layout"][0]}
         super().__setstate__(state)
-        for name in KEYS:
-            if name not in state:
-                self.add_state(name, torch.empty(0), persistent=self._persistent["seen"])
-        self._options = Options.of(method="swap", **self._given)
+        self._options, self._stream = Options.of(method="swap", **self._given), None
+        self._add_missing_states()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "header" in state_dict:
             version, _, _, *layout = state_dict[prefix + "header"].tolist()
             if version > _FORMAT:
                 raise ValueError(f"the state has format {version}: upgrade torchsphere to read it")
-            if layout != self._layout:
+            if layout[:3] != self._layout:
                 raise ValueError(
                     f"the state was saved with block_size={layout[0]}, fold_size={layout[1]} and "
                     f"{'' if layout[2] > 2 else 'no '}differences: create the metric with the same"
                 )
             if version == 1:
-                state_dict.update({prefix + name: torch.empty(0) for name in KEYS[6:]})
+                state_dict.update({prefix + name: self._defaults[name] for name in KEYS[6:]})
+            elif layout[3] != self._header(0, 0)[-1] and state_dict[prefix + "seen"]:
+                raise ValueError(
+                    "the state is of another symmetry or kernel: create the metric with the same"
+                )
+            device = "cpu" if self.device.type == "meta" else self.device
             for name in ("header", *KEYS):  # copies, because updates work in place
-                state_dict[prefix + name] = state_dict[prefix + name].to(self.device, copy=True)
+                state_dict[prefix + name] = state_dict[prefix + name].to(device, copy=True)
             self._update_count = int(state_dict[prefix + "seen"] > 0)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,6 +1,9 @@
 import json
 
 import pytest
+import torch
+
+from torchsphere._core.base.distributed import Ranks
 
 from ..on_ranks import CHECKS, SIZE
 from ..processes import torchrun
@@ -17,3 +20,19 @@ def failures(tmp_path_factory):
 def test_on_every_rank(check, failures):
     for found in failures:
         assert found[check] is None, found[check]
+
+
+@pytest.mark.parametrize(
+    ("backends", "own", "expected"),
+    [
+        ("cuda:nccl", "cpu", "cuda:3"),
+        ("cuda:nccl", "cuda:1", "cuda:1"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cuda:1"),
+        ("cpu:gloo,cuda:nccl", "cpu", "cpu"),
+        ("cpu:gloo,cuda:gloo", "cuda:1", "cpu"),
+    ],
+)
+def test_tensors_are_sent_from_a_device_that_the_group_serves(backends, own, expected, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda group: backends)
+    ranks = Ranks(0, 2, None, torch.device("cuda:3"))
+    assert ranks._sending_device(torch.device(own)) == torch.device(expected)

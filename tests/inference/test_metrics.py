@@ -4,11 +4,13 @@ import pickle
 
 import pytest
 import torch
+from torchmetrics import MetricCollection
 
 import torchsphere as ts
 from torchsphere.metrics import StreamingSymmetryTest
 
 from .. import reference
+from ..models import Model, loader, trainer
 from ..reference import ERRORS, stretched
 
 
@@ -108,3 +110,45 @@ def test_a_refused_batch_loses_nothing():
         metric.result()
     with pytest.raises(ValueError, match="sees each row once"):
         StreamingSymmetryTest(center="mean")
+
+
+def test_a_collection_keeps_its_streams_apart():
+    def make():
+        options = [{}, {"symmetry": "central"}, {"kernel": "laplace"}, {"n_resamples": 99}]
+        return {str(i): fed([], **chosen) for i, chosen in enumerate(options)}
+
+    together, apart = MetricCollection(make()), make()
+    for batch in stretched(1200, 4).split(100):
+        for metric in (together, *apart.values()):
+            metric.update(batch)
+    for name, metric in apart.items():
+        assert_same(together[name], metric)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_casting_in_mid_stream_changes_nothing(dtype):
+    batches = stretched(2, 700, 4)
+    metric = fed(batches[:1])
+    torch.nn.Sequential(metric).to(dtype)
+    metric.set_dtype(dtype).update(batches[1])
+    assert_same(metric, fed(batches))
+
+
+def test_a_state_of_another_test_is_refused():
+    with pytest.raises(ValueError, match="another symmetry or kernel"):
+        fed([], symmetry="central").load_state_dict(fed([torch.randn(9, 3)]).state_dict())
+
+
+def test_logging_from_a_lightning_module():
+    class Logging(Model):
+        def validation_step(self, batch):
+            self.stream.update(batch)
+
+        def on_validation_epoch_end(self):
+            self.log_dict(self.stream.compute())
+            self.stream.reset()
+
+    model, x = Logging(), stretched(200, 4)
+    model.stream, run = fed([]), trainer()
+    run.fit(model, loader(x), loader(x))
+    assert run.callback_metrics["zeta"] == fed([x]).compute()["zeta"]

@@ -26,10 +26,14 @@ def swapped_sums(x, twins, groups, swaps, together=None):
     return np.array([(kernels[:, rows][:, :, rows] * counted).sum((1, 2)) for rows in chosen])
 
 
+def soft_maximum(z, kept=slice(None)):
+    return np.log(np.exp(1.5 * z) @ np.array([1, 2, 1, 1, 1, 1])[kept]) / 1.5
+
+
 def assert_matches(result, sums):
     kept = sums.std(0) > 1e-9 * np.abs(sums).max(0)
     z = (sums - sums.mean(0))[:, kept] / sums.std(0)[kept]
-    scores = np.log(np.exp(z).sum(1))
+    scores = soft_maximum(z, kept)
     np.testing.assert_allclose(
         [v.cpu() for v in result.parts.values()], [*z[0, :-3], z[0, -3:].max()]
     )
@@ -123,7 +127,7 @@ def test_the_rotation_test_standardises_by_really_rotated_rows(n, d):
         assert_mean(z**2, 1)
     finer = (rotated[:, 3:] - sums(x)[3:]) / (n * (n - 1)) + result.zeta.numpy()
     z = np.hstack([rotated[:, :3] / deviation, finer * (result.zscore / result.zeta).numpy()])
-    assert stats.ks_2samp(result.null_distribution, np.log(np.exp(z).sum(1))).pvalue > 1e-4
+    assert stats.ks_2samp(result.null_distribution, soft_maximum(z)).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("options", [{}, {"block_size": 100}, {"symmetry": "coordinate"}])

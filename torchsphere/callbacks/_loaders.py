@@ -20,19 +20,19 @@ def batch_length(batch: Any) -> int | None:
     return next((len(x) for x in _leaves(batch) if isinstance(x, Tensor) and x.ndim), None)
 
 
-def without_padding(z: Tensor, loader: Any, batch_idx: int) -> Tensor:
-    """Drop the rows of samples that a `DistributedSampler` repeated to even out the ranks.
+def not_repeated(rows: int, loader: Any, batch_idx: int) -> int:
+    """How many rows come before those that a `DistributedSampler` repeats to even out the ranks.
 
     It appends the repeats to the epoch's order, and then deals that order to the ranks in turn.
     """
     batches = getattr(loader, "batch_sampler", None)
     sampler, size = getattr(batches, "sampler", None), getattr(batches, "batch_size", None)
     if not isinstance(sampler, DistributedSampler) or size is None:
-        return z
+        return rows
     dataset: Any = sampler.dataset
     real = len(range(sampler.rank, len(dataset), sampler.num_replicas)) - batch_idx * size
     present = min(size, len(sampler) - batch_idx * size)
-    return z if real >= present else z[: len(z) * max(real, 0) // max(present, 1)]
+    return rows if real >= present else rows * max(real, 0) // max(present, 1)
 
 
 def _leaves(nested: Any) -> Iterator[Any]:

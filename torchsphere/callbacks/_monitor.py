@@ -8,18 +8,20 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
 from .._core.base.checks import check_count, check_option, warn
-from .._core.base.distributed import Ranks, is_distributed
+from .._core.base.distributed import Ranks
 from .._core.base.numerics import wide_dtype
-from .._core.base.pickling import public
+from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
 from .._core.old_names import monitor_arguments
 from .._extras import require
 from ..plots import plot_report
-from ._loaders import batch_length, loaders, without_padding
-from ._source import Extract, Source, one_row_each
+from ._hooks import make_compiled_code_see_hooks
+from ._loaders import loaders, not_repeated
+from ._shapes import Mask, Shaper
+from ._source import Extract, Source
 from ._watch import Reading, Settings, Watch
 
-_DERIVED = ("_source", "_settings", "_seeds", "_watches")
+_DERIVED = ("_source", "_shaper", "_settings", "_seeds", "_watches")
 
 
 @public("torchsphere.callbacks")
@@ -37,6 +39,10 @@ class SymmetryMonitor(Callback):
         key: take the embeddings from this key of the dict that the step returns,
         module: or from the first output in each step of the submodule with this name,
         extract: or from a function `(model, batch, outputs)`, run in eval mode without gradients.
+        field: if that is a mapping or a list, the entry to take, such as "last_hidden_state" or
+            "hidden_states.-1".
+        layout, pool: as for `as_rows`. "vnd" also reads views that `torch.cat` has joined.
+        mask: the key of the batch that marks the real positions, or a function of the batch.
         name: the stem of the logged names. Several monitors need different ones.
         stages: any of "val", "train" and "test".
         max_samples: the size of the sample.
@@ -53,6 +59,10 @@ class SymmetryMonitor(Callback):
         *,
         module: str | None = None,
         extract: Extract | None = None,
+        field: str | int | None = None,
+        layout: str | None = None,
+        mask: Mask | None = None,
+        pool: str = "random",
         name: str = "sphere",
         stages: Sequence[str] = ("val",),
         max_samples: int = 2048,
@@ -63,14 +73,16 @@ class SymmetryMonitor(Callback):
         **options: Any,
     ) -> None:
         arguments = {k: v for k, v in locals().items() if k not in ("self", "options")}
-        self._arguments, self.name = arguments | options, name
-        self._source = Source(key, module, extract)
+        self._arguments = {k: plain(v) for k, v in (arguments | options).items()}
+        self.name = str(name)
+        self._source = Source(key, module, extract, plain(field))
+        self._shaper = Shaper(layout, plain(mask), pool)
         stages = [stages] if isinstance(stages, str) else stages
         self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
         check_count("the number of stages", len(self._stages))
         check_count("max_samples", max_samples, 2)
         self._settings = Settings(max_samples, whole_epoch, explain, options)
-        self._plot, self._root_seed = plot, Seeds.of(check_count("seed", seed, 0, 2**64)).root
+        self._plot, self._root_seed = bool(plot), Seeds.of(check_count("seed", seed, 0, 2**64)).root
         self._watches: dict[str, dict[int, Watch]] = {}
         if plot:
             require("matplotlib", "plot")
@@ -87,6 +99,8 @@ class SymmetryMonitor(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._watches.clear()
+        if self._source.module is not None:
+            make_compiled_code_see_hooks()
         for other in getattr(trainer, "callbacks", []):
             rival = isinstance(other, SymmetryMonitor) and other is not self
             if rival and other.name == self.name and set(other._stages) & set(self._stages):
@@ -146,11 +160,10 @@ class SymmetryMonitor(Callback):
         self._watches.setdefault(stage, {})  # marks that the stage has had a batch
         z = self._source.end(model, batch, outputs)
         if z is not None:
-            z = one_row_each(z, batch_length(batch))
-            known = loaders(trainer, stage)
-            if index < len(known):
-                z = without_padding(z, known[index], batch_idx)
-            self._watch(stage, index, trainer).add(z)
+            watch, known = self._watch(stage, index, trainer), loaders(trainer, stage)
+            z, real = self._shaper.rows(z, batch, watch.generator(z.device))
+            count = not_repeated(len(z), known[index], batch_idx) if index < len(known) else len(z)
+            watch.add(z[:count], None if real is None else real[:count])
 
     def _watch(self, stage: str, index: int, trainer: Trainer) -> Watch:
         watches = self._watches.setdefault(stage, {})
@@ -193,7 +206,7 @@ class SymmetryMonitor(Callback):
 
 
 def _ranks(trainer: Trainer) -> Ranks:
-    return Ranks.of(trainer.world_size > 1 and is_distributed())
+    return Ranks.if_running(trainer.world_size > 1, trainer.lightning_module)
 
 
 def _log_figure(loggers: list[Logger], tag: str, reading: Reading, step: int) -> None:

@@ -6,8 +6,9 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .._core.base.checks import check_count, check_positive
-from .._core.base.pickling import public
+from .._core.base.pickling import plain, public
 from .._loss import SphericalLoss
+from ._hooks import submodules
 
 _FORMAT = 1
 
@@ -29,6 +30,8 @@ class LossWeightScheduler(Callback):
         name: the stem of the logged name. Several schedulers need different ones.
     """
 
+    _resumed = False
+
     def __init__(
         self,
         warmup_steps: int = 0,
@@ -43,11 +46,11 @@ class LossWeightScheduler(Callback):
         if target_zeta is None and not warmup_steps:
             raise ValueError("there is nothing to schedule: pass warmup_steps, target_zeta or both")
         if target_zeta is not None:
-            check_positive("target_zeta", target_zeta)
+            target_zeta = check_positive("target_zeta", target_zeta)
         if check_positive("max_gain", max_gain) < 1:
             raise ValueError(f"max_gain must be at least 1, got {max_gain}")
         self.target_zeta, self.rate = target_zeta, check_positive("rate", rate)
-        self.max_gain, self.module, self.name = max_gain, module, name
+        self.max_gain, self.module, self.name = float(max_gain), plain(module), str(name)
         self._base: float | None = None
         self._log_gain = 0.0
         self._step = 0
@@ -64,12 +67,16 @@ class LossWeightScheduler(Callback):
             raise ValueError(
                 f"the scheduler's state has format {state_dict['format']}: upgrade torchsphere"
             )
-        self._base, self._log_gain = state_dict["base"], state_dict["log_gain"]
+        self._base, self._log_gain = state_dict["base"], float(state_dict["log_gain"])
+        self._resumed = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._loss = _find_loss(pl_module, self.module)
-        if self._base is None:
-            self._base = float(self._loss.weight)
+        self._loss = loss = _find_loss(pl_module, self.module)
+        if self._base is None:  # what an earlier schedule left in force is not the loss's own
+            self._base = loss._configured if loss._scheduled else float(loss.weight)
+        elif self._resumed:  # checkpoints of format 1 have only the weight that was in force
+            loss._configured = self._base
+        loss._scheduled, self._resumed = True, False
 
     def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
         assert self._base is not None
@@ -91,10 +98,10 @@ class LossWeightScheduler(Callback):
 
 
 def _find_loss(model: LightningModule, name: str | None) -> SphericalLoss:
-    losses = {key: m for key, m in model.named_modules() if isinstance(m, SphericalLoss)}
+    losses = {key: m for key, m in submodules(model).items() if isinstance(m, SphericalLoss)}
     if not losses:
         raise ValueError("the model has no SphericalLoss to schedule: keep one as an attribute")
-    if name is None and len(losses) == 1:
+    if name is None and len(set(losses.values())) == 1:
         return next(iter(losses.values()))
     if name is None or name not in losses:
         raise ValueError(

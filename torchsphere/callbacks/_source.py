@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
-from torch.utils.hooks import RemovableHandle
+
+from ._hooks import Hook, submodules
 
 Extract: TypeAlias = Callable[[LightningModule, Any, Any], Tensor]
 
@@ -15,7 +16,13 @@ Extract: TypeAlias = Callable[[LightningModule, Any, Any], Tensor]
 class Source:
     """The step's output under `key`, the output of a submodule, or `extract`'s result."""
 
-    def __init__(self, key: str | None, module: str | None, extract: Extract | None) -> None:
+    def __init__(
+        self,
+        key: str | None,
+        module: str | None,
+        extract: Extract | None,
+        field: str | int | None = None,
+    ) -> None:
         if sum(given is not None for given in (key, module, extract)) != 1:
             raise ValueError(
                 "say where the embeddings are with exactly one of key= (in the step's output), "
@@ -27,38 +34,43 @@ class Source:
         if extract is not None and not callable(extract):
             raise TypeError(f"extract must be a function (model, batch, outputs), got {extract!r}")
         self.key, self.module, self.extract = key, module, extract
-        self._hook: RemovableHandle | None = None
-        self._caught: Tensor | None = None
+        if not isinstance(field, str | int | None):
+            raise TypeError(f"field must be a name or a position, got {field!r}")
+        self.field, self._hook = field, Hook(self._catch)
+        self._caught: Any = None
 
     def begin(self, model: LightningModule) -> None:
         """Listen to the submodule for one step. Between steps the model carries no hook."""
         self.close()
         if self.module is None:
             return
-        modules = dict(model.named_modules(remove_duplicate=False))
+        modules = submodules(model)
         if self.module not in modules:
             raise ValueError(
                 f"the model has no submodule {self.module!r}: use one of {list(modules)[1:]}"
             )
-        self._hook = modules[self.module].register_forward_hook(self._catch)
+        self._hook.attach(modules[self.module])
 
     def end(self, model: LightningModule, batch: Any, outputs: Any) -> Tensor | None:
         """The step's embeddings, or `None` if it skipped the batch."""
         found = self._caught
         self.close()
         if self.extract is not None:
-            with _undisturbed(model):
-                found = self.extract(model, batch, outputs)
+            with _undisturbed(model), model.trainer.precision_plugin.forward_context():
+                found = self._pick(self.extract(model, batch, outputs))
         elif self.key is not None and not _is_empty(outputs):
-            found = self._look_up(self.key, outputs)
+            found = self._pick(self._look_up(self.key, outputs))
         if not isinstance(found, Tensor | None):
-            raise TypeError(f"{self} must give a tensor, got {type(found).__name__}")
+            choices = f", one of {list(found)}" if isinstance(found, Mapping) else ""
+            raise TypeError(
+                f"{self} must give a tensor, got {type(found).__name__}: "
+                f"pick it with field={choices}"
+            )
         return found if found is None else found.detach()
 
     def close(self) -> None:
-        if self._hook is not None:
-            self._hook.remove()
-        self._hook = self._caught = None
+        self._hook.detach()
+        self._caught = None
 
     def __str__(self) -> str:
         if self.key is not None:
@@ -68,8 +80,35 @@ class Source:
     def _catch(self, module: nn.Module, inputs: Any, output: Any) -> None:
         # Later calls in a step are usually other views of the same samples, so not independent.
         if self._caught is None:
-            first = output[0] if isinstance(output, tuple) else output
+            first = (
+                output[0]
+                if self.field is None and isinstance(output, tuple)
+                else self._pick(output)
+            )
             self._caught = first.detach().clone() if isinstance(first, Tensor) else first
+
+    def _pick(self, found: Any) -> Any:
+        """Follow `field` through mappings, lists and attributes, as in "hidden_states.-1"."""
+        if self.field is None or found is None:
+            return found
+        whole = isinstance(found, Mapping) and self.field in found
+        for step in [self.field] if whole else str(self.field).split("."):
+            if isinstance(found, Mapping) and step in found:
+                found = found[step]
+            elif (
+                isinstance(found, list | tuple)
+                and str(step).lstrip("-").isdigit()
+                and -len(found) <= int(step) < len(found)
+            ):
+                found = found[int(step)]
+            elif not isinstance(found, Tensor) and getattr(found, str(step), None) is not None:
+                found = getattr(found, str(step))
+            else:
+                choices = f": use one of {list(found)}" if isinstance(found, Mapping) else ""
+                raise ValueError(
+                    f"{self} gave a {type(found).__name__} with no field {step!r}{choices}"
+                )
+        return found
 
     @staticmethod
     def _look_up(key: str, outputs: Any) -> Any:
@@ -81,17 +120,6 @@ class Source:
         if key not in outputs:
             raise ValueError(f"the step's output has no key {key!r}: use one of {list(outputs)}")
         return outputs[key]
-
-
-def one_row_each(z: Tensor, samples: int | None) -> Tensor:
-    """Embeddings as `(samples, d)`. Of several views only the first is kept: they are dependent."""
-    if z.ndim == 3 and samples is not None and len(z) != samples and z.shape[1] == samples:
-        z = z[0]
-    if z.ndim < 2 or z.shape[1:].numel() < 2:
-        raise ValueError(
-            f"embeddings must have shape (n, d) with d at least 2, got {tuple(z.shape)}"
-        )
-    return z.flatten(1)
 
 
 @contextlib.contextmanager

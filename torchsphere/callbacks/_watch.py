@@ -1,5 +1,6 @@
 """One dataloader's embeddings over one epoch, and the figures drawn from them."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ from .._core.diagnosis.collapse import effective_rank, radius_spread
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, scores
+from .._core.inference.fitted import NoShapeError
 from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
@@ -22,6 +24,7 @@ from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 
 _SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCORES[:2])
+_STREAMED_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -57,27 +60,48 @@ class Reading:
 
 
 class Watch:
-    """Collects on the CPU with generators of its own, so training cannot tell that it is there."""
+    """Collects with generators of its own and no wait for the device, so training cannot tell."""
 
     def __init__(self, settings: Settings, seeds: Seeds, ranks: Ranks) -> None:
-        self._settings, self._seed, self._ranks = settings, seeds.root, ranks
+        self._settings, self._seeds, self._ranks = settings, seeds, ranks
         generator = seeds.generator("reservoir", torch.device("cpu"), ranks.rank)
         self._sample = Reservoir(settings.max_samples, generator)
         self._stream = settings.stream(seeds.root) if settings.whole_epoch else None
-        self._finite = self._dropped = 0
+        self._waiting: list[tuple[Tensor, Tensor]] = []
+        self._counts: Tensor | None = None  # of the usable rows, and of those that are not finite
+        self._positions: torch.Generator | None = None
 
-    def add(self, z: Tensor) -> None:
-        kept = z[z.isfinite().all(-1)]
-        self._finite += len(kept)
-        self._dropped += len(z) - len(kept)
-        self._sample.add(kept)
+    def generator(self, device: torch.device) -> torch.Generator:
+        """What picks positions."""
+        if self._positions is None:
+            self._positions = self._seeds.generator("positions", device, self._ranks.rank)
+        return self._positions
+
+    def add(self, z: Tensor, real: Tensor | None = None) -> None:
+        finite = z.isfinite().all(-1)
+        usable = finite if real is None else finite & real
+        counts = torch.stack([usable, ~finite]).sum(-1)
+        self._counts = counts if self._counts is None else self._counts + counts
+        self._sample.add(z, usable)
         if self._stream is not None:
-            self._stream.to(kept.device).update(kept)
+            self._waiting.append((z.clone(), usable))
+            if sum(len(z) for z, _ in self._waiting) >= _STREAMED_ROWS:
+                self._flush(self._stream)
+
+    def _flush(self, stream: StreamingSymmetryTest) -> None:
+        """Leaving rows out takes a read from the device, so many batches share one."""
+        waiting, self._waiting = self._waiting, []
+        for _, alike in itertools.groupby(waiting, lambda pair: pair[0].shape[1]):
+            z, usable = map(torch.cat, zip(*alike, strict=True))
+            stream.to(z.device).update(z[usable])
 
     def read(self, label: str, device: torch.device) -> Reading:
         """Test the rows of all ranks, which must all call this."""
         settings, ranks = self._settings, self._ranks
-        finite, dropped = zip(*ranks.gather((self._finite, self._dropped)), strict=True)
+        if self._stream is not None:
+            self._flush(self._stream)
+        counts = [0, 0] if self._counts is None else self._counts.tolist()
+        finite, dropped = zip(*ranks.gather(counts), strict=True)
         if sum(dropped):
             warn(
                 f"{label}: left out {sum(dropped):,} of {sum(dropped) + sum(finite):,} embeddings "
@@ -91,7 +115,11 @@ class Watch:
             return reading
 
         if self._stream is None:
-            result = symmetry_test(z, generator=self._seed, **settings.options)
+            try:
+                result = symmetry_test(z, generator=self._seeds.root, **settings.options)
+            except NoShapeError as error:  # a collapse must not end the run that it is watching
+                warn(f"{label}: NaN is logged, as {error}")
+                return reading
         else:
             result = self._stream.to(device).result()
         values = [result.zeta[0], result.zscore[0], result.pvalue]

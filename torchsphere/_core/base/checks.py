@@ -30,7 +30,7 @@ def warn(message: str) -> None:
 def check_option(name: str, value: object, valid: Collection[str], otherwise: str = "") -> str:
     """Return `value` if it is one of the `valid` words. `otherwise` names what else would do."""
     if isinstance(value, str) and value in valid:
-        return value
+        return str(value)
     choices = ", ".join(map(repr, valid)) + (f", or {otherwise}" if otherwise else "")
     raise ValueError(f"unknown {name} {value!r}: use one of {choices}")
 

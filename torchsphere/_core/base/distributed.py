@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -18,6 +19,18 @@ def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
+def check_group(distributed: Any) -> Group:
+    """Return a bool or a process group. `None`, 0 and 1 count as bools."""
+    if distributed is None or (isinstance(distributed, int | np.bool_) and distributed in (0, 1)):
+        return bool(distributed)
+    if not isinstance(distributed, dist.ProcessGroup):
+        raise TypeError(
+            "distributed must be a bool or a process group that this rank belongs to, "
+            f"got {distributed!r}"
+        )
+    return distributed
+
+
 @dataclass(frozen=True)
 class Ranks:
     """Collective operations. Every rank must call the same ones in the same order."""
@@ -25,21 +38,29 @@ class Ranks:
     rank: int = 0
     size: int = 1
     group: Any = None
+    device: torch.device | None = None  # the data's, for a group that cannot send from the host
 
     @classmethod
-    def of(cls, distributed: Group) -> "Ranks":
+    def of(cls, distributed: Group, data: object = None) -> "Ranks":
         """This process alone (`False`), all processes (`True`), or a process group."""
-        if distributed is False:
+        if (distributed := check_group(distributed)) is False:
             return cls()
         if not is_distributed():
             raise ValueError(
                 "distributed needs a process group: start the program with torchrun and call "
                 "torch.distributed.init_process_group() first"
             )
-        if distributed is not True and not isinstance(distributed, dist.ProcessGroup):
-            raise TypeError(f"distributed must be a bool or a process group, got {distributed!r}")
-        group = None if distributed is True else distributed
-        return cls(dist.get_rank(group), dist.get_world_size(group), group)
+        group, device = (
+            None if isinstance(distributed, bool) else distributed,
+            getattr(data, "device", None),
+        )
+        device = device if isinstance(device, torch.device) else None
+        return cls(dist.get_rank(group), dist.get_world_size(group), group, device)
+
+    @classmethod
+    def if_running(cls, distributed: Group, data: object = None) -> "Ranks":
+        """`of`, but this process alone while there is no process group."""
+        return cls.of(distributed, data) if is_distributed() else cls()
 
     def owns(self, job: int) -> bool:
         """Whether a job falls to this rank, when jobs are dealt in turn."""
@@ -62,7 +83,9 @@ class Ranks:
         values = [value] * self.size
         if self.size > 1:
             # NCCL's staging buffers cannot be inference tensors.
-            with torch.inference_mode(False):
+            # They go on the current device, which need not be the data's.
+            device = self._sending_device(torch.device("cpu"))
+            with torch.inference_mode(False), _made_current(device):
                 dist.all_gather_object(values, value, group=self.group)
         return values
 
@@ -71,9 +94,9 @@ class Ranks:
         mine = [count * (rank == self.rank) for rank in range(self.size)]
         return self.sum(torch.tensor(mine, device="cpu")).tolist()
 
-    def concatenate(self, x: Tensor) -> list[Tensor]:
-        """Every rank's rows `(..., n, d)`, without gradients. The ranks' n may differ."""
-        counts = self.counts(x.shape[-2])
+    def concatenate(self, x: Tensor, *, equal: bool = False) -> list[Tensor]:
+        """Every rank's rows `(..., n, d)`, without gradients. Unless `equal`, n is asked for."""
+        counts = [x.shape[-2]] * self.size if equal else self.counts(x.shape[-2])
         padded = torch.nn.functional.pad(x.detach(), (0, 0, 0, max(counts) - x.shape[-2]))
         padded = self._staged(padded)
         parts = [torch.empty_like(padded) for _ in counts]
@@ -110,6 +133,19 @@ class Ranks:
 
     def _staged(self, x: Tensor) -> Tensor:
         """`x` where the backend can send it from."""
-        if "nccl" in dist.get_backend(self.group) and torch.cuda.is_available():
-            return (x if x.is_cuda else x.cuda()).contiguous()
-        return x.cpu().contiguous()
+        return x.to(self._sending_device(x.device)).contiguous()
+
+    def _sending_device(self, own: torch.device) -> torch.device:
+        backends = dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
+        # gloo claims accelerators too, but lacks some collectives there.
+        served = [kind for kind, name in backends.items() if kind == "cpu" or name != "gloo"]
+        for device in (own, torch.device("cpu"), self.device):
+            if device is not None and device.type in served:
+                return device
+        return torch.device((served or list(backends))[0])
+
+
+def _made_current(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    if device.index is None:
+        return contextlib.nullcontext()
+    return torch.accelerator.device_index(device.index)

@@ -1,8 +1,7 @@
-"""Precision, and norms that hold over a dtype's whole range."""
+"""Floating-point types, and norms that hold over a dtype's whole range."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -29,29 +28,6 @@ def working_dtype(x: Tensor) -> torch.dtype:
     """The type to compute in: at least float32, and wide enough to hold `x` exactly."""
     narrow = x.is_floating_point() and x.dtype != torch.float64
     return torch.float32 if narrow else wide_dtype(x.device)
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast and TF32, which ruin distances made from matrix products."""
-    if device.type == "meta":
-        yield
-    elif torch.compiler.is_compiling():
-        with torch.autocast(device.type, enabled=False):
-            yield
-    else:
-        # Matrix products read this flag, and unlike `allow_tf32` it can always be read back.
-        backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-        before = backend.matmul.fp32_precision
-        reduced = before in ("tf32", "bf16")
-        try:
-            if reduced:
-                backend.matmul.fp32_precision = "ieee"
-            with torch.autocast(device.type, enabled=False):
-                yield
-        finally:
-            if reduced:
-                backend.matmul.fp32_precision = before
 
 
 def constants(make: Callable[P, T]) -> Callable[P, T]:

@@ -1,8 +1,9 @@
 """Pickles name a class by its public path, so that private modules are free to move."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 from ..old_names import PUBLIC, RECORDS
@@ -22,3 +23,14 @@ def public(module: str = "torchsphere") -> Callable[[C], C]:
         return cls
 
     return mark
+
+
+def plain(value: Any) -> Any:
+    """An option without NumPy's types in it, which `weights_only` refuses to load."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
+        return torch.tensor(value.tolist(), dtype=torch.float64, device="cpu")
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    return value

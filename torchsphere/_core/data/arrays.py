@@ -16,6 +16,13 @@ Data: TypeAlias = Any  # a tensor, or anything that NumPy takes as an array
 def as_real(x: Any, name: str = "x") -> Tensor | Array:
     """A tensor or a NumPy array of real numbers. It shares memory with `x` where it can."""
     if isinstance(x, Tensor):
+        if hasattr(x, "placements"):
+            raise TypeError(
+                f"{name} is a DTensor: pass {name}.full_tensor(), or if its rows are sharded, "
+                f"{name}.to_local() with distributed=True"
+            )
+        if x.is_nested:
+            raise TypeError(f"{name} is a nested tensor: pad it, and pass the mask to as_rows")
         if x.is_complex():
             raise TypeError(f"{name} must hold real numbers, got {x.dtype}")
         if x.layout != torch.strided or x.is_quantized:

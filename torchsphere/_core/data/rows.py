@@ -168,7 +168,7 @@ class Rows:
             row, shard = row - self.shards[shard].shape[1], shard + 1
         name, place = self.names[shard], f"row {row}"
         if self.batch:
-            at = torch.unravel_index(torch.tensor(first_set + which), self.batch)
+            at = torch.unravel_index(torch.tensor(first_set + which, device="cpu"), self.batch)
             place += f" of data set {[int(i) for i in at]}"
         raise ValueError(f"{name} has {what} in {place} (counting from 0): {fix}")
 

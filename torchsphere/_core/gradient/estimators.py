@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..base.numerics import norm, widen
-from ..kernel.interpolation import FEW_NODES, Grid, chebyshev_total
+from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
 from .pair_sum import pair_sum
@@ -21,13 +21,6 @@ def analytic(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Tensor:
     grid = Grid.of(widen(norm(z)), z.shape[-1], z.dtype)
     table = Angles.of(z.shape[-1], z.dtype, z.device).table(kernel, grid.nodes, wide)
     return _per_pair(pair_sum((z,), kernel, wide) - grid.row_sums(table).sum(-1), z)
-
-
-def analytic_nearby(z: Tensor, r: Tensor, kernel: Kernel) -> Tensor:
-    """`analytic` on a small grid, which is enough for radii `r` within a few bandwidths."""
-    angles = Angles.of(z.shape[-1], z.dtype, z.device)
-    expected = chebyshev_total(widen(r), FEW_NODES, lambda nodes: angles.table(kernel, nodes, None))
-    return _per_pair(pair_sum((z,), kernel, None) - expected, z)
 
 
 def _per_pair(total: Tensor, z: Tensor) -> Tensor:

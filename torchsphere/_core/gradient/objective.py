@@ -5,72 +5,89 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
 from ..base.linearised import linearised
-from ..base.numerics import norm
+from ..base.numerics import norm, widen
+from ..kernel.interpolation import FEW_NODES, chebyshev_total
 from ..kernel.kernels import Kernel
+from ..kernel.quadrature import Angles
 from ..kernel.symmetries import gaussian_like, with_radii
-from . import estimators
+from .batch import Batch, over_all_pairs, over_blocks
+from .pair_sum import Pairs, needs_gradient
 
+_ZETA_WEIGHT = 2.0  # times d
+_ANCHOR_WEIGHT = 4.0
 _WIDTH = 0.2  # σ² over the geometric mean of ‖z‖²
 _SOFT_ZERO = 1e-6  # added to ‖z‖², as a fraction of its target or of its mean
 _TINY = 1e-30  # keeps the gradient of a root finite at a zero row
 
 
-class Terms(NamedTuple):
-    """Scalars, averaged over the views."""
+class Objective(NamedTuple):
+    """The options of `SphericalLoss`, with the radius as a number."""
 
-    zeta: Tensor
-    anchor: Tensor
+    radius: float | None
+    kernel: Kernel
+    estimator: str
+    spread: float
+    block_size: int | None
+
+    def evaluate(self, batch: Batch, log_multiplier: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss at weight 1, and ζ̂ without a gradient. Both are means over the views.
+
+        σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide
+        asymmetry. Neither can sending most rows to zero, since the anchor holds every single row.
+        """
+        z, (_, n, d), nothing = batch.z, batch.z.shape, 0 * log_multiplier
+        squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
+        if n == 0:  # every parameter must stay in the graph
+            return nothing + squares.sum(), nothing.detach()
+
+        level = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
+        logs = (squares / level + _SOFT_ZERO).log()
+        anchor = 0 * logs.sum() if self.radius is None else batch.mean(logs.square()).mean()
+        if n == 1:
+            return nothing + _ANCHOR_WEIGHT * anchor, nothing.detach()
+
+        log_sigma = torch.add(log_multiplier, batch.mean(logs), alpha=0.5)
+        zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
+        zeta, spread = self._over_pairs(batch, zoom, (squares + _TINY).sqrt() * zoom)
+        loss = _ZETA_WEIGHT * d * zeta + _ANCHOR_WEIGHT * anchor
+        return loss + self.spread * spread, zeta.detach()
+
+    def _over_pairs(self, batch: Batch, zoom: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
+        """ζ̂, and d times the mean squared cosine, less 1. The first carries both gradients."""
+        z, real, (_, n, d) = batch.z, batch.real, batch.z.shape
+        sides = [z * zoom[..., None]]
+        if self.estimator == "paired":
+            sides.append(with_radii(r, batch.ranks.first(gaussian_like(z, None))))
+        pairs = Pairs(self.kernel, needs_gradient(sides), self.spread / _ZETA_WEIGHT)
+        if real is not None:  # padding must not stretch the range of the radii
+            r = r.where(real > 0, batch.mean(r).detach())
+
+        size = n if self.block_size is None else min(n, self.block_size)
+        if size == n:
+            total, cosines = over_all_pairs(pairs, sides, zoom[:, 0].log(), batch)
+        else:  # random blocks keep the estimate unbiased however the batch is sorted
+            order = batch.ranks.first(torch.randperm(n, device=z.device))
+            total, cosines = over_blocks(pairs, sides, order, size, batch)
+            r, real = r[:, order], None if real is None else real[:, order]
+        if self.estimator == "analytic":
+            angles = Angles.of(d, z.dtype, z.device)
+            total = total - chebyshev_total(
+                widen(r),
+                FEW_NODES,
+                lambda nodes: angles.table(self.kernel, nodes, None),
+                size,
+                real,
+            )
+
+        count = _count_pairs(n, size, real, total)
+        per_pair = 1 / count.clamp(min=1)
+        zeta, spread = total * per_pair, (d * cosines - count) * per_pair
+        return zeta.to(z.dtype).mean(), spread.to(z.dtype).mean()
 
 
-def loss_terms(
-    z: Tensor,
-    radius: float | None,
-    log_multiplier: Tensor,
-    kernel: Kernel,
-    estimator: str,
-    ranks: Ranks,
-) -> Terms:
-    """ζ̂ and the mean of log²(‖zᵢ‖² / radius²) for views `(m, n, d)`.
-
-    σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide asymmetry.
-    Neither can sending most rows to zero, since the anchor holds every single row.
-    """
-    squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
-    if z.shape[1] == 0:
-        return Terms(0 * log_multiplier, squares.sum())
-
-    level = squares.mean(-1, keepdim=True) + 1e-12 if radius is None else radius**2
-    logs = (squares / level + _SOFT_ZERO).log()
-    anchor = 0 * logs.sum() if radius is None else logs.square().mean()
-    if z.shape[1] == 1:  # there is no pair, but every parameter must stay in the graph
-        return Terms(0 * log_multiplier, anchor)
-
-    log_sigma = torch.add(log_multiplier, logs.mean(-1, keepdim=True), alpha=0.5)
-    zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
-    z, r = z * zoom[..., None], (squares + _TINY).sqrt() * zoom
-    if estimator == "analytic":
-        zeta = estimators.analytic_nearby(z, r, kernel)
-    else:
-        twins = with_radii(r, ranks.first(gaussian_like(z, None)))
-        zeta = estimators.paired(z, twins, kernel, None)
-    return Terms(zeta.mean(), anchor)
-
-
-def global_batch(z: Tensor, ranks: Ranks) -> Tensor:
-    """All ranks' rows. Each rank then computes the whole loss, and the gradient for its own rows.
-
-    DDP averages parameter gradients where the chain rule would add them, so that gradient is
-    multiplied by the number of ranks.
-    """
-    if ranks.size == 1:
-        return z
-    parts = ranks.concatenate(z)
-    parts[ranks.rank] = scale_gradient(z, ranks.size)
-    return torch.cat(parts, -2)
-
-
-def scale_gradient(x: Tensor, factor: float) -> Tensor:
-    """`x` unchanged, with its gradient multiplied by `factor`."""
-    return x.detach() + factor * (x - x.detach())
+def _count_pairs(n: int, size: int, real: Tensor | None, like: Tensor) -> Tensor:
+    if real is None:
+        return torch.full_like(like, n // size * size * (size - 1) + n % size * (n % size - 1))
+    rows = torch.nn.functional.pad(widen(real), (0, -n % size)).view(len(real), -1, size).sum(-1)
+    return (rows * (rows - 1)).sum(-1)

@@ -5,6 +5,8 @@ hand, and the backward pass has nothing left to keep or to recompute.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,62 +16,172 @@ from ..base.linearised import linearised
 from ..base.numerics import widen
 from ..base.workspace import fitting, tile_rows
 from ..kernel.kernels import Kernel
-from ..kernel.tiles import distances, pair_terms, panels, zero_own_pairs
+from ..kernel.tiles import distances, pair_terms, panel, zero_own_pairs
+
+
+class Sums(NamedTuple):
+    """Sums over i ≠ j for m data sets, `(m,)` in the wide type.
+
+    Attributes:
+        kernel: of `pair_terms`.
+        cosines: of the first side's squared cosines, if they have a weight.
+        pulls: for each side, the gradient of `kernel` + weight · `cosines`, over `Pairs.factor`.
+    """
+
+    kernel: Tensor
+    cosines: Tensor
+    pulls: list[Tensor]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """What to sum over the pairs of rows `(m, n, d)`, or of rows and their twins."""
+
+    kernel: Kernel
+    differentiate: bool
+    cosine_weight: float = 0.0
+
+    @property
+    def factor(self) -> float:
+        return -4 * self.kernel.slope_unit
+
+    def sums(
+        self,
+        sides: Sequence[Tensor],
+        wide: Tensor | None = None,
+        real: Tensor | None = None,
+        own: int | None = None,
+    ) -> Sums:
+        """The sums over i among the first `own` rows, and all j. Only `real` rows count."""
+        (m, n, d), device, count = sides[0].shape, sides[0].device, len(sides)
+        size = tile_rows(device) // 2
+        step = fitting(count * max(n * d, count * min(n, size) ** 2), device)
+        found = []
+        for start in range(0, m, step):
+            sets = slice(start, start + step)
+            flags, kept = (None if x is None else x[sets] for x in (wide, real))
+            part = [side.detach()[sets] for side in sides]
+            found.append(self._sums(part, flags, kept, n if own is None else own, size))
+        if len(found) == 1:
+            return found[0]
+        kernel, cosines, pulls = zip(*found, strict=True)
+        return Sums(
+            torch.cat(kernel), torch.cat(cosines), [torch.cat(p) for p in zip(*pulls, strict=True)]
+        )
+
+    def attached(self, total: Tensor, sides: Sequence[Tensor], pulls: list[Tensor]) -> Tensor:
+        """`total`, with the gradient that the pulls stand for."""
+        for side, pull in zip(sides, pulls, strict=False):
+            total = linearised(total, side, pull, self.factor)
+        return total
+
+    def _sums(
+        self, sides: list[Tensor], wide: Tensor | None, real: Tensor | None, own: int, size: int
+    ) -> Sums:
+        """A pull is sᵢ Σⱼ sⱼ K′ᵢⱼ (zⱼ − zᵢ), with s = −1 for twins."""
+        count, n, mine = len(sides), sides[0].shape[1], -(-own // size)
+        spans = [
+            (at, min(at + size, end))
+            for start, end in ((0, own), (own, n))
+            for at in range(start, end, size)
+        ]
+        cut = [panel([side[:, a:b] for side in sides]) for a, b in spans]
+        kept = [] if real is None else [real[:, a:b].repeat(1, count)[..., None] for a, b in spans]
+        signed = [_negate_twins(rows, count) for rows in cut] if self.differentiate else []
+        cosines = _Cosines(cut, count, kept) if self.cosine_weight else None
+        moments: dict[int, Tensor] = {}  # a panel's rows are [z, 1, ‖z‖²], so Σ K′z and Σ K′
+
+        def collect(i: int, slopes: Tensor, j: int) -> None:
+            moments[i] = (
+                moments[i].baddbmm_(slopes, signed[j]) if i in moments else slopes @ signed[j]
+            )
+
+        total = widen(cut[0].new_zeros(len(cut[0])))
+        for i, j, u in distances(cut, self.kernel.scale, Ranks(), mine):
+            mirrored = i < j < mine
+            added = cosines.slopes(i, j, u, self.kernel.scale, mirrored) if cosines else None
+            values, slopes = (
+                self.kernel.with_slope(u, wide) if self.differentiate else (self.kernel(u, wide), u)
+            )
+            if kept:
+                both = kept[i] * kept[j].mT
+                values, slopes = values * both, slopes * both
+            row_sums = pair_terms(values, count, i == j).sum(-1)
+            total = total.add(row_sums.sum(-1, dtype=total.dtype), alpha=2 if mirrored else 1)
+            if self.differentiate:
+                if i == j:
+                    zero_own_pairs(slopes, count)
+                if added is not None:
+                    corner = slopes[:, : added.shape[1], : added.shape[2]]
+                    corner.add_(added, alpha=4 * self.cosine_weight / self.factor)
+                collect(i, slopes, j)
+                if mirrored:
+                    collect(j, slopes.mT, i)
+
+        pieces = []
+        for i in range(len(moments)):
+            moment = moments.pop(i)
+            radial = moment[..., -2:-1]
+            if cosines:
+                extra = cosines.radial(i) * (4 * self.cosine_weight / self.factor)
+                radial = radial + torch.nn.functional.pad(
+                    extra, (0, 0, 0, (count - 1) * extra.shape[1])
+                )
+            pull = torch.addcmul(moment[..., :-2], cut[i][..., :-2], radial, value=-1)
+            pieces.append(_negate_twins(pull, count).chunk(count, 1))
+        pulls = [
+            torch.cat(side, 1) if len(side) > 1 else side[0] for side in zip(*pieces, strict=True)
+        ]
+        return Sums(total, cosines.total(mine) if cosines else torch.zeros_like(total), pulls)
+
+
+class _Cosines:
+    """Squared cosines from the tiles of distances, with slopes that share the kernel's product.
+
+    With w = 1 / ‖z‖, a quarter of the gradient of Σ c² is Σⱼ cwᵢwⱼ zⱼ − Σⱼ c²wᵢ² zᵢ.
+    """
+
+    def __init__(self, cut: list[Tensor], count: int, kept: list[Tensor]) -> None:
+        self.squares = [rows[:, : rows.shape[1] // count, -1:] for rows in cut]
+        self.inverse = [(s + 10 * torch.finfo(s.dtype).eps).rsqrt() for s in self.squares]
+        if kept:
+            self.inverse = [w * k[:, : w.shape[1]] for w, k in zip(self.inverse, kept, strict=True)]
+        self.sums = [s.new_zeros(*s.shape[:2], 2) for s in self.squares]  # Σⱼ c² and Σⱼ cwᵢwⱼ
+
+    def slopes(self, i: int, j: int, u: Tensor, scale: float, mirrored: bool) -> Tensor:
+        """cwᵢwⱼ for a tile of `scale` times the squared distances."""
+        a, b, both = self.squares[i], self.squares[j].mT, self.inverse[i] * self.inverse[j].mT
+        cos = torch.add(a / 2, u[:, : a.shape[1], : b.shape[2]], alpha=-0.5 / scale)
+        cos = cos.add_(b, alpha=0.5).mul_(both)
+        if i == j:
+            zero_own_pairs(cos, 1)
+        slopes, squares = both.mul_(cos), cos.square_()
+        self.sums[i] += torch.stack([squares.sum(2), slopes.sum(2)], -1)
+        if mirrored:
+            self.sums[j] += torch.stack([squares.sum(1), slopes.sum(1)], -1)
+        return slopes
+
+    def radial(self, i: int) -> Tensor:
+        """The factor of −zᵢ in the gradient, less the one that the shared product gives it."""
+        return self.sums[i][..., :1] * self.inverse[i].square() - self.sums[i][..., 1:]
+
+    def total(self, panels: int) -> Tensor:
+        return widen(torch.cat(self.sums[:panels], 1)[..., 0]).sum(1)
 
 
 def pair_sum(sides: Sequence[Tensor], kernel: Kernel, wide: Tensor | None) -> Tensor:
-    """Σ over i ≠ j of `pair_terms`, in the wide type, for sides of shape `(m, n, d)`."""
-    (m, n, d), device = sides[0].shape, sides[0].device
-    size = tile_rows(device) // 2
-    step = fitting(len(sides) * max(n * d, len(sides) * min(n, size) ** 2), device)
-    differentiate = torch.is_grad_enabled() and any(side.requires_grad for side in sides)
-    totals = []
-    for start in range(0, m, step):
-        part = [side[start : start + step] for side in sides] if m > step else sides
-        flags = None if wide is None else wide[start : start + step]
-        total, pulls = _sum([z.detach() for z in part], kernel, flags, size, differentiate)
-        for z, pull in zip(part, pulls, strict=False):
-            total = linearised(total, z, pull, -4 * kernel.slope_unit)
-        totals.append(total)
-    return totals[0] if len(totals) == 1 else torch.cat(totals)
+    """Σ over i ≠ j of `pair_terms`, in the wide type, with its gradient."""
+    pairs = Pairs(kernel, needs_gradient(sides))
+    total, _, pulls = pairs.sums(sides, wide)
+    return pairs.attached(total, sides, pulls)
 
 
-def _sum(
-    sides: list[Tensor], kernel: Kernel, wide: Tensor | None, size: int, differentiate: bool
-) -> tuple[Tensor, list[Tensor]]:
-    """The sum, and for each side the pulls sᵢ Σⱼ sⱼ K′ᵢⱼ (zⱼ − zᵢ), with s = −1 for twins."""
-    count = len(sides)
-    cut = panels(sides, size)
-    signed = [_negate_twins(panel, count) for panel in cut] if differentiate else []
-    moments: dict[int, Tensor] = {}  # a panel's rows are [z, 1, ‖z‖²], so Σ K′z and Σ K′ at once
-
-    def collect(i: int, slopes: Tensor, j: int) -> None:
-        moments[i] = moments[i].baddbmm_(slopes, signed[j]) if i in moments else slopes @ signed[j]
-
-    total = widen(cut[0].new_zeros(len(cut[0])))
-    for i, j, u in distances(cut, kernel.scale, Ranks()):
-        if differentiate:
-            values, slopes = kernel.with_slope(u, wide)
-            if i == j:
-                zero_own_pairs(slopes, count)
-            else:
-                collect(j, slopes.mT, i)
-            collect(i, slopes, j)
-        else:
-            values = kernel(u, wide)
-        row_sums = pair_terms(values, count, i == j).sum(-1)
-        total = total.add(row_sums.sum(-1, dtype=total.dtype), alpha=1 if i == j else 2)
-
-    pieces = []
-    for i in range(len(signed)):
-        moment = moments.pop(i)
-        pull = torch.addcmul(moment[..., :-2], cut[i][..., :-2], moment[..., -2:-1], value=-1)
-        pieces.append(_negate_twins(pull, count).chunk(count, 1))
-    return total, [torch.cat(side, 1) for side in zip(*pieces, strict=True)]
+def needs_gradient(sides: Sequence[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(side.requires_grad for side in sides)
 
 
-def _negate_twins(panel: Tensor, sides: int) -> Tensor:
+def _negate_twins(rows: Tensor, sides: int) -> Tensor:
     if sides == 1:
-        return panel
-    rows, twins = panel.chunk(2, 1)
-    return torch.cat([rows, -twins], 1)
+        return rows
+    first, twins = rows.chunk(2, 1)
+    return torch.cat([first, -twins], 1)

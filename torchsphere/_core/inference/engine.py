@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..base.limits import MAX_RESULT_NUMBERS, check_block
-from ..base.numerics import full_precision
+from ..base.precision import full_precision
 from ..base.progress import Advance, ignore, progress_bar, share_of
 from ..base.seeds import Seeds
 from ..base.workspace import fitting
@@ -137,14 +137,14 @@ def _agree(options: Options, seeds: Seeds, augmented: Rows | None, ranks: Ranks)
     if ranks.size == 1:
         return seeds
 
-    def plain(value: Any) -> Any:
+    def comparable(value: Any) -> Any:
         return value.tolist() if isinstance(value, Tensor) else value
 
     own = vars(options) | {
         "symmetry": options.symmetry.name,
         "kernel": type(options.kernel).__name__,
-        "center": plain(options.center),
-        "bandwidth": [(plain(b.base), plain(b.factor)) for b in options.bandwidth],
+        "center": comparable(options.center),
+        "bandwidth": [(comparable(b.base), comparable(b.factor)) for b in options.bandwidth],
         "augmented": augmented is not None,
     }
     peers = ranks.gather((own, seeds))

@@ -17,7 +17,7 @@ from ..data.standardise import Model, in_span, resolution_of
 from ..kernel.bandwidth import MULTI, RULES
 from ..kernel.bank import choose_bank
 from .options import Options
-from .pvalue import FINER, Ranking
+from .pvalue import FINER, Ranking, joined
 from .refit import refit_test
 from .swap import swap_test
 
@@ -87,8 +87,8 @@ def _by_symmetrising(
     residuals = _residuals(rows, min(rows.n, _ROWS_FOR_SKEW), model, options, seeds)
     count = even.null_distribution.shape[-1]
     odd, null = refit_test(residuals, model, ["skew"], count, rows.ranks, seeds, ignore)
-    statistic = even.statistic.logaddexp(odd.value[:, 0])
-    null = even.null_distribution.logaddexp(null)
+    statistic = joined(even.statistic, odd.value[:, 0])
+    null = joined(even.null_distribution, null)
     pvalue = widen((null >= statistic[:, None]).sum(-1) + 1) / (count + 1)
     parts = even.parts | {FINER: even.parts[FINER].maximum(odd.zscore[:, 0])}
     return Ranking(pvalue, statistic, null, even.n_resamples, parts, False), residuals

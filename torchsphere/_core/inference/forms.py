@@ -24,11 +24,11 @@ class Forms(NamedTuple):
 
     matrix: Tensor
     unit: Tensor
-    constant: Tensor | float
+    constant: Tensor
 
     @classmethod
     def of(
-        cls, matrix: Tensor, unit: Tensor | float = 1.0, constant: Tensor | float = 0.0
+        cls, matrix: Tensor, unit: Tensor | float = 1.0, constant: Tensor | None = None
     ) -> "Forms":
         """Take over a symmetric `matrix`, whose diagonal does not count."""
         matrix.diagonal(dim1=-2, dim2=-1).zero_()
@@ -36,7 +36,8 @@ class Forms(NamedTuple):
         limits = torch.finfo(matrix.dtype)
         largest = matrix.abs().amax((-3, -2, -1), keepdim=True).clamp_(min=limits.tiny)
         matrix = torch.nn.functional.hardshrink(matrix.div_(largest), limits.eps**2)
-        return cls(matrix, unit * widen(largest.flatten(1)), constant)
+        unit = unit * widen(largest.flatten(1))
+        return cls(matrix, unit, torch.zeros_like(unit) if constant is None else constant)
 
     def statistic(self, parts: tuple[str, ...]) -> Statistic:
         """The forms at the signs that were observed, all +1."""
@@ -75,7 +76,7 @@ class Forms(NamedTuple):
             signs = torch.nn.functional.embedding(packed, signs_of_byte).flatten(1)[:, :count]
             forms.append(at_signs(signs.unflatten(1, (submatrices, side))))
         found = (2 * self.unit).flatten()[:, None] * torch.cat(forms, 1)
-        return found.unflatten(0, (m, k)) + torch.as_tensor(self.constant)[..., None], exhaustive
+        return found.unflatten(0, (m, k)) + self.constant[..., None], exhaustive
 
 
 def _by_strips(matrices: Tensor) -> Callable[[Tensor], Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..base.checks import check_count, check_option
 from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
+from ..base.pickling import plain
 from ..data.center import ESTIMATES, Center, parse_center
 from ..gradient.learned_bandwidth import FIT_ROWS
 from ..kernel.bandwidth import LEARNED, MULTI, Bandwidth, parse_bandwidths
@@ -67,7 +68,7 @@ class Options:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Those of a function's arguments that are options of the test."""
-        return {f.name: arguments[f.name] for f in fields(cls) if f.name in arguments}
+        return {f.name: plain(arguments[f.name]) for f in fields(cls) if f.name in arguments}
 
     def __post_init__(self) -> None:
         # An estimated center has a calibrated test for these two symmetries only.

@@ -8,9 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import widen
+from ..base.numerics import constants, widen
 
 FINER = "finer"
+# The omnibus statistic is log Σ w exp(βz) / β. In high dimensions the widest kernel repeats
+# the offset, so spread counts twice to match. Both numbers were chosen by simulation.
+SHARPNESS = 1.5
+_WEIGHTS = {"spread": 2.0}
 
 
 class Estimate(NamedTuple):
@@ -79,10 +83,15 @@ class Statistic:
         """ζ̂ for one bandwidth, and otherwise a soft maximum of the z-scores."""
         if sums.shape[1] == 1 and not self.parts:
             return sums[:, 0].to(self.dtype)
+        scores = (sums / self.deviation[..., None]).to(self.dtype)
+        if not self.parts:
+            return scores.where(self.varies[..., None], 0).logsumexp(1)
         # A part that no resample changes must not count, not even as a z-score of 0.
-        constant = -math.inf if self.parts else 0
-        scores = torch.where(self.varies[..., None], sums / self.deviation[..., None], constant)
-        return scores.to(self.dtype).logsumexp(1).nan_to_num(math.nan, neginf=0)
+        scores = torch.add(
+            _log_weights(self.parts, self.dtype, sums.device), scores, alpha=SHARPNESS
+        )
+        total = scores.where(self.varies[..., None], -math.inf).logsumexp(1) / SHARPNESS
+        return total.nan_to_num(math.nan, neginf=0)
 
     def rank(
         self, null: Tensor, *, exhaustive: bool = False, stop_after: int | None = None
@@ -108,3 +117,14 @@ class Statistic:
         """The estimate, if these sums are ζ̂."""
         zeta, error, sigma = (t.to(self.dtype) for t in (self.observed, standard_error, sigma))
         return Estimate(zeta, self.zscore, error, sigma)
+
+
+def joined(first: Tensor, second: Tensor) -> Tensor:
+    """The omnibus statistic of the parts of two."""
+    return torch.logaddexp(SHARPNESS * first, SHARPNESS * second) / SHARPNESS
+
+
+@constants
+def _log_weights(parts: tuple[str, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    weights = [[math.log(_WEIGHTS.get(part, 1))] for part in parts]
+    return torch.tensor(weights, dtype=dtype, device=device)

@@ -36,7 +36,7 @@ class SymmetryResult:
     Attributes:
         pvalue: `(...)`. Reject symmetry at level α if it is at most α. It is float64 where the
             device has that, so that 50/1000 compares equal to 0.05.
-        statistic: `(...)`. The log-sum-exp of all z-scores, or for `statistic="zeta"` at one
+        statistic: `(...)`. A soft maximum of all z-scores, or for `statistic="zeta"` at one
             bandwidth, ζ̂.
         null_distribution: `(..., B)`. The statistic of each resample, NaN after an early stop.
         n_resamples: `(...)`. How many resamples the p-value rests on.

@@ -1,7 +1,7 @@
 """The block test for rows that arrive one batch after another."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,13 +9,13 @@ from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..base.limits import MAX_ROWS
-from ..base.numerics import wide_dtype
+from ..base.numerics import wide_dtype, widen
 from ..base.progress import ignore
 from ..base.seeds import Seeds
 from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
-from ..kernel.bandwidth import fit_bandwidths
+from ..kernel.bandwidth import fit_bandwidths, follow_data
 from ..kernel.bank import KernelBank
 from ..kernel.harmonics import PARTS, Moments
 from .fold import Fold
@@ -66,53 +66,60 @@ class State(NamedTuple):
         return cls(seen, pending, sigma, wide, fold)
 
 
-@dataclass(frozen=True)
 class Stream:
-    """Rows wait in a buffer and are folded when it is full, however the batches were cut."""
+    """Rows wait in a buffer and are folded when it is full, however the batches were cut.
 
-    options: Options
-    seeds: Seeds
-    rank: int
+    What it needs to know of its state it keeps on the host, so that an update reads nothing back.
+    """
 
-    @property
-    def block(self) -> int:
-        return self.options.block(MAX_ROWS)
+    def __init__(self, options: Options, seeds: Seeds, rank: int, state: State | None) -> None:
+        self.options = replace(options, bandwidth=fit_bandwidths(options.bandwidth, ()))
+        self.seeds, self.rank, self.block = seeds, rank, options.block(MAX_ROWS)
+        self._rows_each = 2 if options.differences else 1
+        # Enough whole blocks to reach every sign of the fold once:
+        self.capacity = -(-options.fold_size // self.block) * self.block * self._rows_each
+        self.seen, self._settled = 0 if state is None else int(state.seen), None
+        self.state = state or self._start(0, torch.float32, torch.device("cpu"))
+        if state is not None and state.sigma.all():
+            self._settled = KernelBank.of(options.kernel, state.sigma, state.wide)
 
-    @property
-    def capacity(self) -> int:
-        """Enough whole blocks to reach every sign of the fold once."""
-        blocks = -(-self.options.fold_size // self.block)
-        return blocks * self.block * self._rows_each
-
-    @property
-    def _rows_each(self) -> int:
-        return 2 if self.options.differences else 1
-
-    def start(self, d: int, dtype: torch.dtype, device: torch.device) -> State:
-        """The state before any row."""
-        k = len(fit_bandwidths(self.options.bandwidth, ()))
-        sigma = torch.zeros(1, k, dtype=wide_dtype(device), device=device)
+    def _start(self, d: int, dtype: torch.dtype, device: torch.device) -> State:
+        sigma = torch.zeros(1, len(self.options.bandwidth), dtype=wide_dtype(device), device=device)
         fold = Fold.empty(sigma, MAX_ROWS, d, self.options, dtype)
         pending = torch.zeros(self.capacity, d, dtype=dtype, device=device)
-        return State(torch.tensor(0, device=device), pending, sigma, sigma > 0, fold)
+        return State(
+            torch.zeros((), dtype=torch.int64, device=device), pending, sigma, sigma > 0, fold
+        )
 
-    def push(self, state: State, x: Tensor) -> None:
-        """Take in rows `(n, d)`, in place."""
+    def push(self, x: Tensor) -> None:
+        """Take in rows `(n, d)`. The first show the dimension, the type and the device."""
+        if not self.seen:
+            self.state = self._start(x.shape[1], x.dtype, x.device)
+        elif x.dtype == torch.float64:
+            self.state = self.state._replace(
+                pending=widen(self.state.pending), fold=self.state.fold.map(widen)
+            )
         while len(x):
-            filled = int(state.seen) % self.capacity
+            filled = self.seen % self.capacity
             taken, x = x.tensor_split([self.capacity - filled])
-            state.pending[filled : filled + len(taken)] = taken
+            self.state.pending[filled : filled + len(taken)] = taken
             if filled + len(taken) == self.capacity:
-                self._fold(state, self.capacity)
-            state.seen.add_(len(taken))
+                self._fold(self.capacity)
+            self.seen += len(taken)
+            self.state.seen.fill_(self.seen)
 
-    def result(self, state: State, ranks: Ranks) -> SymmetryResult:
-        """Test all that the ranks have seen, last short blocks included. `state` is unchanged."""
-        state = State.of({key: tensor.clone() for key, tensor in state.tensors().items()})
+    def result(self, ranks: Ranks, device: torch.device) -> SymmetryResult:
+        """Test all that the ranks have seen, last short blocks included. The state is unchanged."""
+        device = self.state.pending.device if self.seen else device
+        state = State.of({key: t.to(device, copy=True) for key, t in self.state.tensors().items()})
         with ranks.together():
-            self._fold(state, int(state.seen) % self.capacity)
-        own = (int(state.seen), state.pending.shape[1], state.pending.dtype, self.seeds)
-        peers = ranks.gather((*own, self._options_for(state).statistic))
+            if self.seen:
+                Stream(self.options, self.seeds, self.rank, state)._fold(self.seen % self.capacity)
+        # A state without the omnibus statistic's sums, as of format 1, goes on with ζ̂.
+        statistic = "zeta" if self.seen and not state.fold.moments else self.options.statistic
+        peers = ranks.gather(
+            (self.seen, state.pending.shape[1], state.pending.dtype, self.seeds, statistic)
+        )
         seen, dims, dtypes, seeds, statistics = zip(*peers, strict=True)
         n = max(seen) // self._rows_each
         if n < 2:
@@ -128,7 +135,7 @@ class Stream:
 
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         fold, k = state.fold, state.sigma.shape[1]
-        if not state.seen:
+        if not self.seen:
             fold = Fold.empty(state.sigma, MAX_ROWS, d, options, dtype)
         if not options.omnibus:
             fold = Fold(fold.matrix[:, :k], fold.sums[:, :k], None, {})
@@ -138,40 +145,34 @@ class Stream:
         outcome = resample(fold, n, d, sigma, options.symmetry.weight, options, seeds[0])
         return assemble([outcome], (sum(seen), d), options, ranks)
 
-    def _options_for(self, state: State) -> Options:
-        """A state without the omnibus statistic's sums, as of format 1, goes on with ζ̂."""
-        lacking = bool(state.seen) and not state.fold.moments
-        return replace(self.options, statistic="zeta") if lacking else self.options
-
-    def _fold(self, state: State, count: int) -> None:
+    def _fold(self, count: int) -> None:
         """Fold the first `count` rows of the buffer."""
         n = count // self._rows_each
         if n < 2:
             return
-        rows = Rows.of(state.pending[:count])
+        rows = Rows.of(self.state.pending[:count])
         center = fit_center(self.options.center, rows)
         if isinstance(center, str):  # each row less the next
             pairs = torch.arange(2 * n, device=rows.device).view(1, n, 2)
             sample = Sample(rows, pairs[..., 0], pairs[..., 1])
         else:
             sample = Sample(rows, center=center, unit=self.options.symmetry.unit)
-        bank = self._bank(state, sample)
+        bank = self._settled or self._choose_bank(sample)
 
-        before = int(state.seen) // self.capacity * self.capacity // (self.block * self._rows_each)
+        before = self.seen // self.capacity * self.capacity // (self.block * self._rows_each)
         seeds = self.seeds.branch("rank", self.rank)
         for chunk in filter(None, sample.chunks(bank.unit, self.block)):
             chunk = chunk._replace(range=chunk.range._replace(first=before + chunk.range.first))
             twins = checked_twins(chunk.z, None, self.options, seeds, chunk.range.first)
-            state.fold.add(chunk, twins, bank, self.options, ignore)
+            self.state.fold.add(chunk, twins, bank, self.options, ignore)
 
-    def _bank(self, state: State, sample: Sample) -> KernelBank:
+    def _choose_bank(self, sample: Sample) -> KernelBank:
         """The bandwidths, fixed for good by the first buffer that holds a non-zero row."""
-        options = replace(self.options, bandwidth=fit_bandwidths(self.options.bandwidth, ()))
-        if state.sigma.all():
-            return KernelBank.of(options.kernel, state.sigma, state.wide)
-        r = sample.radii()
-        bank = kernels_for(r, sample.rows, options, sample.n)
+        r, (_, _, sigma, wide, _) = sample.radii(), self.state
+        bank = kernels_for(r, sample.rows, self.options, sample.n)
+        if follow_data(self.options.bandwidth):  # without asking the device whether that is now
+            sigma.copy_(sigma.where(sigma > 0, bank.sigma * r.any()))
+            return replace(bank, sigma=sigma.where(sigma > 0, bank.sigma))
         if r.any():
-            state.sigma.copy_(bank.sigma)
-            state.wide.copy_(bank.wide)
+            self._settled = replace(bank, sigma=sigma.copy_(bank.sigma), wide=wide.copy_(bank.wide))
         return bank

@@ -64,17 +64,22 @@ class Grid:
         return self.basis[:, rows] @ table @ self.basis.mT
 
 
-def chebyshev_total(r: Tensor, count: int, tabulate: Callable[[Tensor], Tensor]) -> Tensor:
-    """The total of `Grid.chebyshev(r, count).row_sums`, with its gradient in closed form.
+def chebyshev_total(
+    r: Tensor, count: int, tabulate: Callable[[Tensor], Tensor], block: int, real: Tensor | None
+) -> Tensor:
+    """Σ f(rᵢ, rⱼ) over the `real` pairs i ≠ j inside consecutive blocks, on `count` nodes.
 
-    A training step is short enough that autograd's many small operations would show in it.
+    Its gradient is in closed form: a training step is short enough that autograd's many small
+    operations would show in it.
     """
-    chart = _Chart(r.detach(), count)
+    chart, (m, n) = _Chart(r.detach(), count), r.shape
     coefficients = chart.to_coefficients @ tabulate(chart.nodes) @ chart.to_coefficients.T
-    polynomials = chart.phases.cos()
-    others = (polynomials.sum(1, keepdim=True) - polynomials) @ coefficients
+    polynomials = chart.phases.cos() if real is None else chart.phases.cos() * real[..., None]
+    blocks = torch.nn.functional.pad(polynomials, (0, 0, 0, -n % block)).view(m, -1, block, count)
+    others = (blocks.sum(2, keepdim=True) - blocks).flatten(1, 2)[:, :n] @ coefficients
     total = (others * polynomials).sum((1, 2))
     slope = (others * chart.phases.sin()) @ chart.degrees / chart.phases[..., 1].sin()
+    slope = slope if real is None else slope * real
     return linearised(total, r, slope * chart.position_slope(), 2.0)
 
 

@@ -131,26 +131,42 @@ class Custom(Kernel):
 
     def __init__(self, profile: Callable[[Tensor], Tensor]) -> None:
         self.profile = profile
-        q = torch.tensor([[0.0, 1.0, 1e12]], device="cpu")
-        values = profile(q.clone())
+        if torch.compiler.is_compiling():
+            return
+        q = torch.tensor([[0.0, 1.0, 1e12]], dtype=torch.float32, device="cpu")
+        try:
+            values = profile(q.clone())
+        except RuntimeError:  # it holds tensors on a device, which a check would have to wait for
+            return
         if not isinstance(values, Tensor) or values.shape != q.shape:
             raise TypeError(
                 "a kernel function must map a tensor of squared distances to a tensor of its shape"
             )
-        if not (values.isfinite().all() and values[0, 0] > values[0, 1:].abs().max()):
+        if values.is_cpu and not (
+            values.isfinite().all() and values[0, 0] > values[0, 1:].abs().max()
+        ):
             raise ValueError(
                 "a kernel function must be finite and largest at distance zero, but gave "
                 f"{values[0].tolist()} at squared distances {q[0].tolist()}"
             )
 
     def value(self, u: Tensor) -> Tensor:
-        return self.profile(u.clamp(torch.finfo(u.dtype).tiny, 1e12))
+        return self.profile(u.clamp(torch.finfo(u.dtype).tiny, 1e12)).to(u.dtype)
 
     def less_one(self, u: Tensor) -> Tensor:
         return self.value(u) - self.value(u.new_zeros(1))
 
     def slope(self, u: Tensor) -> Tensor:
-        slope: Tensor = torch.func.grad(lambda q: self.value(q).sum())(u)
+        slope: Tensor
+        if torch.compiler.is_compiling():
+            slope = torch.func.grad(lambda q: self.value(q).sum())(u)
+        else:  # these hooks hide this small graph from activation checkpointing
+            with (
+                torch.enable_grad(),
+                torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach),
+            ):
+                q = u.detach().requires_grad_()
+                slope = torch.autograd.grad(self.value(q).sum(), q)[0].contiguous()
         return slope.masked_fill_(u <= _cusp(u), 0)
 
 

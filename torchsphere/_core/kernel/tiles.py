@@ -41,22 +41,29 @@ class Tile(NamedTuple):
             own.narrow(-1, self.column, along_columns.shape[-1]).add_(along_columns)
 
 
-def panels(sides: Sequence[Tensor], size: int) -> list[Tensor]:
-    """Cut the rows into panels of `size`, with the sides stacked and each row as [z, 1, ‖z‖²]."""
-    cut = []
-    for parts in zip(*[side.split(size, -2) for side in sides], strict=True):
-        z = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
-        squares = norm(z).square()[..., None]
-        cut.append(torch.cat([z, torch.ones_like(squares), squares], -1))
-    return cut
+def panel(parts: Sequence[Tensor]) -> Tensor:
+    """Some rows of each side, stacked, each as [z, 1, ‖z‖²]."""
+    z = parts[0] if len(parts) == 1 else torch.cat(list(parts), -2)
+    squares = norm(z).square()[..., None]
+    return torch.cat([z, torch.ones_like(squares), squares], -1)
+
+
+def _split(sides: Sequence[Tensor], size: int) -> Iterator[tuple[Tensor, ...]]:
+    return zip(*[side.split(size, -2) for side in sides], strict=True)
 
 
 def products(
-    cut: list[Tensor], team: Ranks, on_left: Callable[[Tensor], Tensor] | None = None
+    cut: list[Tensor],
+    team: Ranks,
+    on_left: Callable[[Tensor], Tensor] | None = None,
+    rows: int | None = None,
 ) -> Iterator[tuple[int, int, Tensor]]:
-    """This rank's inner products between panels i ≤ j. Each may overwrite the one before."""
+    """This rank's inner products between panels i ≤ j, for i below `rows`.
+
+    Each may overwrite the one before.
+    """
     job, product = 0, None
-    for i, panel in enumerate(cut):
+    for i, panel in enumerate(cut[:rows]):
         left = panel if on_left is None else on_left(panel)
         for j in range(i, len(cut)):
             if team.owns(job):
@@ -65,8 +72,10 @@ def products(
             job += 1
 
 
-def distances(cut: list[Tensor], scale: float, team: Ranks) -> Iterator[tuple[int, int, Tensor]]:
-    """`scale` · ‖z − z′‖² between `panels`, from one matrix product each."""
+def distances(
+    cut: list[Tensor], scale: float, team: Ranks, rows: int | None = None
+) -> Iterator[tuple[int, int, Tensor]]:
+    """`scale` · ‖z − z′‖² between panels, from one matrix product each."""
 
     def on_left(panel: Tensor) -> Tensor:
         left = panel * (-2 * scale)
@@ -74,7 +83,7 @@ def distances(cut: list[Tensor], scale: float, team: Ranks) -> Iterator[tuple[in
         left[..., -1] = scale
         return left
 
-    return products(cut, team, on_left)
+    return products(cut, team, on_left, rows)
 
 
 def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
@@ -114,7 +123,7 @@ def tiles(
     if cosines:
         evaluated = _through_cosines(sides, size, kernel.scale, team, bands)
     else:
-        found = distances(panels(sides, size), kernel.scale, team)
+        found = distances(list(map(panel, _split(sides, size))), kernel.scale, team)
         evaluated = ((i, j, bands(u)) for i, j, u in found)
     for i, j, tile in evaluated:
         for band, values in enumerate(tile):
@@ -131,8 +140,8 @@ def _through_cosines(
     bands: Callable[[Tensor], Iterator[Tensor]],
 ) -> Iterator[tuple[int, int, Iterator[Tensor]]]:
     """Distances follow from cosines at any radii, where the converse would cancel badly."""
-    cut = [torch.cat(parts, -2) for parts in zip(*[s.split(size, -2) for s in sides], strict=True)]
-    r = [norm(panel)[..., None] for panel in cut]
+    cut = [torch.cat(parts, -2) for parts in _split(sides, size)]
+    r = [norm(rows)[..., None] for rows in cut]
     for i, j, cos in products(list(map(unit_rows, cut)), team):
         u = torch.addcmul(scale * r[j].mT, cos, -2 * scale * r[i])
         torch.addcmul(scale * r[i] ** 2, u, r[j].mT, out=u)

@@ -1,0 +1,73 @@
+"""Count on the CPU what an accelerator would do: operators, reads from the device, and memory."""
+
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torchsphere._core.base import workspace
+
+# Each makes the host wait: for values, or for a shape that depends on them.
+_READS = {"item", "tolist", "numpy", "cpu", "equal", "allclose", "nonzero", "unique", "bincount"}
+_READS |= {
+    "__bool__",
+    "__int__",
+    "__float__",
+    "__index__",
+    "linalg_svd",
+    "linalg_eigvalsh",
+    "linalg_eigh",
+}
+
+
+class Reads(TorchFunctionMode):
+    """Counts the calls that would wait for a device, even those on tensors kept on the host."""
+
+    count = 0
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        index = tree_leaves(args[1]) if name == "__getitem__" else []
+        masked = any(isinstance(i, Tensor) and i.dtype == torch.bool for i in index)
+        self.count += name in _READS or masked
+        return func(*args, **(kwargs or {}))
+
+
+class Operators(TorchDispatchMode):
+    """Counts the operators dispatched, and the peak bytes of the tensors that they make."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.count = self.views = self.bytes = self.peak = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.count, self.views = self.count + 1, self.views + func.is_view
+        given = {
+            id(x.untyped_storage()) for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)
+        }
+        for x in tree_leaves(result):
+            if isinstance(x, Tensor) and id(storage := x.untyped_storage()) not in given:
+                self.bytes += storage.nbytes()
+                weakref.finalize(storage, self._free, storage.nbytes())
+        self.peak = max(self.peak, self.bytes)
+        return result
+
+    def _free(self, size: int) -> None:
+        self.bytes -= size
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator() -> Iterator[None]:
+    """Use the tiles and working sets of an accelerator."""
+    with mock.patch.object(workspace, "CPU", workspace.ACCELERATOR):
+        yield

@@ -1,0 +1,98 @@
+"""From a model's output, with its views, positions and padding, to one row for each sample."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.numerics import working_dtype
+from .arrays import as_tensor
+
+POOLS = ("random", "mean", "first", "last")
+
+
+class Pooled(NamedTuple):
+    """Rows `(views, n, d)`, and which have a real position `(views, n)` if there was a mask."""
+
+    rows: Tensor
+    real: Tensor | None
+
+
+def check_layout(layout: object) -> str:
+    """Return `layout` if it names the axes."""
+    if not isinstance(layout, str):
+        raise TypeError(f"layout must be a string such as 'ntd', got {layout!r}")
+    once = layout.count("n") == layout.count("d") == 1 and layout.count("v") <= 1
+    if not (once and layout.isalpha()):
+        raise ValueError(
+            f"layout {layout!r} must have one letter for each axis: one n for the samples, one d "
+            "for the features, perhaps a v for views, and others for positions, as in 'ntd'"
+        )
+    return str(layout)
+
+
+def pool_positions(
+    z: Tensor, layout: str, mask: Tensor | None, pool: str, generator: torch.Generator | None
+) -> Pooled:
+    """One row for each view of each sample. A sample that is all padding gets a zero row."""
+    if z.ndim != len(layout):
+        raise ValueError(
+            f"layout {layout!r} names {len(layout)} axes, but z has shape {tuple(z.shape)}"
+        )
+    if mask is not None:
+        mask = _arranged(_checked(mask, z, layout).unsqueeze(layout.index("d")), layout)
+    z = _arranged(z, layout)
+    views, n, positions, d = z.shape
+    if not positions:
+        raise ValueError("z has no position to take a row from")
+
+    if positions == 1:
+        rows = z[:, :, 0]
+    elif pool == "mean":
+        count = positions if mask is None else mask.sum(2).clamp(min=1)
+        real = z if mask is None else z.where(mask, 0)  # padding may hold NaN
+        rows = real.sum(2, dtype=working_dtype(z)) / count
+        rows = rows.to(z.dtype) if z.is_floating_point() else rows
+    else:
+        keys = torch.arange(1, positions + 1, device=z.device)[:, None].expand(views, n, -1, 1)
+        if pool == "random":
+            keys = torch.randint(1, 2**31, keys.shape, generator=generator, device=z.device)
+        keys = keys.flip(2) if pool == "first" else keys
+        chosen = (keys if mask is None else keys * mask).argmax(2, keepdim=True)
+        rows = z.gather(2, chosen.expand(views, n, 1, d))[:, :, 0]
+    if mask is None:
+        return Pooled(rows, None)
+    return Pooled(rows.where(mask.any(2), 0), mask.any(2)[..., 0])
+
+
+def likely_layouts(ndim: int) -> str:
+    """For a warning: the layouts that so many axes usually have."""
+    if ndim == 3:
+        return "layout='ntd' for tokens, and 'vnd' or 'nvd' for views"
+    places = "thw"[5 - ndim :] if ndim < 6 else "p" * (ndim - 2)
+    return f"layout='nd{places}' for feature maps, and 'vn{places[1:]}d' for views of them"
+
+
+def _arranged(x: Tensor, layout: str) -> Tensor:
+    """`(views, n, positions, d)`."""
+    if "v" not in layout:
+        x, layout = x[None], "v" + layout
+    x = x.movedim([layout.index(letter) for letter in "vnd"], [0, 1, -1])
+    return x.reshape(x.shape[0], x.shape[1], math.prod(x.shape[2:-1]), x.shape[-1])
+
+
+def _checked(mask: Tensor, z: Tensor, layout: str) -> Tensor:
+    shape = tuple(size for size, letter in zip(z.shape, layout, strict=True) if letter != "d")
+    if not isinstance(mask, Tensor):
+        mask = as_tensor(mask, "mask")
+    if tuple(mask.shape) != shape:
+        raise ValueError(
+            f"mask must have the shape of z without d, {shape}, got {tuple(mask.shape)}"
+        )
+    can_look = mask.is_floating_point() and mask.is_cpu and not torch.compiler.is_compiling()
+    if can_look and (mask < 0).any():
+        raise ValueError(
+            "mask must be true or 1 at real positions: for an additive one, pass mask == 0"
+        )
+    return mask.to(z.device) != 0

@@ -1,0 +1,94 @@
+"""What the two modules share: a few scalars of state that survive how real models are built."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ._core.base.checks import warn
+
+_MARK = "_is_hf_initialized"
+
+
+class ScalarModule(nn.Module):
+    """A module whose whole state is scalars with known starting values."""
+
+    _warned: tuple[str, ...] = ()
+    _assigned: tuple[str, ...] = ()  # those that replaced a meta tensor, perhaps with no value
+
+    def _initial(self) -> dict[str, float]:
+        """Each scalar's name and starting value."""
+        raise NotImplementedError
+
+    def _register(self, name: str, *, learnable: bool) -> None:
+        value = torch.tensor(self._initial()[name])
+        if learnable:
+            self.register_parameter(name, nn.Parameter(value))
+        else:
+            self.register_buffer(name, value)
+
+    def reset_parameters(self) -> None:
+        """Return to the state as constructed. FSDP calls this on modules from the meta device."""
+        for name, value in self._initial().items():
+            getattr(self, name).data.fill_(value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to_empty` would leave whatever was in memory, so the values are carried over."""
+        before = {name: getattr(self, name).detach() for name in self._initial()}
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        for name, old in before.items():
+            new = getattr(self, name).data
+            if old.is_meta:
+                new.fill_(self._initial()[name])
+            elif not new.is_meta and new.data_ptr() != old.data_ptr():
+                new.copy_(old)
+        return self
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Weights from before this module was added to a model leave it as it is."""
+        for name in self._initial():
+            value = state_dict.get(prefix + name)
+            if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
+                self._on_load(name, value, prefix)
+        if not any(prefix + name in state_dict for name in self._initial()):
+            for name, value in self._initial().items():
+                own = getattr(self, name).detach()
+                state_dict[prefix + name] = (
+                    torch.full_like(own, value, device="cpu") if own.is_meta else own
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self._assigned = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """`from_pretrained` assigns what it loads, and raw memory for what a checkpoint lacks.
+
+        It marks the former, and when it is done, the module.
+        """
+        held = vars(self).get("_parameters", {}) | vars(self).get("_buffers", {})
+        if name in held and held[name] is not None and held[name].is_meta:
+            self._assigned += (name,)
+        if name == _MARK:
+            for scalar in self._assigned:
+                if getattr(held[scalar], _MARK, False):
+                    self._on_load(scalar, held[scalar], "")
+                else:
+                    held[scalar].data.fill_(self._initial()[scalar])
+            self._assigned = ()
+        super().__setattr__(name, value)
+
+    def _on_load(self, name: str, value: Tensor, prefix: str) -> None:
+        """Called for each scalar that is about to come from a checkpoint."""
+
+    def _warn_once(self, message: str) -> None:
+        if torch.compiler.is_compiling():
+            _warn_while_tracing(message)
+        elif message not in self._warned:
+            self._warned += (message,)
+            warn(message)
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _warn_while_tracing(message: str) -> None:
+    """Runs once for each graph, and does not break it."""
+    warn(message)
