@@ -34,7 +34,7 @@ def read(*paths, **options):
 def parse(text, **options):
     notes = []
     data = text if isinstance(text, bytes) else text.encode()
-    return parse_text(data, Request(notes.append, **options)), "\n".join(notes)
+    return parse_text(data, Request(notes.append, **options)).values, "\n".join(notes)
 
 
 def lines(prefixes, separator, end=""):

@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         type=Path,
         nargs="+",
-        help=".npy, .npz, .pt, .safetensors, .parquet or delimited text, one observation a row. "
+        help=".npy, .npz, .pt, .ckpt, .safetensors, .parquet, .json, .jsonl or delimited text. "
         "Several files, or a folder, are shards of one data set",
     )
 
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = test.add_argument_group("reading the file").add_argument
     add("--columns", help="names, numbers from 1 or ranges, such as 2-5,height")
-    add("--key", help="the array to use in a file that holds several")
+    add("--key", help="the array or the column of vectors to use, if there are several")
     add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in text")
 

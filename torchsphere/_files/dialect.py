@@ -29,8 +29,8 @@ class Record(NamedTuple):
     commented: bool
 
 
-def decode(data: bytes) -> list[str]:
-    """The lines of a file. Digits are alike in all code pages, so a wrong one only mars names."""
+def decode(data: bytes | bytearray) -> str:
+    """The text of a file. Digits are alike in all code pages, so a wrong one only mars names."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:4096]:
         even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
@@ -48,9 +48,13 @@ def decode(data: bytes) -> list[str]:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
             f"line {line}: binary data, not text. The formats are .npy, .npz, .pt, .safetensors, "
-            ".parquet and delimited text"
+            ".parquet, JSON and delimited text"
         )
-    return re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def split_lines(text: str) -> list[str]:
+    return re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")
 
 
 def is_number(cell: str) -> bool:
@@ -73,6 +77,7 @@ def is_comment(line: str) -> bool:
 
 def records(lines: Sequence[str], separator: str) -> Iterator[Record]:
     """The rows that are not empty. A space as the separator means any run of spaces and tabs."""
+    csv.field_size_limit(2**31 - 1)  # a cell may hold a whole vector
     at = 0
     while at < len(lines):
         line, used = lines[at], 1

@@ -128,3 +128,11 @@ def _first_row_is_header(rows: Sequence[Record], width: int, told: bool | None) 
         f"line {rows[0].line} is ambiguous: it could be a header of column numbers or a row of "
         "data. Pass --header or --no-header"
     )
+
+
+def check_count_line(line: int, promised: int | None, count: int) -> None:
+    if promised not in (None, count):
+        raise ValueError(
+            f"line {line} announces {promised:,} rows, but {count:,} follow: "
+            "the file is truncated or was edited"
+        )

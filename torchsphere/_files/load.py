@@ -2,20 +2,24 @@
 
 import gzip
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .._core.data.rows import Rows
 from . import binary
+from .dialect import decode
+from .json_records import parse_json
+from .parquet import read_parquet
 from .request import Request, listed
+from .table import Matrix
 from .text import parse_text
 
 _MAX_TEXT_BYTES = 2**31
 
 
-def _read_text(path: Path, request: Request) -> Any:
+def _read_text(path: Path, request: Request) -> Matrix:
     too_large = ValueError(
         f"text files have a limit of {_MAX_TEXT_BYTES >> 30} GiB: save the rows as .npy, which is "
         "read in blocks"
@@ -28,19 +32,29 @@ def _read_text(path: Path, request: Request) -> Any:
             data += chunk
             if len(data) > _MAX_TEXT_BYTES:
                 raise too_large
-    return parse_text(bytes(data), request)
+    if _format(path) in _JSON:
+        return parse_json(decode(data), request)
+    return parse_text(data, request)
 
 
-_READERS: dict[str, Callable[[Path, Request], Any]] = {
+def _format(path: Path) -> str:
+    """The extension, or the one before .gz if that is JSON's."""
+    inner = Path(path.name.lower().removesuffix(".gz")).suffix
+    return inner if inner in _JSON else path.suffix.lower()
+
+
+_READERS: dict[str, Callable[[Path, Request], Matrix]] = {
     ".npy": binary.read_npy,
     ".npz": binary.read_npz,
     ".pt": binary.read_torch,
+    ".ckpt": binary.read_torch,
     ".pth": binary.read_torch,
     ".safetensors": binary.read_safetensors,
-    ".parquet": binary.read_parquet,
-    ".pq": binary.read_parquet,
+    ".parquet": read_parquet,
+    ".pq": read_parquet,
 }
-_TEXT = (".csv", ".tsv", ".txt", ".vec", ".data", ".dat", ".gz")
+_TEXT = (".csv", ".tsv", ".txt", ".vec", ".data", ".emb", ".dat", ".gz")
+_JSON = (".json", ".jsonl", ".ndjson")
 
 
 def load(paths: Sequence[Path], request: Request) -> Rows:
@@ -48,27 +62,60 @@ def load(paths: Sequence[Path], request: Request) -> Rows:
     files = [file for path in paths for file in _expand(path, request)]
     if len({file.resolve() for file in files}) < len(files):
         raise ValueError("a file is listed twice, and its rows would be duplicates")
-    matrices = [_read(file, request) for file in files]
-    for file, matrix in zip(files, matrices, strict=True):
-        if matrix.shape[1] != matrices[0].shape[1]:
+    shards = {file: _read(file, request) for file in files}
+    filled = {file: shard for file, shard in shards.items() if any(shard.values.shape)} or shards
+    first = next((file for file, shard in filled.items() if shard.names), next(iter(filled)))
+    matrices = [_matched(file, shard, first, filled[first]) for file, shard in filled.items()]
+    return Rows.stacked(matrices, [str(file) for file in filled])
+
+
+def _matched(file: Path, shard: Matrix, first: Path, model: Matrix) -> Any:
+    """The shard's columns in the first one's order. Those without names go by position."""
+    values, own, names = shard.values, shard.names, model.names
+    if own and names and own != names:
+        if sorted(own) != sorted(names) or len(set(own)) < len(own):
+            odd = [repr(name) for name in sorted(set(own) ^ set(names))] or ["their repeated names"]
             raise ValueError(
-                f"{file} has {matrix.shape[1]} columns, but {files[0]} has {matrices[0].shape[1]}"
+                f"the columns of {file} and {first} differ in {listed(odd, 6)}: shards are matched "
+                "by name, so rename them, or choose shared ones with --columns"
             )
-    return Rows.stacked(matrices, [str(file) for file in files])
+        place = {name: i for i, name in enumerate(own)}
+        values = values[:, [place[name] for name in names]]
+    if values.shape[1] != model.values.shape[1]:
+        raise ValueError(
+            f"{file} has {values.shape[1]} columns, but {first} has {model.values.shape[1]}"
+        )
+    return values
 
 
 def _expand(path: Path, request: Request) -> list[Path]:
     if not path.is_dir():
         return [path]
-    entries = sorted(path.iterdir(), key=_numeric_order)
-    files = [e for e in entries if e.suffix.lower() in (*_READERS, *_TEXT) and e.is_file()]
+    entries = list(_entries(path))
+    shown = [e for e in entries if e.is_file() and not e.name.startswith(".")]
+    # JSON beside files of another format is their metadata.
+    files = [e for e in shown if _format(e) in (*_READERS, *_TEXT)]
+    for formats in (_JSON[1:], _JSON):
+        files = files or [e for e in shown if _format(e) in formats]
     if not files:
         raise ValueError(f"{path}: the folder holds no data files")
-    if len(kinds := sorted({file.suffix.lower() for file in files})) > 1:
+    if len(kinds := sorted(set(map(_format, files)))) > 1:
         raise ValueError(f"{path}: the folder mixes {listed(kinds)} files, so name the shards")
-    if others := [entry.name for entry in entries if entry not in files]:
+    if others := sorted({entry.name for entry in set(entries).difference(files)}):
         request.note(f"{path}: left out {listed(others)}")
     return files
+
+
+def _entries(folder: Path) -> Iterator[Path]:
+    """What a folder holds, with its partitions, such as `lang=en`, opened."""
+    entries = sorted(folder.iterdir(), key=_numeric_order)
+    only_folders = all(entry.is_dir() or entry.name[0] in "._" for entry in entries)
+    for entry in entries:
+        # Partitions may also be bare values, as 2024/01 is.
+        if entry.is_dir() and ("=" in entry.name or (only_folders and entry.name[0] not in "._")):
+            yield from _entries(entry)
+        else:
+            yield entry
 
 
 def _numeric_order(path: Path) -> str:
@@ -76,7 +123,7 @@ def _numeric_order(path: Path) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
 
 
-def _read(path: Path, request: Request) -> Any:
+def _read(path: Path, request: Request) -> Matrix:
     reader = _READERS.get(path.suffix.lower(), _read_text)
     try:
         path.stat()

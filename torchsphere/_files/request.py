@@ -56,7 +56,9 @@ class Request:
 
     def refuse_key(self) -> None:
         if self.key is not None:
-            raise ValueError("--key chooses among named arrays, and this file has none: drop it")
+            raise ValueError(
+                "--key chooses among arrays or columns of vectors, and this file has none"
+            )
 
 
 def listed(items: Sequence[str], most: int = 20) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .._core.data.arrays import Array
+from .cells import looks_like_numbers
 from .dialect import (
     Record,
     decode,
@@ -18,19 +18,25 @@ from .dialect import (
     is_missing,
     is_number,
     records,
+    split_lines,
 )
-from .layout import Layout, find_layout
+from .layout import Layout, check_count_line, find_layout
 from .request import Request, listed
-from .table import EMPTY, TEXT, data_columns, describe
+from .table import EMPTY, TEXT, Matrix, data_columns, describe
+from .vector_text import read_vector_text
+from .word_vectors import read_word_vectors
 
 _SAMPLE_ROWS = 1000
 _SAMPLE_CELLS = 100_000
 
 
-def parse_text(data: bytes, request: Request) -> Array:
+def parse_text(data: bytes | bytearray, request: Request) -> Matrix:
     """The matrix of numbers in a text file's bytes."""
+    lines = split_lines(decode(data))
+    plain = (request.key, request.columns, request.header) == (None, None, None)
+    if found := (plain and read_word_vectors(lines, request)) or read_vector_text(lines, request):
+        return found
     request.refuse_key()
-    lines = decode(data)
     separator = find_separator(lines)
     head = _head(record for record in records(lines, separator) if not record.commented)
     total = sum(1 for line in lines if line.strip() and not is_comment(line))
@@ -39,6 +45,7 @@ def parse_text(data: bytes, request: Request) -> Array:
     positions = request.chosen_columns(layout.names)
     if positions is None:
         positions = [i for i in range(len(layout.names)) if i not in layout.other]
+        _refuse_hidden_numbers([row for row in head if row.line >= layout.first_line], layout)
     seen = [
         (row.line, row.cells[i])
         for row in head
@@ -48,16 +55,24 @@ def parse_text(data: bytes, request: Request) -> Array:
     decimal = request.decimal or find_decimal(seen, separator)
 
     values, count = array.array("d"), 0
-    for row in _body(records(lines, separator), layout, request):
+    for row in _body(records(lines, separator), separator, layout, request):
         values.extend(_numbers(row, positions, layout, decimal, told=request.decimal is not None))
         count += 1
-    if layout.promised not in (None, count):
-        raise ValueError(
-            f"line {head[0].line} announces {layout.promised:,} rows, but {count:,} follow: "
-            "the file is truncated or was edited"
-        )
+    check_count_line(head[0].line, layout.promised, count)
     matrix = np.asarray(values).reshape(count, len(positions))
     return data_columns(matrix, positions, layout.names, layout.other, request)
+
+
+def _refuse_hidden_numbers(rows: list[Record], layout: Layout) -> None:
+    """Stop before a column of text that may hold coordinates is left out."""
+    for i in (i for i, why in layout.other.items() if why == TEXT):
+        found = [row for row in rows if i < len(row.cells) and looks_like_numbers(row.cells[i])]
+        if 2 * len(found) > len(rows):
+            raise ValueError(
+                f"line {found[0].line}, {describe(i, layout.names)}: {found[0].cells[i]!r:.40} "
+                "looks like numbers, but would be left out as text. Put each vector in brackets "
+                "and quotes, or each number in a cell of its own, or choose with --columns"
+            )
 
 
 def _head(rows: Iterable[Record]) -> list[Record]:
@@ -71,14 +86,19 @@ def _head(rows: Iterable[Record]) -> list[Record]:
     return head
 
 
-def _body(rows: Iterable[Record], layout: Layout, request: Request) -> Iterator[Record]:
+def _body(
+    rows: Iterable[Record], separator: str, layout: Layout, request: Request
+) -> Iterator[Record]:
     """The rows of data, each checked to have the table's width."""
     width = len(layout.names)
     empty = [i for i, why in layout.other.items() if why == EMPTY]
     needed = max(set(range(width)).difference(empty)) + 1
     comments, spanning = [], []
     for row in rows:
-        cells = row.cells
+        cells, extra = row.cells, len(row.cells) - width
+        keyed = separator == " " and layout.other == {0: TEXT} and not row.commented
+        if keyed and extra > 0 and not is_number(cells[extra]):  # a key with spaces in it
+            del cells[:extra]
         # In a column of words, "#" is a word like any other.
         word = layout.other.get(0) == TEXT and len(cells) == width and is_number(cells[-1])
         if row.commented and not word:

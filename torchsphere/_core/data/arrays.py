@@ -30,6 +30,11 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
         return x
     if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub":
         x = np.ma.filled(x.astype(np.result_type(x, np.float32)), np.nan)
+    if isinstance(x, list | tuple) and _holds_tensors(x):
+        return _stacked(x, name)
+    columns = list(getattr(x, "columns", ()))
+    if len(columns) == 1 and len(x) and _is_sequence(np.asarray(x[columns[0]])[0]):
+        return as_real(x[columns[0]], name)
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -38,6 +43,8 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
         return array
     if hasattr(x, "columns"):
         return _frame_as_real(x, name)
+    if array.dtype.kind == "O" and array.ndim == 1 and any(map(_is_sequence, array)):
+        return _stacked(array, name)
     if array.dtype.kind == "O" and array.ndim and all(map(_is_real, array.flat)):
         return array.astype(np.float64)
     held = f"dtype {array.dtype}" if array.ndim else type(x).__name__
@@ -54,6 +61,36 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     return torch.from_numpy(np.array(x, np.float32 if narrow else np.float64, order="C"))
 
 
+def _is_sequence(value: object) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _holds_tensors(x: Any) -> bool:
+    while isinstance(x, list | tuple) and x:
+        x = x[0]
+    return isinstance(x, Tensor)
+
+
+def _stacked(column: Any, name: str) -> Tensor | Array:
+    """A list or a column of vectors. Tensors keep their device and their gradients."""
+    rows: list[Any] = []
+    for i, row in enumerate(column):
+        if not isinstance(row, Tensor) and not _is_sequence(row):
+            raise ValueError(
+                f"row {i} of {name} (counting from 0) is {row!r:.30}, not a vector: remove it"
+            )
+        rows.append(as_real(row, f"row {i} of {name}"))
+        if rows[i].shape != rows[0].shape:
+            raise ValueError(
+                f"{name} must be rectangular, but row {i} (counting from 0) has shape "
+                f"{tuple(rows[i].shape)} and row 0 has {tuple(rows[0].shape)}"
+            )
+    if not any(isinstance(row, Tensor) for row in rows):
+        return np.stack(rows)
+    alike = len({row.dtype for row in rows}) == 1
+    return torch.stack(rows if alike else [as_tensor(row, name) for row in rows])
+
+
 def _is_real(value: object) -> bool:
     return hasattr(value, "__float__") and not isinstance(value, str | complex)
 
@@ -65,7 +102,7 @@ def _frame_as_real(frame: Any, name: str) -> Array:
     if other or not kinds:
         raise TypeError(
             f"{name} has columns that are not numeric: {other or list(frame.columns)}. "
-            "Drop them, for instance with select_dtypes('number')"
+            "Pass the column of vectors alone, or drop them with select_dtypes('number')"
         )
     return np.asarray(frame.to_numpy(dtype=np.float64, na_value=np.nan))
 

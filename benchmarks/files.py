@@ -1,0 +1,74 @@
+"""Reading 100,000×384 embeddings beside metadata, and a quarter of that to show the growth."""
+
+import json
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.measure import Task, header, peak_mib, row
+from torchsphere._files.load import load
+from torchsphere._files.request import Request
+
+ROWS, D = 100_000, 384
+
+
+def write_words(frame: pd.DataFrame, path: Path) -> None:
+    with path.open("w") as file:
+        print(len(frame), D, file=file)
+        for key, vector in enumerate(frame["z"]):
+            print(key, " ".join(map(str, vector)), file=file)
+
+
+# How each file is written, and the lines that a user of pandas would read it with.
+FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], object], Callable[[Path], object]]] = {
+    "csv": (
+        lambda frame, path: frame.to_csv(path),
+        lambda path: np.array([json.loads(cell) for cell in pd.read_csv(path)["z"]]),
+    ),
+    "jsonl": (
+        lambda frame, path: frame.to_json(path, orient="records", lines=True),
+        lambda path: np.array(pd.read_json(path, lines=True)["z"].tolist()),
+    ),
+    "vec": (write_words, lambda path: np.loadtxt(path, skiprows=1)[:, 1:]),
+    "parquet": (
+        lambda frame, path: frame.to_parquet(path),
+        lambda path: np.stack(list(pd.read_parquet(path)["z"])),
+    ),
+}
+
+
+def reading(path: Path, ours: bool) -> Task:
+    if ours:
+        return lambda: load([path], Request(lambda note: None))
+    return lambda: FORMATS[path.suffix[1:]][1](path)
+
+
+def timed(task: Task) -> float:
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    vectors = np.random.default_rng(0).normal(size=(ROWS, D)).round(6).tolist()
+    frame = pd.DataFrame({"text": "a, b", "score": np.linspace(0, 1, ROWS), "z": vectors})
+    header("file", "MiB", "seconds", "over a quarter's", "over pandas", "peak MiB", "pandas's")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (write, _) in FORMATS.items():
+            whole, quarter = Path(folder, f"whole.{name}"), Path(folder, f"quarter.{name}")
+            write(frame, whole)
+            write(frame[: ROWS // 4], quarter)
+            own, *others = (
+                timed(reading(*how)) for how in ((whole, True), (quarter, True), (whole, False))
+            )
+            peaks = (f"{peak_mib(reading, whole, ours):.0f}" for ours in (True, False))
+            ratios = (f"{own / other:.1f}" for other in others)
+            row(name, whole.stat().st_size >> 20, f"{own:.1f}", *ratios, *peaks)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""A vector written as text in one cell."""
+
+import re
+
+from .dialect import is_missing, is_number, is_whole
+
+_SCALAR = re.compile(r"(?:np\.|numpy\.)?(?:float|u?int)\d+\(([^()]*)\)")  # as NumPy 2 prints one
+_CALL = re.compile(r"(?:np\.|numpy\.|torch\.)?(?:array|tensor)\((?=\[)")
+_OPENING = re.compile(r"(?:(?:np\.|numpy\.|torch\.)?(?:array|tensor)\()?[\[({]")
+_ONE_NUMBER = re.compile(
+    r"[-+−]?(\d+,\d+([eE][-+]?\d+)?|\d{1,3}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\s\d{3})+([.,]\d+)?))"
+)
+FRACTION = re.compile(r"[-+−]?\d*[.,]\d{3,}([eE][-+]?\d+)?")
+_CLOSING = {"[": "]", "(": ")", "{": "}"}
+_ELLIPSES = ("...", "…")
+
+
+def parse_vector(cell: str, decimal: str | None = None) -> list[float]:
+    """All the numbers in `[1, 2]`, `[1 2]`, `{1,2}`, `(1, 2)`, `array([1, 2])` or `1,2`."""
+    if any(dots in cell for dots in _ELLIPSES):
+        raise ValueError(
+            "the vector was printed with '...', so its other numbers are not in the file. "
+            "Save it in full, with tolist(), or as .npy or Parquet"
+        )
+    body, closed = _unwrapped(cell)
+    if not closed:
+        raise ValueError(f"the vector {cell!r:.40} is cut off: it has no closing bracket")
+    words = _words(body, decimal)
+    try:
+        if "_" not in body:
+            return list(map(float, words))
+    except ValueError:
+        pass
+    for word in map(str.strip, words):
+        if not (is_number(word) or is_missing(word)):
+            raise ValueError(f"{word!r:.40} is not a number, in the vector {cell!r:.40}")
+    raise ValueError("the vector has a missing value. Remove the row")
+
+
+def is_vector(cell: str, fewest_bare: int = 2, decimal: str | None = None) -> bool:
+    """Whether a cell is meant as a vector, if perhaps a damaged one."""
+    body, closed = _unwrapped(cell)
+    words = [word.strip() for word in _words(body, decimal) if word.strip() not in _ELLIPSES]
+    sample = [*words[:20], *words[20:][-20:]]
+    if _OPENING.match(cell):
+        numbers = sum(map(is_number, sample))
+        return 2 * numbers > len(sample) and (closed or len(words) > 1)
+    plain = all(map(is_number, sample))
+    return plain and len(words) >= fewest_bare and not _ONE_NUMBER.fullmatch(cell)
+
+
+def is_scalar(cell: str) -> bool:
+    """Whether a cell is one number, and not several joined by commas."""
+    return is_number(cell) and ("," not in cell or bool(_ONE_NUMBER.fullmatch(cell)))
+
+
+def looks_like_numbers(cell: str) -> bool:
+    """Whether leaving this text out could lose coordinates. Lists of token ids could not."""
+    words = [word for word in re.split(r"[\s;|()\[\]{}]+|,(?!\d+$)", cell[:200]) if word]
+    if any(FRACTION.fullmatch(word) for word in words):
+        return 2 * sum(map(is_number, words)) >= len(words)
+    fragment = sum(map(cell.count, "[({")) != sum(map(cell.count, "])}"))
+    numeric = bool(words) and all(map(is_number, words))
+    return numeric and (
+        fragment or not all(map(is_whole, words)) or bool(_ONE_NUMBER.fullmatch(cell))
+    )
+
+
+def _unwrapped(cell: str) -> tuple[str, bool]:
+    """What stands inside the brackets, and whether they all close."""
+    if call := _CALL.match(cell):
+        cell = cell[call.end() : cell.rfind("]") + 1 or None]
+    if "(" in cell[1:]:
+        cell = _SCALAR.sub(r"\1", cell)
+    if cell[:1] not in _CLOSING:
+        return cell, True
+    # Brackets are doubled in a batch of one, and at the two ends of a printed matrix.
+    return cell.lstrip("[({ ").rstrip("])} "), cell[-1] == _CLOSING[cell[0]]
+
+
+def _words(body: str, decimal: str | None) -> list[str]:
+    body = body.replace("−", "-")
+    if ";" in body or decimal == ",":
+        return body.replace(", ", " ").replace(",", ".").replace(";", " ").split()
+    return body.removesuffix(",").split(",") if "," in body else body.split()
