@@ -69,6 +69,7 @@ TEXTS = {
     "after a space": keyed(CELLS["list"], " "),
     "alone": "".join(f"{row.tolist()}\n" for row in X),
     "a printed matrix": str(X),
+    "under a title": "Report,\n,\nid,z\n" + keyed(CELLS["list"], ","),
     "numbers as keys": "12 20\n" + keyed(bare(" "), " ", np.arange(12) * 7 % 31),
     "odd keys": "12 20\n" + keyed(bare(" "), " ", KEYS),
     "no count line": keyed(bare(" "), " ", [*"abcdefghij", "at home", "z z"]),
@@ -168,6 +169,7 @@ def test_json(name, tmp_path):
             json_lines({"x": 0.5, "y": i / 7, "embedding": "AAAA"} for i in range(9)),
             "cannot be read",
         ),
+        (json_lines({"x": r[0], "y": r[1], "z": list(map(str, r))} for r in ROWS), "as text"),
         (json_lines({"id": i, "z": ROWS[:3]} for i in range(9)), "'z'.*several vectors"),
     ],
     ids=lambda value: value[:20],
@@ -208,6 +210,8 @@ def test_parquet_errors_name_the_row_or_the_columns(tmp_path):
     for columns, message in [
         (META | {"z": [None, *ROWS[1:]]}, "row 0 .* 'z' is null"),
         (META | {"z": [None, *[[1, 2, 3]] * 11]}, "row 0 .* 'z' is null"),
+        ({"x": X[:, 0], "y": X[:, 1], "z": X[:, 2].astype(str)}, "'z'.*numbers stored as text"),
+        ({"x": X[:, 0], "y": X[:, 1], "z": X.astype(str).tolist()}, "'z'.*stored as text"),
         (
             {"text": META["text"], "blob": [b"x"] * 12},
             "d = 0.*'text'.*labels or text.*'blob'.*binary",

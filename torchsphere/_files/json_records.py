@@ -12,7 +12,7 @@ from typing import Any
 
 from .cells import is_vector
 from .request import Request
-from .table import RAGGED, TEXT, Matrix, select_columns, table_of
+from .table import RAGGED, Matrix, kind_of_text, select_columns, table_of
 from .vectors import Collector, Vectors, choose_vectors
 
 _BLANKS = re.compile(r"\s*")
@@ -77,15 +77,17 @@ class _Tables:
             self._add_list(path, value, within)
         elif type(value) in _NUMBERS and within:
             self._column(self.numbers, path, within).add([float(value)])
-        elif (
-            isinstance(value, str)
-            and within
-            and (path in self.vectors or (path not in self.others and is_vector(value, 3)))
-        ):
+        elif within and self._spells_vector(path, value):
             place = functools.partial(_record, self.rows[within[-1]] - 1)
             self._column(self.vectors, path, within).add_cell(value, self.decimal, place)
-        elif value is not None:
-            self.others[path] = TEXT
+        elif value is not None and path not in self.others:
+            self.others[path] = kind_of_text(value)
+
+    def _spells_vector(self, path: str, value: Any) -> bool:
+        """The first string at a path decides for the others."""
+        if not isinstance(value, str) or path in self.others:
+            return False
+        return path in self.vectors or is_vector(value, 3)
 
     def _add_list(self, path: str, items: list[Any], within: tuple[str, ...]) -> None:
         kinds = set(map(type, items))
@@ -106,8 +108,8 @@ class _Tables:
                 self.others[path] = _NESTED
             else:  # a record without names, such as [id, vector]
                 self.add(path, {str(i + 1): item for i, item in enumerate(items)}, within)
-        elif items:
-            self.others[path] = _NESTED if list in kinds else TEXT
+        elif items and path not in self.others:
+            self.others[path] = _NESTED if list in kinds else kind_of_text(items)
 
     def _column(
         self, columns: dict[str, Collector], path: str, within: tuple[str, ...]

@@ -11,7 +11,7 @@ from .._core.data.arrays import Array
 from .._extras import require
 from .cells import is_vector
 from .request import Request
-from .table import INDEX, RAGGED, TEXT, Matrix, describe, table_of
+from .table import INDEX, RAGGED, Matrix, describe, kind_of_text, table_of
 from .vectors import ABSENT, Collector, Vectors, choose_vectors
 
 _LISTS = ("list", "large_list", "fixed_size_list", "list_view", "large_list_view")
@@ -24,7 +24,7 @@ def read_parquet(path: Path, request: Request) -> Matrix:
     names, kinds = table.column_names, table.schema.types
     if not table.num_rows:
         return Matrix(np.empty((0, 0)))
-    other = {i: _why_not(kind) for i, kind in enumerate(kinds) if not _is_numeric(kind)}
+    other = {i: _why_not(table.column(i)) for i, kind in enumerate(kinds) if not _is_numeric(kind)}
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
 
     chosen = request.chosen_columns(names)
@@ -48,10 +48,14 @@ def _is_numeric(kind: Any) -> bool:
     return _is(kind, "floating", "integer", "decimal")
 
 
-def _why_not(kind: Any) -> str:
+def _why_not(column: Any) -> str:
+    kind, head = column.type, column[:20].drop_null()
+    if _is(kind, *_LISTS) and _is(kind.value_type, "string", "large_string"):
+        return kind_of_text([word for words in head.to_pylist() for word in words])
     if _is(kind, *_LISTS) and _is_numeric(kind.value_type):
         return RAGGED
-    return TEXT if _is(kind, "string", "large_string", "dictionary") else f"of type {kind}"
+    text = _is(kind, "string", "large_string", "dictionary")
+    return kind_of_text(head.to_pylist()) if text else f"of type {kind}"
 
 
 def _floats(column: Any, dtype: str | None = None) -> Array:

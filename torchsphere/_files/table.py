@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.data.arrays import Array
+from .cells import FRACTION
 from .request import Request, listed
 
 INDEX, TEXT, EMPTY = "a row index", "labels or text", "empty"
+DIGITS = "numbers stored as text"
 RAGGED = "lists that are not vectors of one length"
 
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|idx|id|row|.*[_ .]id|level_0|\.\.\.1", re.I)
@@ -27,6 +29,13 @@ class Matrix(NamedTuple):
 def describe(position: int, names: Sequence[str | None]) -> str:
     """A column as messages name it, counting from 1."""
     return f"column {position + 1}" + (f" ({names[position]!r:.40})" if names[position] else "")
+
+
+def kind_of_text(sample: Any) -> str:
+    """Why a string, or a list of them, is left out. With long fractions it may be the data."""
+    words = sample if isinstance(sample, list) else [sample]
+    fractions = sum(isinstance(word, str) and bool(FRACTION.fullmatch(word)) for word in words)
+    return DIGITS if 2 * fractions > len(words) else TEXT
 
 
 def data_columns(
@@ -78,10 +87,11 @@ def table_of(
     chosen = request.chosen_columns(names)
     if unusable := [describe(i, names) for i in chosen or () if other.get(i, INDEX) != INDEX]:
         raise ValueError(f"{listed(unusable)} does not hold numbers")
-    if chosen is None and (meant := [i for i in other if _VECTOR_NAME.fullmatch(names[i])]):
+    meant = [i for i in other if other[i] == DIGITS or _VECTOR_NAME.fullmatch(names[i])]
+    if chosen is None and meant:
         raise ValueError(
-            f"{describe(meant[0], names)} cannot be read as vectors ({other[meant[0]]}): save it "
-            "as one list of numbers for each row, or choose other columns with --columns"
+            f"{describe(meant[0], names)} cannot be read as data ({other[meant[0]]}): save it "
+            "as numbers or lists of numbers, or choose other columns with --columns"
         )
     positions = chosen or [i for i in range(len(names)) if i not in other]
     columns = [column(i) for i in positions]

@@ -5,7 +5,7 @@ import itertools
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 
 from .cells import is_scalar, is_vector, looks_like_numbers
 from .dialect import Record, is_missing, is_number, is_whole, records
@@ -107,23 +107,41 @@ def _width(rows: list[list[str]], positions: list[int]) -> int:
     return Counter(len(cells) for cells in rows if len(cells) > positions[-1]).most_common(1)[0][0]
 
 
+def _split(
+    rows: Iterator[Record], positions: list[int], width: int, request: Request
+) -> tuple[list[Record], Iterator[Record]]:
+    """The rows above the data, and the data. Rows with a null vector can be either."""
+
+    def is_data(row: Record) -> bool:
+        own = (row.cells[i] for i in positions if i < len(row.cells))
+        return any(is_vector(cell, decimal=request.decimal) for cell in own)
+
+    def is_damaged(row: Record) -> bool:
+        whole = len(row.cells) == width and not row.commented
+        return whole and all(
+            is_missing(row.cells[i]) or row.cells[i][0] in "[({" for i in positions
+        )
+
+    above, told = [], int(bool(request.header))
+    for row in rows:
+        above.append(row)
+        if len(above) > told and is_data(row):
+            break
+    start = len(above) - 1
+    while start > told and is_damaged(above[start - 1]):
+        start -= 1
+    below = (row for row in rows if not row.commented or is_data(row))
+    return above[:start], itertools.chain(above[start:], below)
+
+
 def _read(
-    rows: Iterable[Record], positions: list[int], width: int, request: Request
+    rows: Iterator[Record], positions: list[int], width: int, request: Request
 ) -> Matrix | None:
     columns, lines = {i: Collector() for i in positions}, array.array("q")
-    above: list[Record] = []
+    above, body = _split(rows, positions, width, request)
     first: list[str] = []
-    for row in rows:
-        own = [row.cells[i] for i in positions if i < len(row.cells)]
-        if not lines or row.commented:
-            is_data = any(is_vector(cell, decimal=request.decimal) for cell in own)
-            damaged = len(row.cells) == width and all(is_missing(c) or c[0] in "[({" for c in own)
-            if not (is_data or (damaged and not row.commented)) or (
-                request.header and not above and not lines
-            ):
-                above += [] if lines else [row]
-                continue
-            first = first or row.cells
+    for row in body:
+        first = first or row.cells
         if len(row.cells) <= positions[0] or any(row.cells[width:]) or len(row.cells) < width - 1:
             raise ValueError(
                 f"line {row.line}: {len(row.cells)} cells where the other rows have {width}, so "
