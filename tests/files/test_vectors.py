@@ -100,7 +100,7 @@ def with_row(row, cell):
         (table(w=X[:, :3].tolist()).to_csv(), r"--key.*'z' \(12, 20\), 'w' \(12, 3\)"),
         (keyed(bare(","), " ", "abcdefghijkl"), "looks like numbers"),
         (keyed(lambda row: f"{row[0]}|{row[1]},{row[2]},{row[3]}", ","), "looks like numbers"),
-        (pd.DataFrame(X).assign(box=[[1, 2]] * 12).to_csv(), "--key or --columns"),
+        (pd.DataFrame(X).assign(at=[[0.5, 2]] * 12).to_csv(), "--key or --columns"),
         ("12 19\n" + keyed(bare(" "), " "), "announces vectors of 19"),
         (TEXTS["numbers as keys"].rpartition(" ")[0], "line 13.*truncated"),
         ("a,b,c\nx,1.5,y\nz,2.5,w\n", "d = 1.*'a'.*'c'.*labels or text"),
@@ -110,6 +110,13 @@ def with_row(row, cell):
 def test_part_of_a_vector_is_never_tested(text, message):
     with pytest.raises(ValueError, match=message):
         parse(text)
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("label", ["(224, 224)", "[3]", "2024 01 5", "$1,000", "(555) 123 1000"])
+def test_labels_with_whole_numbers_do_not_hide_a_plain_table(label, separator):
+    text = pd.DataFrame(X[:, :5], [label] * 12).to_csv(sep=separator, header=False)
+    np.testing.assert_array_equal(parse(text)[0], X[:, :5])
 
 
 def test_key_and_columns_choose():
@@ -209,7 +216,7 @@ def test_parquet_errors_name_the_row_or_the_columns(tmp_path):
     path = tmp_path / "a.parquet"
     for columns, message in [
         (META | {"z": [None, *ROWS[1:]]}, "row 0 .* 'z' is null"),
-        (META | {"z": [None, *[[1, 2, 3]] * 11]}, "row 0 .* 'z' is null"),
+        (META | {"z": [None, *[[1, 2, 3, 4, 5]] * 11]}, "row 0 .* 'z' is null"),
         ({"x": X[:, 0], "y": X[:, 1], "z": X[:, 2].astype(str)}, "'z'.*numbers stored as text"),
         ({"x": X[:, 0], "y": X[:, 1], "z": X.astype(str).tolist()}, "'z'.*stored as text"),
         (

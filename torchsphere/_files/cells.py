@@ -44,9 +44,16 @@ def is_vector(cell: str, fewest_bare: int = 2, decimal: str | None = None) -> bo
     sample = [*words[:20], *words[20:][-20:]]
     if _OPENING.match(cell):
         numbers = sum(map(is_number, sample))
-        return 2 * numbers > len(sample) and (closed or len(words) > 1)
+        cut_off = len(words) > 1 and not any(map(body.__contains__, _CLOSING.values()))
+        return 2 * numbers > len(sample) and (closed or cut_off)
     plain = all(map(is_number, sample))
     return plain and len(words) >= fewest_bare and not _ONE_NUMBER.fullmatch(cell)
+
+
+def starts_with_a_count(cell: str) -> bool:
+    """Whether a whole number comes before fractions, as when a label was split in its middle."""
+    first, *rest = re.split(r"[\s;]+", cell, maxsplit=2)
+    return is_whole(first) and bool(rest) and not is_whole(rest[0].rstrip(","))
 
 
 def is_scalar(cell: str) -> bool:

@@ -7,7 +7,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from .cells import is_scalar, is_vector, looks_like_numbers
+from .cells import is_scalar, is_vector, looks_like_numbers, starts_with_a_count
 from .dialect import Record, is_missing, is_number, is_whole, records
 from .layout import check_count_line
 from .request import Request
@@ -30,6 +30,8 @@ def read_vector_text(lines: list[str], request: Request) -> Matrix | None:
     for quote, separator in itertools.product((False, True), "\t;|, "):
         rows = [r.cells for r in records(_quoted(head) if quote else head, separator)]
         if positions := _vector_positions(rows, separator, request.decimal):
+            if _is_plain_table(rows[0], positions):
+                return None
             found = records(_quoted(lines) if quote else lines, separator)
             return _read(found, positions, _width(rows, positions), request)
     return None
@@ -95,12 +97,16 @@ def _vector_positions(rows: list[list[str]], separator: str, decimal: str | None
     rest = [cell for i, cell in enumerate(cells) if i not in positions]
     if any(looks_like_numbers(cell) and not is_scalar(cell) for cell in rest):
         return []
-    # Numbers between both tabs and spaces, under no header, are one plain table.
-    spaced = sum(
-        cells[i][:1] not in _OPENERS and "," not in cells[i] for i in positions if i < len(cells)
-    )
-    mixed = spaced > 1 or (spaced and any(is_number(c) and not is_whole(c) for c in rest))
-    return [] if mixed and first == 0 else positions
+    counted = (starts_with_a_count(c[i]) for c, own in zip(rows, found, strict=True) for i in own)
+    return [] if all(counted) else positions
+
+
+def _is_plain_table(first: list[str], positions: list[int]) -> bool:
+    """Numbers between both tabs and spaces, under no header, are one table."""
+    own = [cell for i, cell in enumerate(first) if i in positions and is_vector(cell)]
+    spaced = sum(cell[0] not in _OPENERS and "," not in cell for cell in own)
+    fractions = any(is_number(cell) and not is_whole(cell) for cell in first)
+    return spaced > 1 or (spaced == 1 and fractions)
 
 
 def _width(rows: list[list[str]], positions: list[int]) -> int:

@@ -14,6 +14,7 @@ from .request import Request, listed
 from .table import Matrix
 
 ABSENT = -1
+_SHORT = 4  # so few whole numbers are a shape, a box or a date
 _WIDE = 16  # so many columns of single numbers may well be the data
 
 
@@ -97,7 +98,10 @@ def choose_vectors(
 
     name = chosen[0]
     if request.key is None and request.columns is None:
-        if numeric >= max(_WIDE, 4 * columns[name].width):
+        width, ids = columns[name].width, columns[name].whole
+        if ids and numeric >= (2 if width <= _SHORT else max(_WIDE, width)):
+            return None
+        if numeric >= max(_WIDE, 0 if ids else 4 * width):
             raise ValueError(
                 f"the data could be the vectors {held[name]} or the {numeric} columns of numbers: "
                 "choose with --key or --columns"
