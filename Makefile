@@ -4,8 +4,9 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 TORCH = torch==2.13.0
 OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
+BENCHMARKS ?= speed counts loss_speed scale files power level bandwidths rank self_supervised
 
-.PHONY: demo test lint test-install test-oldest benchmarks reproduce
+.PHONY: demo test lint test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
@@ -25,9 +26,15 @@ test-install:
 test-oldest:
 	$(MAKE) test VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter torch==%,$(OLDEST))'
 
+# With a GPU, pass a TORCH that has CUDA, if the pinned one does not.
+test-gpu: $(VENV)/.has-test $(VENV)/.has-benchmarks
+	$(VENV)/bin/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
+	$(RUN) pytest -q -k cuda
+	$(RUN) benchmarks.speed --device cuda
+
 benchmarks: $(VENV)/.has-benchmarks
-	$(RUN) pip install -q --no-deps lightly==1.6.0
-	for name in speed loss_speed scale bandwidths quality "quality --range"; do \
+	$(RUN) pip install -q --no-deps lightly==1.6.0 quadratik==1.2.0
+	for name in $(BENCHMARKS); do \
 		$(RUN) benchmarks.$$name || exit 1; \
 	done
 

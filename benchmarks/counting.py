@@ -16,15 +16,8 @@ from torchsphere._core.base import workspace
 
 # Each makes the host wait: for values, or for a shape that depends on them.
 _READS = {"item", "tolist", "numpy", "cpu", "equal", "allclose", "nonzero", "unique", "bincount"}
-_READS |= {
-    "__bool__",
-    "__int__",
-    "__float__",
-    "__index__",
-    "linalg_svd",
-    "linalg_eigvalsh",
-    "linalg_eigh",
-}
+_READS |= {"__bool__", "__int__", "__float__", "__index__", "__array__"}
+_READS |= {"linalg_svd", "linalg_eigvalsh", "linalg_eigh"}
 
 
 class Reads(TorchFunctionMode):
@@ -43,11 +36,11 @@ class Reads(TorchFunctionMode):
 
 
 class Operators(TorchDispatchMode):
-    """Counts the operators dispatched, and the peak bytes of the tensors that they make."""
+    """Counts the operators, the peak bytes of what they make, and its largest float64."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.count = self.views = self.bytes = self.peak = 0
+        self.count = self.views = self.bytes = self.peak = self.widest = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -58,6 +51,7 @@ class Operators(TorchDispatchMode):
         for x in tree_leaves(result):
             if isinstance(x, Tensor) and id(storage := x.untyped_storage()) not in given:
                 self.bytes += storage.nbytes()
+                self.widest = max(self.widest, x.numel() * (x.dtype == torch.float64))
                 weakref.finalize(storage, self._free, storage.nbytes())
         self.peak = max(self.peak, self.bytes)
         return result

@@ -7,7 +7,7 @@ from geomloss import SamplesLoss
 from torch import Tensor
 
 import torchsphere as ts
-from benchmarks.measure import Task, header, peak_mib, row, seconds
+from benchmarks.measure import Task, header, peak_mib, row, run_parts, seconds
 from benchmarks.rivals import VICReg, sigreg
 
 
@@ -19,6 +19,9 @@ def gaussian_mmd(d: int) -> Callable[[Tensor], Tensor]:
 
 LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
     "SphericalLoss": lambda d: ts.SphericalLoss(),
+    "with spread": lambda d: ts.SphericalLoss(spread=1),
+    "in blocks of 256": lambda d: ts.SphericalLoss(block_size=256),
+    "with both": lambda d: ts.SphericalLoss(spread=1, block_size=256),
     "SIGReg (lightly)": lambda d: sigreg(),
     "Gaussian MMD (GeomLoss)": gaussian_mmd,
     "VICReg": lambda d: VICReg(),
@@ -38,13 +41,16 @@ def step(name: str, n: int, d: int) -> Task:
     return lambda: torch.autograd.grad(loss(z), z)
 
 
-def main() -> None:
-    torch.manual_seed(0)
+def times() -> None:
     header("time over ours", *LOSSES)
     for n, d in ((512, 256), (1024, 512), (4096, 256)):
         own, *others = seconds({name: step(name, n, d) for name in LOSSES}).values()
         row(f"{n}×{d}", f"1 ({own * 1e3:.1f} ms)", *(f"{other / own:.2f}" for other in others))
-    row("peak MiB, 4096×256", *(f"{peak_mib(step, name, 4096, 256):.0f}" for name in LOSSES))
+
+
+def memory() -> None:
+    header("peak MiB", *LOSSES)
+    row("4096×256", *(f"{peak_mib(step, name, 4096, 256):.0f}" for name in LOSSES))
 
     header("forward and backward, 16,384×256", "peak MiB beyond the data")
     for name in ("SphericalLoss", *MEASURES):
@@ -52,4 +58,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, times, memory)

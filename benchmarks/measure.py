@@ -1,5 +1,6 @@
 """Timing side by side, peak memory in a fresh process, and Markdown tables."""
 
+import argparse
 import multiprocessing
 import re
 import statistics
@@ -15,17 +16,45 @@ from torchsphere._core.kernel.products import inner_products
 Task = Callable[[], object]
 
 
+def run_parts(description: str | None, *parts: Task) -> None:
+    """Run the parts that the command line names, with new tensors on the device that it names."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)} (default: all)")
+    parser.add_argument("--device", default="cpu")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(by_name):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    if args.device != "cpu":
+        torch.set_default_device(args.device)
+    torch.manual_seed(0)
+    for name in args.parts or by_name:
+        by_name[name]()
+
+
+def on_cpu() -> bool:
+    return torch.get_default_device().type == "cpu"
+
+
+def _wait() -> None:
+    """An accelerator returns before its work is done."""
+    if not on_cpu():
+        torch.accelerator.synchronize(torch.get_default_device())
+
+
 def seconds(tasks: Mapping[str, Task], rounds: int = 7) -> dict[str, float]:
     """Each task's median time. The tasks take turns, so that a busy spell slows them all.
 
     A best time would favour the shorter task, which fits into a quiet moment more easily.
     """
     times: dict[str, list[float]] = {name: [] for name in tasks}
+    _wait()
     for _ in range(rounds):
         for name, task in tasks.items():
             until = time.perf_counter() + 0.3  # quick tasks get several tries in a turn
             while (start := time.perf_counter()) < until:
                 task()
+                _wait()
                 times[name].append(time.perf_counter() - start)
     return {name: statistics.median(found) for name, found in times.items()}
 
@@ -40,19 +69,24 @@ def products(size: int = 4096) -> tuple[dict[str, Task], float]:
 
 
 def peak_mib(prepare: Callable[..., Task], *arguments: Any) -> float:
-    """How far a task raises the resident memory of a new process. This needs Linux.
+    """How far a task raises the memory of a new process (on Linux), or an accelerator's.
 
     `prepare` makes the data and returns the task, so the data do not count.
     """
+    if not on_cpu():
+        task, device = prepare(*arguments), torch.get_default_device()
+        torch.accelerator.reset_peak_memory_stats(device)
+        before = torch.accelerator.memory_allocated(device)
+        task()
+        return (torch.accelerator.max_memory_allocated(device) - before) / 2**20
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(_peak_mib, (prepare, *arguments))
 
 
 def _peak_mib(prepare: Callable[..., Task], *arguments: Any) -> float:
     def status(field: str) -> float:
-        return (
-            int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-        )
+        text = Path("/proc/self/status").read_text()
+        return int(re.findall(rf"{field}:\s+(\d+)", text)[0]) / 1024
 
     task = prepare(*arguments)
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far

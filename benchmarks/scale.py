@@ -2,7 +2,6 @@
 
 import os
 import statistics
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -13,18 +12,19 @@ import torch.multiprocessing as mp
 from torch import Tensor
 
 import torchsphere as ts
-from benchmarks.measure import Task, header, peak_mib, row, seconds
+from benchmarks.measure import Task, header, on_cpu, peak_mib, row, run_parts, seconds
+from torchsphere.metrics import StreamingSymmetryTest
 
 D = 128
 RANK_CASES = ((16_384, None), (300_000, 512))
 
 
 def stretched(
-    n: int, d: int = D, by: float = 1.5, generator: torch.Generator | None = None
+    n: int, d: int = D, by: float = 1.04, generator: torch.Generator | None = None
 ) -> Tensor:
-    x = torch.randn(n, d, generator=generator)
-    x[:, 0] *= by
-    return x
+    """Gaussian rows, stretched along the diagonal, which no single coordinate shows."""
+    x = torch.randn(n, d, generator=generator, device=generator and generator.device)
+    return x.add_(x.mean(1, keepdim=True), alpha=by - 1)
 
 
 def task(n: int, block_size: int | None, pvalues: list[float] | None = None) -> Task:
@@ -44,10 +44,19 @@ def growth() -> None:
             row(f"{n:,}", block_size or "all", f"{times[str(n)]:.3g}", memory, max(pvalues[n]))
 
 
+def stream() -> None:
+    header("stream of 200,000×64, stretched by 1.07", "p-value", "MiB of state")
+    metric = StreamingSymmetryTest()
+    for _ in range(200):
+        metric.update(stretched(1000, 64, 1.07))
+    size = sum(tensor.nbytes for tensor in metric.state_dict().values()) / 2**20
+    row("blocks of 512", float(metric.compute()["pvalue"]), f"{size:.1f}")
+
+
 def power() -> None:
-    stretches = (1.15, 1.25, 1.4)
+    stretches = (1.04, 1.06, 1.1)
     header("block, of 4096×16", *(f"power, one axis × {by}" for by in stretches))
-    for block_size in (None, 2048, 512, 128, 32):
+    for block_size in (None, 512, 32):
         rates = [
             ts.power(
                 lambda n, generator, by=by: stretched(n, 16, by, generator),  # type: ignore[misc]
@@ -86,18 +95,13 @@ def _on_rank(rank: int, store: str) -> None:
 
 
 def ranks() -> None:
+    if not on_cpu():
+        return
     header("rows × 128, defaults", "block", "speed-up of two ranks", "of two unrelated processes")
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     with tempfile.TemporaryDirectory() as folder:
         mp.spawn(_on_rank, (str(Path(folder, "store")),), 2)  # type: ignore[attr-defined, no-untyped-call]
 
 
-def main() -> None:
-    parts = {"growth": growth, "ranks": ranks, "power": power}
-    torch.manual_seed(0)
-    for name in sys.argv[1:] or parts:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, growth, stream, ranks, power)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torchsphere as ts
 from benchmarks.baseline import COMMIT, first_release
-from benchmarks.measure import Task, header, peak_mib, products, row, seconds
+from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
 
 B = 999
 
@@ -23,8 +23,8 @@ def ours(x: Tensor, **options: Any) -> Task:
     return lambda: test(x, **options)
 
 
-def on_gaussian(*shape: int) -> Task:
-    return ours(torch.randn(shape))
+def by_default(*shape: int) -> Task:
+    return ours(torch.randn(shape), bandwidth="multi")
 
 
 def twins_of(x: Tensor) -> Tensor:
@@ -35,7 +35,7 @@ def with_scipy(x: Tensor) -> Task:
     """`permutation_test` swaps row numbers, and the statistic looks their kernel values up."""
     n, d = x.shape
     both = torch.cat([x, twins_of(x)])
-    kernel = torch.cdist(both, both).square().div(-d).exp().numpy()
+    kernel = torch.cdist(both, both).square().div(-d).exp().cpu().numpy()
 
     def statistic(a: Any, b: Any) -> Any:
         g = kernel[np.ix_(a, a)] + kernel[np.ix_(b, b)] - 2 * kernel[np.ix_(a, b)]
@@ -82,13 +82,13 @@ def swap() -> None:
     header("swap test", "ratio of times", "value", "seconds")
     small, large = torch.randn(500, 64), torch.randn(8192, 128)
     compare("500×64", {"SciPy": with_scipy(small), "ours": ours(small)}, 3)
-    pair = small.double().numpy(), twins_of(small).double().numpy()
+    pair = small.double().cpu().numpy(), twins_of(small).double().cpu().numpy()
     hyppo = {"hyppo's MMD": lambda: MMD().test(*pair), "ours": ours(small)}
     compare("500×64, its default χ² approximation", hyppo, 3)
     hyppo = {"hyppo's MMD": lambda: MMD().test(*pair, reps=99, auto=False), "ours": ours(small)}
     compare("500×64, 99 permutations against our 999", hyppo, 1)
     compare("8192×128", {"dense": lambda: dense(large), "ours": ours(large)})
-    against_flops("8192×768, 4n²d flops", on_gaussian(8192, 768), 4 * 8192**2 * 768)
+    against_flops("8192×768, 4n²d flops", ours(torch.randn(8192, 768)), 4 * 8192**2 * 768)
     compare("8192×128", {"three bandwidths": ours(large, bandwidth="multi"), "one": ours(large)})
     compare("8192×128", {"Cauchy": ours(large / torch.randn(8192, 1)), "Gaussian": ours(large)})
     many = torch.randn(1000, 100, 5)
@@ -107,7 +107,23 @@ def default() -> None:
             name: functools.partial(package.symmetry_test, x, **options)
             for name, package in (("ours", ts), (COMMIT, first_release()))
         }
-        compare("×".join(map(str, shape)) + " in blocks" * bool(options), tasks)
+        compare("×".join(map(str, shape)) + " in blocks" * bool(options), tasks, 11)
+
+
+def compiled() -> None:
+    header("compile=True", "ratio of times", "value", "seconds")
+    x = torch.randn(8192, 128)
+    default, wide = (
+        ours(x, bandwidth="multi", compile=True),
+        ours(torch.randn(8192, 768), compile=True),
+    )
+    default(), wide()  # compiles
+    first = functools.partial(first_release().symmetry_test, x)
+    compare("8192×128, default test", {"compiled": default, COMMIT: first}, 15)
+    compare(
+        "8192×128, default test", {"compiled": default, "eager": ours(x, bandwidth="multi")}, 15
+    )
+    against_flops("8192×768, 4n²d flops", wide, 4 * 8192**2 * 768)
 
 
 def rotation() -> None:
@@ -129,15 +145,12 @@ def rotation() -> None:
         compare(f"{n}×{d}, three bandwidths", pair, 3)
 
 
-def main() -> None:
-    warnings.filterwarnings("ignore", module="hyppo")
-    torch.manual_seed(0)
-    swap()
-    rotation()
-    header("swap test", "peak MiB beyond the data")
-    for shape in ((50_000, 128), (2000, 500, 16)):
-        row("×".join(map(str, shape)), f"{peak_mib(on_gaussian, *shape):.0f}")
+def memory() -> None:
+    header("default test", "peak MiB beyond the data")
+    for shape in ((50_000, 128), (2000, 500, 16), (4096, 4096), (64, 100_000)):
+        row("×".join(map(str, shape)), f"{peak_mib(by_default, *shape):.0f}")
 
 
 if __name__ == "__main__":
-    main()
+    warnings.filterwarnings("ignore", module="hyppo")
+    run_parts(__doc__, swap, default, compiled, rotation, memory)

@@ -140,7 +140,7 @@ class SphericalAsymmetry(ScalarModule):
         check_shape((sample.n, rows.d), name="x, after pairing,")
         with torch.no_grad(), full_precision(rows.device):
             used = sample.read(slice(0, FIT_ROWS), torch.clone)
-            sigma = fit_bandwidth(used, parse_kernel(self.kernel), steps)
+            sigma = fit_bandwidth(used, rows.dtype, parse_kernel(self.kernel), steps)
             rule = Bandwidth(self.bandwidth)(sample.radii(), rows.d)
             self.log_multiplier.copy_((sigma.log() - rule.log()).mean())
         self._fitted_on = _fingerprint(rows)

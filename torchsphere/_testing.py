@@ -29,6 +29,7 @@ def symmetry_test(
     block_size: int | None = None,
     fold_size: int = FOLD_SIZE,
     stop_after: int | None = None,
+    compile: bool = False,
     distributed: Group = False,
     progress: bool = False,
     generator: GeneratorLike = None,
@@ -63,6 +64,8 @@ def symmetry_test(
         fold_size: how many rows swap independently. Resampling costs its square.
         stop_after: stop the rotation test once this many resamples have reached the statistic
             (Besag and Clifford 1991). The p-value stays valid.
+        compile: fuse the work on each tile with `torch.compile`, for long runs. One compilation
+            serves every n. Without a compiler, the test warns and goes on.
         distributed: `True` or a process group, to test the rows `(n, d)` of all ranks together.
             Every rank must make the call, and all get the same result.
         progress: show a bar on a terminal.

@@ -47,7 +47,7 @@ class StreamingSymmetryTest(Metric):
     Args:
         block_size: the rows in a block.
         center: `None`, a vector, or "differences", which pairs each row with the next.
-        statistic, symmetry, bandwidth, kernel, n_resamples, fold_size, generator: as for
+        statistic, symmetry, bandwidth, kernel, n_resamples, fold_size, compile, generator: as for
             `symmetry_test`.
         distributed: `True` or a process group, to join its ranks.
 
@@ -78,6 +78,7 @@ class StreamingSymmetryTest(Metric):
         kernel: KernelLike = "gaussian",
         n_resamples: int = 999,
         fold_size: int = FOLD_SIZE,
+        compile: bool = False,
         distributed: bool | dist.ProcessGroup = True,
         generator: GeneratorLike = None,
     ) -> None:

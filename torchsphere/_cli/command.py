@@ -92,6 +92,7 @@ def _test_options(args: argparse.Namespace) -> dict[str, Any]:
         "n_resamples": args.resamples,
         "block_size": args.block_size,
         "stop_after": args.stop_after,
+        "compile": args.compile,
     }
     Options.of(**options)
     return options

@@ -1,14 +1,33 @@
 """The sizes of tiles and of the steps of loops, which bound the memory in use."""
 
+from typing import NamedTuple
+
 import torch
 
 
-def tile_rows(device: torch.device) -> int:
-    """The side of a tile: one that stays in a CPU's cache, or that fills an accelerator.
+class Settings(NamedTuple):
+    """How work is cut for one kind of device.
 
-    The compiler unrolls the loop over tiles, so it gets the large ones too.
+    Attributes:
+        tile_rows: the side of a tile. A step of any loop handles four tiles' worth of numbers.
+        few_calls: whether starting an operator costs more than a little redundant work.
     """
-    return 512 if device.type == "cpu" and not torch.compiler.is_compiling() else 4096
+
+    tile_rows: int
+    few_calls: bool
+
+
+CPU = Settings(512, few_calls=False)  # a tile stays in the cache
+ACCELERATOR = Settings(2048, few_calls=True)  # a call stays under 512 MiB
+_COMPILED_TILE_ROWS = 4096  # the compiler unrolls a loop over tiles
+
+
+def settings(device: torch.device) -> Settings:
+    return CPU if device.type == "cpu" else ACCELERATOR
+
+
+def tile_rows(device: torch.device) -> int:
+    return _COMPILED_TILE_ROWS if torch.compiler.is_compiling() else settings(device).tile_rows
 
 
 def fitting(numbers_each: int, device: torch.device) -> int:
@@ -21,4 +40,5 @@ def panel_rows(n: int, sides: int, device: torch.device) -> int:
     usual = tile_rows(device) // 2
     if n >= 16 * usual:
         return 2 * usual
-    return min(usual, -(-n // min(4, max(1, n // (48 * sides)))))
+    panels = 1 if settings(device).few_calls else min(4, max(1, n // (48 * sides)))
+    return min(usual, -(-n // panels))

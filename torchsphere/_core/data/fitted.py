@@ -7,8 +7,10 @@ spherical rows would reach about once in ten million data sets.
 import math
 from typing import NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
+
+from .arrays import Array
 
 _CHANCE = 1e-7
 
@@ -16,23 +18,25 @@ _CHANCE = 1e-7
 class Fitted(NamedTuple):
     """For each data set, `(m,)`, what was done to it."""
 
-    centered: Tensor
-    standardised: Tensor
-    whitened: Tensor
+    centered: Array
+    standardised: Array
+    whitened: Array
 
 
+@np.errstate(all="ignore")
 def find_fitted(sums: Tensor, n: int, d: int) -> Fitted:
-    """Read the sums of a `Survey` of `n` rows."""
-    first, second = sums.unbind(1)
-    pull = first.square() / second  # χ² with one degree of freedom, by chance; NaN if all are zero
-    centered = pull[:, :d].nanmean(-1) < min(1e-4, _CHANCE ** (2 / d))
+    """Judge the sums of a `Survey` of `n` rows. They are few, so this happens on the host."""
+    first, second = sums.numpy(force=True).swapaxes(0, 1)
+    pull = first**2 / second  # χ² with one degree of freedom, by chance; NaN if all are zero
+    mean_pull = np.nansum(pull[:, :d], -1) / (second[:, :d] > 0).sum(-1)
+    centered = mean_pull < min(1e-4, _CHANCE ** (2 / d))
 
     # Second moments about the mean, and about the origin:
-    moments = torch.stack([second * (1 - pull / n), second])
+    moments = np.stack([second * (1 - pull / n), second])
 
-    def equal(values: Tensor, freedom: int) -> Tensor:
-        low, high = values.aminmax(dim=-1)
-        return high < low * (1 + min(1e-3, min(0.1, _CHANCE ** (1 / freedom)) / math.sqrt(n)))
+    def equal(values: Array, freedom: int) -> Array:
+        slack = min(1e-3, min(0.1, _CHANCE ** (1 / freedom)) / math.sqrt(n))
+        return np.asarray(values.max(-1) < values.min(-1) * (1 + slack))
 
     whitened = equal(moments, min(moments.shape[-1], d * (d + 1) // 2) - 1).any(0) & (n > d)
     return Fitted(centered, centered & equal(moments[1, :, :d], d - 1), whitened)

@@ -36,10 +36,9 @@ def gather_evidence(
     n, d = z.shape[1:]
     rows = Rows.of(z)
     own = find_fitted(validate(rows).sums, n, d)
-    centered = own.centered | isinstance(options.center, str)
-    fitted = torch.stack([centered, own.whitened, torch.zeros_like(centered)], -1) | (
-        zscores < -CLEAR
-    )
+    centered, _, whitened = (torch.from_numpy(flags).to(z.device) for flags in own)
+    centered |= isinstance(options.center, str)
+    fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
     plain = Options.of(method="swap")
     outcomes = test_sets(rows, None, plain, seeds, ignore)

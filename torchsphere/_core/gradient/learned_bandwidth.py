@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.numerics import in_units_of, norm, radii
+from ..base.numerics import in_units_of, norm, radii, widen
 from ..base.workspace import fitting
 from ..kernel.bandwidth import RULES
 from ..kernel.interpolation import FEW_NODES, Grid
@@ -19,20 +19,20 @@ _SCAN = tuple(math.log(2) * octave for octave in (-3, -2, -1, 0, 1))
 _FIRST_STEP = 0.3
 
 
-def fit_bandwidth(x: Tensor, kernel: Kernel, steps: int = STEPS) -> Tensor:
+def fit_bandwidth(x: Tensor, dtype: torch.dtype, kernel: Kernel, steps: int = STEPS) -> Tensor:
     """The σ at which each data set of `(m, n, d)` shows its asymmetry most clearly.
 
     Where the kernel sees nothing the objective is flat and has no gradient to follow. So the
     ascent starts from the best of a few multiples of the median rule, whatever σ was before, and
-    it follows only the gradient's sign, with a step that halves at every turn.
+    it follows only the gradient's sign, with a step that halves at every turn. The pairs are
+    computed in `dtype`.
     """
     _, n, d = x.shape
     median = RULES["median"](radii(x), d)
     found = []
     with torch.inference_mode(False), torch.enable_grad():
-        for z in (
-            in_units_of(median, x, median.dtype).detach().clone().split(fitting(n * n, x.device))
-        ):
+        scaled = in_units_of(median, x, dtype).detach().clone()
+        for z in scaled.split(fitting(4 * n * n, x.device)):
             found.append(_ascend(_Objective(z, kernel), steps))
     return median * torch.cat(found).exp()
 
@@ -49,13 +49,15 @@ class _Objective:
 
     def __call__(self, log_sigma: Tensor) -> Tensor:
         zoom = (-log_sigma).exp()[:, None]
-        grid = Grid.chebyshev(self.r * zoom, FEW_NODES)
-        expected = grid.matrix(self.angles.table(self.kernel, grid.nodes, None))
+        grid, dtype = Grid.chebyshev(widen(self.r * zoom), FEW_NODES), self.q.dtype
+        table = self.angles.table(self.kernel, grid.nodes, None)
+        expected = Grid(grid.nodes, grid.basis.to(dtype)).matrix(table.to(dtype))
         seen = self.kernel(self.q * (self.kernel.scale * zoom[..., None] ** 2))
         terms = (seen - expected) * self.apart
         # The variance that the sum has under symmetry. Its floor keeps rounding from scoring.
-        variance = 2 * terms.square().sum((1, 2)) + 1e-14 * expected.square().sum((1, 2))
-        return terms.sum((1, 2)) / (variance + torch.finfo(terms.dtype).tiny).sqrt()
+        floor = max(1e-7, len(self.apart) * torch.finfo(dtype).eps) ** 2
+        variance = 2 * terms.square().sum((1, 2)) + floor * expected.square().sum((1, 2))
+        return terms.sum((1, 2)) / (variance + torch.finfo(dtype).tiny).sqrt()
 
 
 def _ascend(objective: _Objective, steps: int) -> Tensor:

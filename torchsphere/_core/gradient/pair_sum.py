@@ -15,8 +15,9 @@ from ..base.distributed import Ranks
 from ..base.linearised import linearised
 from ..base.numerics import widen
 from ..base.workspace import fitting, tile_rows
+from ..kernel.bands import zero_own_pairs
 from ..kernel.kernels import Kernel
-from ..kernel.tiles import distances, pair_terms, panel, zero_own_pairs
+from ..kernel.tiles import distances, pair_terms, panel
 
 
 class Sums(NamedTuple):

@@ -19,7 +19,7 @@ from ..base.workspace import fitting
 from ..data.sample import Chunk
 from ..kernel.bank import KernelBank
 from ..kernel.harmonics import PARTS, Moments
-from ..kernel.tiles import count_tiles, pair_terms, tiles
+from ..kernel.tiles import count_tiles, tiles
 from . import u_statistic
 from .groups import Grouping, add_wrapped
 from .options import Options
@@ -82,31 +82,31 @@ class Fold:
         m, k = self.matrix.shape[:2]
         # A row that is its own twin has no terms in G. Rounding must not give it any.
         fixes = options.symmetry.fixes or chunk.twins is not None
-        moved = (z != twins).any(-1).to(z.dtype) if fixes else None
+        moved = (z != twins).any(-1).to(z.dtype)[:, None] if fixes else None
 
         row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
-        linear = None if self.linear is None else torch.zeros_like(row_sums)
-        reduce = _quadratic_terms if linear is None else _all_terms
+        rest = None if self.linear is None else torch.zeros_like(row_sums)
+        reduce = _quadratic_terms if rest is None else _all_terms
         step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
-        for tile in tiles((z, twins), bank, team, reduce, cosines=k > len(bank)):
-            terms, *margins = tile.kept
+        how = {"cosines": k > len(bank), "fused": options.compile}
+        for tile in tiles((z, twins), bank, team, reduce, **how):
+            terms, along_rows, *others = tile.kept
             if moved is not None:
                 terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
                 terms *= moved.narrow(-1, tile.column, terms.shape[-1])[..., None, :]
-                margins[:2] = terms.sum(-1), terms.sum(-2)
+                along_rows = terms.sum(-1)
             offsets = (first, tile.row, tile.column)
-            add_wrapped(self.matrix[:, tile.band], terms, offsets, tile.copies)
-            tile.add_margins(row_sums, *margins[:2])
-            if linear is not None:
-                tile.add_margins(linear, *margins[2:])
-            advance(step)
+            add_wrapped(self.matrix[:, tile.bands], terms, offsets, tile.copies)
+            tile.add_margins(row_sums, along_rows, terms)
+            if rest is not None:
+                tile.add_margins(rest, *others)
+            advance(step * terms.shape[1])
+        if rest is not None and self.linear is not None:
+            linear = row_sums.add(rest, alpha=2)
+            add_wrapped(self.linear, linear if moved is None else linear * moved, (first, 0))
         row_sums = team.sum(row_sums)
         if team.rank == 0:
             self.sums.add_(u_statistic.summarise(row_sums))
-        if linear is not None and self.linear is not None:
-            add_wrapped(
-                self.linear, linear if moved is None else linear * moved[:, None], (first, 0)
-            )
         if self.moments:
             self._add_moments(z, twins, first, team)
 
@@ -136,21 +136,20 @@ def featured_parts(options: Options, n: int, d: int) -> list[str]:
     Spread comes from the tiles instead where its d×d sums are too large, or where the tiles hold
     all pairs anyway and cost less.
     """
-    dearer = options.block(n) == n and d * d * (n + 2048) > 32 * n * n
+    size = 2048 if options.compile else n  # so that one graph serves every n
+    dearer = options.block(n) == n and d * d * (size + 2048) > 32 * size**2
     from_tiles = d > _MOST_MOMENT_DIMENSIONS or dearer
     return [name for name in options.parts if not (name == "spread" and from_tiles)]
 
 
-def _quadratic_terms(values: Tensor) -> tuple[Tensor, ...]:
-    """G, and its sums along rows and columns."""
-    terms = pair_terms(values, 2, False)
-    return terms, terms.sum(-1), terms.sum(-2)
+def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
+    """G and its row sums, from the kernel between rows x and twins t."""
+    terms = (xx - tx).sub_(xt - tt)
+    return terms, terms.sum(-1)
 
 
-def _all_terms(values: Tensor) -> tuple[Tensor, ...]:
-    """Those, and each row's and each column's part of ℓ / 2."""
-    rows, twins = values.chunk(2, -2)
-    gain = rows - twins
-    terms = torch.sub(*gain.chunk(2, -1))
-    mirrored = torch.sub(*values.sum(-2).chunk(2, -1))
-    return terms, terms.sum(-1), terms.sum(-2), gain.sum(-1), mirrored
+def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
+    """Those, and the rest of ℓᵢ / 2 = Σⱼ Gᵢⱼ + 2 Σⱼ (xt − tt)ᵢⱼ, for a tile and its mirror."""
+    against_twins = xt - tt
+    terms = (xx - tx).sub_(against_twins)
+    return terms, terms.sum(-1), against_twins.sum(-1), tx - tt

@@ -40,7 +40,8 @@ def observations(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, Ke
     sample = replace(sample, unit=options.symmetry.unit)
     if options.learned:
         held_out = sample.n - options.tested(rows.n)
-        sigma = fit_bandwidth(sample.read(slice(0, held_out), torch.clone), options.kernel)
+        used = sample.read(slice(0, held_out), torch.clone)
+        sigma = fit_bandwidth(used, rows.dtype, options.kernel)
         sample = sample.part(slice(held_out, None))
         sigma = rows.ranks.first(sigma[:, None])
         return sample, KernelBank.of(options.kernel, sigma, is_wide(sample.radii()[:, None], sigma))

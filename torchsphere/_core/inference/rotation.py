@@ -68,7 +68,7 @@ def rotation_test(
         for r, team, weight in chunks:
             report = share_of(advance, weight * count / budget)
             totals[active] += _redraw(
-                r[active], rows.d, bank.sets(active), parts, count, team, generator, report
+                r[active], rows.d, bank.sets(active), options, count, team, generator, report
             )
         resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[:, :1, None]
         null[active, done : done + count] = statistic.null(resampled)[active]
@@ -117,7 +117,7 @@ def _observe_parts(z: Tensor, parts: Sequence[Part]) -> Tensor:
 
 
 def _margins(values: Tensor) -> tuple[Tensor, ...]:
-    return values.sum(-1), values.sum(-2)
+    return values.sum(-1), values
 
 
 def _row_sums(values: Tensor) -> tuple[Tensor, ...]:
@@ -128,14 +128,14 @@ def _redraw(
     r: Tensor,
     d: int,
     bank: KernelBank,
-    parts: Sequence[Part],
+    options: Options,
     count: int,
     team: Ranks,
     generator: torch.Generator,
     advance: Advance,
 ) -> Tensor:
     """The parts' sums and Σ K, for `count` sets of directions at the radii `(m, blocks, n)`."""
-    m, blocks, n = r.shape
+    (m, blocks, n), parts = r.shape, [PARTS[name] for name in options.parts]
     size = panel_rows(n, 1, r.device)
     step = fitting(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
     totals = bank.sigma.new_zeros(m * count, len(parts) + len(bank))
@@ -144,9 +144,9 @@ def _redraw(
         if team.owns(job):
             own = totals[start : start + step]
             z = _uniform_directions(r[sets], d, generator, in_full=bool(parts))
-            for tile in tiles((z,), bank.sets(sets), Ranks(), _row_sums):
+            for tile in tiles((z,), bank.sets(sets), Ranks(), _row_sums, fused=options.compile):
                 total = tile.kept[0].sum((-2, -1), dtype=own.dtype)
-                own[:, len(parts) + tile.band].add_(total, alpha=tile.copies)
+                own[:, len(parts) :][:, tile.bands].add_(total, alpha=tile.copies)
             u = unit_rows(z) if parts else z
             for column, part in enumerate(parts):
                 own[:, column] = part.pair_sum(u).sum(-1)

@@ -91,32 +91,35 @@ def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: Sequence[str]) ->
     coarse, (m, bands) = fold.coarse, fold.matrix.shape[:2]
     folded = fold.matrix.new_zeros(m, bands, *coarse, coarse.side)
     add_wrapped(folded, fold.matrix, (0, 0, 0))
-    dense = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4).reshape(m, bands, coarse.signs, -1)
-    dense = dense.lerp(dense.mT, 0.5)
-    linear = fold.matrix.new_zeros(m, bands, *coarse)
+    if coarse.submatrices > 1:
+        folded = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4)
+    dense = folded.reshape(m, bands, coarse.signs, -1)
+    linear = dense.new_zeros(m, bands, coarse.signs)
     if fold.linear is not None:
-        add_wrapped(linear, fold.linear, (0, 0))
+        add_wrapped(linear.view(m, bands, *coarse), fold.linear, (0, 0))
 
     quadratic_terms, linear_terms = [], []
     for name in parts:
         if name in fold.moments:
             difference, total, own = PARTS[name].finished(fold.moments[name])
-            quadratic_terms.append((difference @ difference.mT)[:, None])
-            linear_terms.append(total[:, None].to(own.dtype) @ difference.mT - own[:, None])
+            quadratic_terms.append(difference.bmm(difference.mT)[:, None])
+            linear_terms.append(
+                own[:, None].baddbmm(total[:, None].to(own.dtype), difference.mT, beta=-1)
+            )
         else:
             quadratic_terms.append(dense[:, k:])
-            linear_terms.append(linear[:, k:].flatten(2))
+            linear_terms.append(linear[:, k:])
     quadratic = torch.cat([*quadratic_terms, dense[:, :k]], 1)[..., :n, :n]
+    quadratic = quadratic.lerp(quadratic.mT, 0.5)
     quadratic.diagonal(dim1=-2, dim2=-1).zero_()
 
     # Where G is only rounding, the symmetry leaves that kernel constant.
     noise = torch.finfo(quadratic.dtype).eps ** 0.5 * u_statistic.pairs(fold.sums)[:, :1].sqrt()
     floors = [noise * math.sqrt(PARTS[name].variance(d)) for name in parts]
-    varies = quadratic.abs().amax((-2, -1)) * fold.coarse.signs > torch.nn.functional.pad(
-        torch.cat(floors, 1), (0, k)
-    )
+    floor = torch.nn.functional.pad(torch.cat(floors, 1), (0, k))
+    varies = quadratic.abs().amax((-2, -1)) * coarse.signs > floor
     if fold.linear is not None:
         quadratic = torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
-        half = torch.cat([*linear_terms, linear[:, :k].flatten(2)], 1)[..., :n]
+        half = torch.cat([*linear_terms, linear[:, :k]], 1)[..., :n]
         quadratic[..., -1, :-1] = quadratic[..., :-1, -1] = half
     return quadratic * varies[..., None, None]

@@ -49,7 +49,7 @@ def warn_of_options(options: Options, n: int) -> None:
 
 def warn_if_fitted(fitted: Fitted, options: Options) -> str:
     """Warn of rows that were fitted in a way the test does not allow for, and say which way."""
-    centered, standardised, whitened = torch.stack(fitted).any(-1).tolist()
+    centered, standardised, whitened = (flags.any() for flags in fitted)
     any_shape = options.elliptical or options.symmetry.negates
     if (whitened or standardised) and not any_shape:
         done, call = (
@@ -69,23 +69,25 @@ def warn_if_fitted(fitted: Fitted, options: Options) -> str:
 
 
 def warn_of_cost(options: Options, rows: Rows, n: int) -> None:
-    """Say at once if all pairs of one data set will take very long."""
+    """Say at once if the test will take very long, and what would shorten it."""
     if options.elliptical:  # it takes only the rows that it can afford
         return
+    pairs, values = n * options.block(n), _FLOPS_PER_VALUE * len(options.bandwidth)
     if options.method == "swap" or options.refits:
-        flops = 2 * n * n * (2 * rows.d + _FLOPS_PER_VALUE * len(options.bandwidth))
+        flops = 2 * pairs * (2 * rows.d + values)
     else:
-        each = (4 * rows.d if options.omnibus else 2 * min(n, rows.d)) + _FLOPS_PER_VALUE * len(
-            options.bandwidth
-        )
-        flops = options.n_resamples * n * n * each // 2
+        product = 4 * rows.d if options.omnibus else 2 * min(options.block(n), rows.d)
+        flops = options.n_resamples * pairs * (product + values) // 2
     long = _LONG_FLOPS.get(rows.device.type, _LONG_FLOPS_ACCELERATED) * rows.ranks.size
+    fuse = "" if options.compile else " compile=True (--compile) takes less time for the same test."
     if options.block(n) == n and flops > long:
         other = ", or method='swap'" if options.method == "rotation" else ""
         warn(
             f"all pairs of {n:,} rows take about {flops:.0e} flops, which will be very slow. "
-            f"For time linear in the rows, pass block_size=512 (--block-size 512){other}"
+            f"For time linear in the rows, pass block_size=512 (--block-size 512){other}.{fuse}"
         )
+    elif fuse and rows.m * flops > long:
+        warn(f"this takes about {rows.m * flops:.0e} flops, which will be slow.{fuse}")
 
 
 def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torch.dtype) -> None:

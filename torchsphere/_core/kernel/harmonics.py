@@ -15,7 +15,8 @@ from torch import Tensor
 from ..base.distributed import Ranks
 from ..base.numerics import norm, widen
 from ..base.workspace import panel_rows
-from .tiles import products, zero_own_pairs
+from .bands import zero_own_pairs
+from .tiles import products
 
 
 class Moments(NamedTuple):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_option
+from ..base.numerics import constants
 
 KernelLike: TypeAlias = str | Callable[[Tensor], Tensor]
 
@@ -21,6 +22,11 @@ def floor_bits(dtype: torch.dtype) -> float:
     Arithmetic on subnormal numbers can be a hundred times slower.
     """
     return 960.0 if dtype == torch.float64 else 100.0
+
+
+@constants
+def _root_of_floor(dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.full((), 2 ** (-floor_bits(dtype) / 2), dtype=dtype, device=device)
 
 
 class Kernel(ABC):
@@ -89,8 +95,9 @@ class Gaussian(Kernel):
             yield from super().halvings(u, count)
             return
         yield self.value(u)
+        floor = _root_of_floor(u.dtype, u.device)  # one instruction adds it, so nothing underflows
         for _ in range(count - 1):
-            yield u.clamp_(min=2 ** (-floor_bits(u.dtype) / 4)).square_().square_()
+            yield torch.addcmul(floor, u, u, out=u).square_()
 
 
 class Laplace(Kernel):

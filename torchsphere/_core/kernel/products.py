@@ -1,14 +1,27 @@
 """The matrix product behind every tile."""
 
+import platform
+from pathlib import Path
+
 import torch
 from torch import Tensor
 
-# On AMD processors with AVX-512, oneDNN multiplies large tiles much faster than the MKL behind
-# `matmul`. The operator is private, but the public route to oneDNN copies the result.
-_HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and hasattr(
-    torch.ops.mkldnn, "_linear_pointwise"
+
+def _is_amd() -> bool:
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            return "AuthenticAMD" in file.read(256)
+    except OSError:
+        return "AuthenticAMD" in platform.processor()
+
+
+# On AMD processors with AVX-512, oneDNN multiplies twice as fast as the MKL behind `matmul`. On
+# Intel's it gains nothing. The operator is private, but the public route to it copies the result.
+_HAS_ONEDNN = (
+    torch.backends.cpu.get_cpu_capability() == "AVX512"
+    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    and _is_amd()
 )
-_LARGE = 1024
 
 
 def inner_products(left: Tensor, right: Tensor, spare: Tensor | None) -> Tensor:
@@ -27,6 +40,7 @@ def inner_products(left: Tensor, right: Tensor, spare: Tensor | None) -> Tensor:
 
 def _suits_onednn(x: Tensor) -> bool:
     """Whether `x` is a single large float32 matrix on a processor where that pays."""
-    single = x.shape[-2] >= _LARGE and x.shape[:-2].numel() == 1
+    *batch, n, d = x.shape
+    single = n >= (256 if d >= 64 else 512) and set(batch) <= {1}
     usable = _HAS_ONEDNN and x.is_cpu and x.dtype == torch.float32
     return single and usable and bool(torch.backends.mkldnn.enabled)

@@ -4,9 +4,8 @@ Rows come as one side (the observations) or two (the observations and their twin
 `(..., n, d)` and in units of the bandwidth.
 """
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,31 +13,30 @@ from torch import Tensor
 from ..base.distributed import Ranks
 from ..base.numerics import norm, unit_rows
 from ..base.workspace import panel_rows
+from .bands import Bands, Reduce
 from .bank import KernelBank
 from .products import inner_products
 
-Reduce: TypeAlias = Callable[..., tuple[Tensor, ...]]
-
 
 class Tile(NamedTuple):
-    """What is kept of kernel `band` on the pairs from (`row`, `column`) on."""
+    """What is kept of the kernels `bands` on the pairs from (`row`, `column`) on."""
 
-    band: int
+    bands: slice
     row: int
     column: int
-    kept: tuple[Tensor, ...]
+    kept: Sequence[Tensor]
 
     @property
     def copies(self) -> int:
         """A tile off the diagonal also stands for its mirror image."""
         return 1 if self.row == self.column else 2
 
-    def add_margins(self, sums: Tensor, along_rows: Tensor, along_columns: Tensor) -> None:
-        """Add the tile's sums for each row, and its mirror image's, to `sums` `(m, k, ..., n)`."""
-        own = sums[:, self.band]
-        own.narrow(-1, self.row, along_rows.shape[-1]).add_(along_rows)
+    def add_margins(self, sums: Tensor, along_rows: Tensor, mirrored: Tensor) -> None:
+        """Add to each row's `sums` `(m, k, blocks, n)`: its own, and a column of `mirrored`."""
+        sums[:, self.bands, :, self.row : self.row + along_rows.shape[-1]].add_(along_rows)
         if self.copies == 2:
-            own.narrow(-1, self.column, along_columns.shape[-1]).add_(along_columns)
+            columns = slice(self.column, self.column + mirrored.shape[-1])
+            sums[:, self.bands, :, columns].add_(mirrored.sum(-2))
 
 
 def panel(parts: Sequence[Tensor]) -> Tensor:
@@ -46,10 +44,6 @@ def panel(parts: Sequence[Tensor]) -> Tensor:
     z = parts[0] if len(parts) == 1 else torch.cat(list(parts), -2)
     squares = norm(z).square()[..., None]
     return torch.cat([z, torch.ones_like(squares), squares], -1)
-
-
-def _split(sides: Sequence[Tensor], size: int) -> Iterator[tuple[Tensor, ...]]:
-    return zip(*[side.split(size, -2) for side in sides], strict=True)
 
 
 def products(
@@ -95,57 +89,35 @@ def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
     return values
 
 
-def zero_own_pairs(values: Tensor, sides: int) -> None:
-    """In a tile on the diagonal, clear the pairs of a row with itself and with its twin."""
-    quadrants = values.unflatten(-1, (sides, -1)).unflatten(-3, (sides, -1))
-    quadrants.diagonal(dim1=-3, dim2=-1).zero_()
-
-
 def tiles(
-    sides: Sequence[Tensor], bank: KernelBank, team: Ranks, reduce: Reduce, *, cosines: bool = False
+    sides: Sequence[Tensor],
+    bank: KernelBank,
+    team: Ranks,
+    reduce: Reduce,
+    *,
+    cosines: bool = False,
+    fused: bool = False,
 ) -> Iterator[Tile]:
-    """This rank's share of the tiles, at every bandwidth, each passed through `reduce`.
+    """This rank's share of the tiles of blocks `(m, blocks, n, d)`, at every bandwidth.
 
-    `reduce` gets the kernel's values, zero for i = j, and must not keep or change them. With
-    `cosines`, one more band holds the squared cosines.
+    `reduce` gets the kernel's values for each pair of sides, zero for i = j, and must not change
+    them. With `cosines`, one more band holds the squared cosines.
     """
     z, kernel = sides[0], bank.kernel
-    size, shape = panel_rows(z.shape[-2], len(sides), z.device), (-1, *[1] * (z.ndim - 1))
-    each = None
+    size, zooms = panel_rows(z.shape[-2], len(sides), z.device), []
     if not bank.halving:
-        each = [(zoom.square().to(z.dtype).view(shape), wide) for zoom, wide in bank.each()]
+        zooms = [(zoom.square().to(z.dtype).view(-1, 1, 1, 1, 1), w) for zoom, w in bank.each()]
+    bands = Bands(kernel, len(bank), zooms, len(sides), reduce, fused)
 
-    def bands(u: Tensor) -> Iterator[Tensor]:
-        if each is None:
-            return kernel.halvings(u, len(bank))
-        return (kernel(u * ratio, wide) for ratio, wide in each)
-
+    pieces = zip(*(side[:, None].split(size, -2) for side in sides), strict=True)
     if cosines:
-        evaluated = _through_cosines(sides, size, kernel.scale, team, bands)
+        cut = [torch.cat(parts, -2) for parts in pieces]
+        r, found = [norm(rows)[..., None] for rows in cut], products([*map(unit_rows, cut)], team)
     else:
-        found = distances(list(map(panel, _split(sides, size))), kernel.scale, team)
-        evaluated = ((i, j, bands(u)) for i, j, u in found)
-    for i, j, tile in evaluated:
-        for band, values in enumerate(tile):
-            if i == j:
-                zero_own_pairs(values, len(sides))
-            yield Tile(band, i * size, j * size, reduce(values))
-
-
-def _through_cosines(
-    sides: Sequence[Tensor],
-    size: int,
-    scale: float,
-    team: Ranks,
-    bands: Callable[[Tensor], Iterator[Tensor]],
-) -> Iterator[tuple[int, int, Iterator[Tensor]]]:
-    """Distances follow from cosines at any radii, where the converse would cancel badly."""
-    cut = [torch.cat(parts, -2) for parts in _split(sides, size)]
-    r = [norm(rows)[..., None] for rows in cut]
-    for i, j, cos in products(list(map(unit_rows, cut)), team):
-        u = torch.addcmul(scale * r[j].mT, cos, -2 * scale * r[i])
-        torch.addcmul(scale * r[i] ** 2, u, r[j].mT, out=u)
-        yield i, j, itertools.chain(bands(u), [cos.square_()])
+        found = distances(list(map(panel, pieces)), kernel.scale, team)
+    for i, j, product in found:
+        for which, kept in bands.kept(product, (r[i], r[j].mT) if cosines else None, i == j):
+            yield Tile(which, i * size, j * size, kept)
 
 
 def count_tiles(n: int, sides: int, device: torch.device) -> int:

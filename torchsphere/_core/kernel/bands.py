@@ -1,0 +1,129 @@
+"""From a tile of inner products to each kernel's values, and on to the little that is kept.
+
+A band is the kernel at one bandwidth. The same `Bands.values` and `Reduce` run band by band, which
+suits a cache, all bands at once, which suits an accelerator, or compiled into one pass.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..base.fusion import Fused, of_any_size
+from ..base.workspace import fitting, settings
+from .kernels import Kernel
+
+Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
+Radii: TypeAlias = tuple[Tensor, Tensor] | None
+
+
+class Bands(NamedTuple):
+    """What to evaluate on tiles `(m, 1, blocks, sides · a, sides · b)`.
+
+    Attributes:
+        size: the number of bandwidths.
+        zooms: for each, what multiplies the squared distances and which data sets are wide. There
+            are none if each bandwidth is half the one before.
+    """
+
+    kernel: Kernel
+    size: int
+    zooms: list[tuple[Tensor, Tensor | None]]
+    sides: int
+    reduce: Reduce
+    fused: bool
+
+    def values(self, product: Tensor, radii: Radii) -> Iterator[Tensor]:
+        """Each band, which may overwrite `product` and the band before.
+
+        `product` holds scaled squared distances, or with `radii` cosines, whose squares are then
+        one more band. Distances follow from cosines at any radii. The converse would cancel badly.
+        """
+        u, scale = product, self.kernel.scale
+        if radii is not None:
+            r, s = radii
+            u = torch.addcmul(scale * s, product, r, value=-2 * scale)
+            u = torch.addcmul(scale * r**2, u, s, out=u)
+        if self.zooms:
+            yield from (self.kernel(u * ratio, wide) for ratio, wide in self.zooms)
+        else:
+            yield from self.kernel.halvings(u, self.size)
+        if radii is not None:
+            yield product.square_()
+
+    def kept(
+        self, product: Tensor, radii: Radii, on_diagonal: bool
+    ) -> Iterator[tuple[slice, Sequence[Tensor]]]:
+        """Some bands at a time, and what `reduce` keeps of them, `(m, bands, blocks, ...)`."""
+        count, device = self.size + (radii is not None), product.device
+        # A size of 1 would get a graph of its own.
+        worth_fusing = self.fused and min(product.shape[-2:]) > self.sides
+        if worth_fusing and (found := self._in_one_pass(product, radii, on_diagonal)):
+            yield slice(count), found
+        elif settings(device).few_calls and 1 < count <= fitting(product.numel(), device):
+            stacked = product.new_empty(len(product), count, *product.shape[2:])
+            for band, values in zip(stacked.split(1, 1), self.values(product, radii), strict=True):
+                band.copy_(values)
+            yield slice(count), self._reduced(stacked, on_diagonal)
+        else:
+            for k, values in enumerate(self.values(product, radii)):
+                yield slice(k, k + 1), self._reduced(values, on_diagonal)
+
+    def _reduced(self, values: Tensor, on_diagonal: bool) -> Sequence[Tensor]:
+        if on_diagonal:
+            zero_own_pairs(values, self.sides)
+        if self.sides == 1:
+            return self.reduce(values)
+        return self.reduce(*(part for half in values.chunk(2, -2) for part in half.chunk(2, -1)))
+
+    def _in_one_pass(self, product: Tensor, radii: Radii, on_diagonal: bool) -> list[Tensor]:
+        """Bring all into the one form that is compiled, with the blocks of all sets in a row."""
+        m, _, blocks, *shape = product.shape
+        a, b = (size // self.sides for size in shape)
+
+        def flat(x: Tensor, *shape: int) -> Tensor:
+            x = x.reshape(m, -1, *shape).expand(-1, blocks, *shape).flatten(0, 1).contiguous()
+            sizes = (dim for dim in (2, 4) if dim < x.ndim)
+            return of_any_size(x.detach(), 0, *sizes)
+
+        zooms = [(flat(r, 1, 1), None if w is None else flat(w, 1, 1)) for r, w in self.zooms]
+        if radii is not None:
+            radii = flat(radii[0], self.sides, a), flat(radii[1], self.sides, b)
+        rows = torch.arange(a, dtype=product.dtype, device=product.device)
+        columns = torch.arange(b, dtype=product.dtype, device=product.device)
+        found = _fused_for(self.kernel)(
+            self._replace(zooms=zooms),
+            flat(product, self.sides, a, self.sides, b),
+            radii,
+            of_any_size(rows if on_diagonal else rows.sub_(a), 0),
+            of_any_size(columns, 0),
+        )
+        return [x.unflatten(1, (m, blocks)).transpose(0, 1) for x in found or ()]
+
+
+def zero_own_pairs(values: Tensor, sides: int) -> None:
+    """In a tile on the diagonal, clear the pairs of a row with itself and with its twin."""
+    *batch, height, width = values.shape
+    quadrants = values.view(*batch, sides, height // sides, sides, width // sides)
+    quadrants.diagonal(dim1=-3, dim2=-1).zero_()
+
+
+def _one_pass(
+    bands: Bands, product: Tensor, radii: Radii, rows: Tensor, columns: Tensor
+) -> list[Tensor]:
+    """The quadrants are cut first, so that all work has one shape and fuses into one loop."""
+    apart, quadrants = (rows[:, None] != columns).to(product.dtype), []
+    for p, q in itertools.product(range(bands.sides), range(bands.sides)):
+        own = None if radii is None else (radii[0][:, p, :, None], radii[1][:, q, None])
+        quadrants.append([v * apart for v in bands.values(product[:, p, :, q].clone(), own)])
+    kept = [bands.reduce(*values) for values in zip(*quadrants, strict=True)]
+    return [torch.stack(parts) for parts in zip(*kept, strict=True)]
+
+
+@functools.lru_cache(16)
+def _fused_for(kernel: Kernel) -> Fused:
+    """A kernel function that cannot be compiled must not stop the others."""
+    return Fused(_one_pass)
