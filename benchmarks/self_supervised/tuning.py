@@ -1,0 +1,65 @@
+"""Tuning and repeating runs, each of which is saved as it ends."""
+
+import functools
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean, stdev
+
+from .training import Run, train
+
+Cell = tuple[str, int, int]
+Setting = tuple[float, ...]
+
+SEEDS = (0, 1, 2)  # settings are chosen with the first, on other images than those reported
+# Where each rival's grid starts, and its ratio. The grid grows until its best setting is inside.
+GRIDS = {"SIGReg": (0.03, 3), "VISReg": (0.3, 3), "VICReg": (3.0, 3), "InfoNCE": (0.4, 2)}
+MOST_SETTINGS = 9
+
+
+@dataclass(frozen=True)
+class Log:
+    """The finished runs, in a file of JSON lines."""
+
+    path: Path
+    fashion: Path
+
+    def scores(self, run: Run) -> dict[str, float]:
+        key = json.dumps(run)
+        for line in self.path.read_text().splitlines():
+            if line.startswith(key) and line.endswith("}"):
+                return dict(json.loads(line.removeprefix(key)))
+        scores = train(run, self.fashion)
+        with self.path.open("a") as file:
+            file.write(f"\n{key} {json.dumps(scores)}")
+        return scores
+
+    def merit(self, cell: Cell, method: str, setting: Setting) -> float:
+        scores = self.scores(Run(*cell, method, setting, SEEDS[0]))
+        return (scores["validation linear"] + scores["validation neighbours"]) / 2
+
+
+def tuned(log: Log, cell: Cell, method: str) -> tuple[Setting, str]:
+    """A rival's best setting in one cell, and the range that was tried."""
+    start, ratio = GRIDS[method]
+    steps = [-1, 0, 1]
+    while True:
+        grid = [(float(f"{start * ratio**step:.2g}"),) for step in steps]
+        best = max(grid, key=functools.partial(log.merit, cell, method))
+        inside = best in grid[1:-1]
+        if inside or len(grid) == MOST_SETTINGS:
+            edge = "" if inside else ", at the edge"
+            return best, f"{best[0]:g} of {grid[0][0]:g} to {grid[-1][0]:g}{edge}"
+        steps = [steps[0] - 1, *steps] if best == grid[0] else [*steps, steps[-1] + 1]
+
+
+def line(log: Log, job: tuple[Cell, str, Setting | None]) -> list[object]:
+    """A row of the table. Without a setting, the method is tuned first."""
+    cell, method, setting = job
+    setting, words = tuned(log, cell, method) if setting is None else (setting, str(setting or ""))
+    runs = [log.scores(Run(*cell, method, setting, seed)) for seed in SEEDS]
+    cells = []
+    for name in ("test linear", "test neighbours"):
+        values = [100 * scores[name] for scores in runs]
+        cells.append(f"{fmean(values):.1f} ± {stdev(values) / len(values) ** 0.5:.1f}")
+    return [*cell, method, words, *cells, f"{fmean(s.get('rank', 0) for s in runs):.0f}"]
