@@ -59,3 +59,15 @@ def test_json_keeps_its_keys(tmp_path, capsys):
     main(["test", str(tmp_path / "x.npy"), "--json", "--explain"])
     stored = json.loads((STORED / "format1.json").read_text())
     assert layout(stored) <= layout(json.loads(capsys.readouterr().out))
+
+
+def test_a_stream_with_the_sums_of_the_omnibus_statistic():
+    x = torch.arange(120.0).view(40, 3).sin().double() + 0.5
+    loaded, fresh = (
+        StreamingSymmetryTest(4, fold_size=8, symmetry="central", generator=0) for _ in range(2)
+    )
+    loaded.load_state_dict(torch.load(STORED / "stream2.pt", weights_only=True))
+    loaded.update(x[21:])
+    fresh.update(x)
+    assert list(loaded.result().parts) == ["offset", "axes", "finer"]
+    torch.testing.assert_close(loaded.result().parts, fresh.result().parts)

@@ -131,3 +131,11 @@ def test_it_agrees_with_the_parts_of_the_test():
     assert 10 < causes["spread"].sum() < 90
     assert f"unequal spread in {int(causes['spread'].sum())}," in str(ts.explain(x))
     assert "binary" in str(ts.explain(torch.randn(100, 256).sign()))
+
+
+def test_a_part_far_above_its_noise_is_never_called_chance():
+    x = torch.randn(400, 8)
+    x[:, 0] += 1
+    why = ts.explain(torch.cat([x, -3 * x]))  # the directions cancel, the rows do not
+    assert why.zscores[0] > 4
+    assert "chance" not in repr(why).splitlines()[1]

@@ -87,8 +87,10 @@ class Explanation:
         return "\n  ".join([*lines, *self._findings()])
 
     def _reading(self, i: int) -> str:
-        if not self._present[i]:
-            return "fitted away" if self._evidence["fitted"][i] else "may be chance"
+        if not self._present[i] and self._evidence["fitted"][i]:
+            return "fitted away"
+        if not self._present[i]:  # as when short and long rows lean in opposite directions
+            return "not named by the test" if self.zscores[i] > CLEAR else "may be chance"
         # Shares mean something only among parts that are not held below zero.
         if self.zscores.min() < -CLEAR or self.zeta <= 0 or self.zscores[i] < 2:
             return "stands out"
@@ -108,9 +110,8 @@ class Explanation:
             lines.append("There are clusters, corners or skew, which no linear map will remove.")
         if not lines:
             return ["No part stands out from its noise."]
-        if (pvalue := float(self._evidence.get("pvalue", 0))) > 0.01 and not self._evidence[
-            "fitted"
-        ].any():
+        pvalue = float(self._evidence.get("pvalue", 0))
+        if pvalue > 0.01 and not self._evidence["fitted"].any():
             lines.append(f"The evidence is weak: p = {pvalue:.2g}.")
         top = self.row_scores.topk(min(5, len(self.row_scores))).indices.tolist()
         return [*lines, f"Rows that contribute most (from 0): {', '.join(map(str, top))}."]

@@ -23,7 +23,7 @@ _ABOUT_ESTIMATE = {
 _MEANINGS = {
     "offset": "a common direction",
     "spread": "stretched, lost or correlated dimensions",
-    "axes": "coordinates that are rogue, dead, binary, saturated or sparse",
+    "axes": "rogue, dead, binary, saturated or sparse coordinates, or a cause above",
     "finer": "clusters, corners, skew, or a strong cause above",
 }
 
