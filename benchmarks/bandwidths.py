@@ -1,4 +1,4 @@
-"""The swap test's power with a learned bandwidth, beside the rules."""
+"""The power of ζ̂'s swap test with a learned bandwidth, beside the rules."""
 
 import math
 
@@ -32,7 +32,10 @@ def main() -> None:
     header("law", "n", *BANDWIDTHS)
     laws = [(f"Example {point.example}", sampler(point), point.n) for point in POINTS]
     for name, law, n in [*laws, ("24 spokes", spokes, 200)]:
-        found = [ts.power(law, n, bandwidth=b, n_resamples=199, generator=0) for b in BANDWIDTHS]
+        found = [
+            ts.power(law, n, statistic="zeta", bandwidth=b, n_resamples=199, generator=0)
+            for b in BANDWIDTHS
+        ]
         row(name, n, *(f"{result.rate:.3f}" for result in found))
 
 

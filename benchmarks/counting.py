@@ -39,12 +39,13 @@ class Operators(TorchDispatchMode):
     """Counts the operators, the peak bytes of what they make, and its largest float64."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.count = self.views = self.bytes = self.peak = self.widest = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        self.count, self.views = self.count + 1, self.views + func.is_view
+        self.count += 1
+        self.views += func.is_view or func is torch.ops.aten._unsafe_view.default
         given = {
             id(x.untyped_storage()) for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)
         }

@@ -40,14 +40,14 @@ CALLS: dict[str, Callable[[], Task]] = {
 
 def main() -> None:
     torch.manual_seed(0)
-    header("call", "operators", "of which not views", "reads", "peak MiB beyond the data")
+    header("call", "operators", "views besides", "reads", "peak MiB beyond the data")
     with as_on_an_accelerator():
         for name, prepare in CALLS.items():
             task = prepare()
             task()  # makes the constants that are kept
             with Reads() as reads, Operators() as seen:
                 task()
-            row(name, seen.count, seen.count - seen.views, reads.count, round(seen.peak / 2**20))
+            row(name, seen.count - seen.views, seen.views, reads.count, round(seen.peak / 2**20))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import functools
 import multiprocessing
+from collections.abc import Callable
 from statistics import fmean
 
 import torch
@@ -14,8 +15,13 @@ from benchmarks.rivals import VICReg
 from examples.digits import Images, encoder, neighbour_accuracy
 from examples.plain_loop import train
 
-STEPS, SEEDS, WIDTHS = 600, (1, 2), (32, 96, 512, 2048)
-OURS = {"`SphericalLoss()`": (1, 0), "recommended": (0.03, 3)}
+STEPS, SEEDS, WIDTHS = 600, (1, 2), (32, 512, 2048)
+# The weight and the spread, for a width d:
+OURS: dict[str, Callable[[int], tuple[float, float]]] = {
+    "`SphericalLoss()`": lambda d: (1, 0),
+    "`weight=2/d, spread=1`": lambda d: (2 / d, 1),
+    "`weight=1/d, spread=3`": lambda d: (1 / d, 3),
+}
 VICREG_WEIGHTS = (0.3, 1, 3, 10)
 
 
@@ -43,7 +49,7 @@ def main() -> None:
         for d in WIDTHS:
             tried = pool.starmap(run, [(d, weight, None, 0) for weight in VICREG_WEIGHTS], 1)
             best, cells = max(zip(tried, VICREG_WEIGHTS, strict=True))[1], []
-            for setting in (*OURS.values(), (best, None)):
+            for setting in (*(rule(d) for rule in OURS.values()), (best, None)):
                 found = pool.starmap(run, [(d, *setting, seed) for seed in SEEDS], 1)
                 accuracy, rank = map(fmean, zip(*found, strict=True))
                 cells.append(f"{rank:.0f}, {accuracy:.3f}")

@@ -23,7 +23,7 @@ def stretched(
     n: int, d: int = D, by: float = 1.04, generator: torch.Generator | None = None
 ) -> Tensor:
     """Gaussian rows, stretched along the diagonal, which no single coordinate shows."""
-    x = torch.randn(n, d, generator=generator, device=generator and generator.device)
+    x = torch.randn(n, d, generator=generator, device=getattr(generator, "device", None))
     return x.add_(x.mean(1, keepdim=True), alpha=by - 1)
 
 

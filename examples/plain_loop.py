@@ -42,7 +42,8 @@ def main(argv: list[str] | None = None) -> None:
 
     torch.manual_seed(0)
     data, model = digits(), encoder()
-    train(model, data, ts.SphericalLoss(learnable=True), steps=steps)
+    regularizer = ts.SphericalLoss(weight=2 / 16, spread=1, learnable=True)  # for d = 16
+    train(model, data, regularizer, steps=steps)
     print(f"10-neighbour accuracy: {neighbour_accuracy(model, data):.3f}")
     print(ts.symmetry_test(model(data.test)))
 

@@ -41,7 +41,7 @@ class Model(LightningModule):
     def __init__(self, weight: float) -> None:
         super().__init__()
         self.encoder, self.head = Encoder(), nn.Linear(WIDTH, WORDS + 2)
-        self.regularizer = ts.SphericalLoss(weight=weight, spread=3, layout="ntd")
+        self.regularizer = ts.SphericalLoss(weight=weight, spread=1, layout="ntd")
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         words, mask = batch["input_ids"], batch["attention_mask"]
@@ -62,7 +62,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=400)
     steps = parser.parse_args(argv).steps
 
-    for weight in (0, 0.03):
+    for weight in (0, 2 / WIDTH):
         torch.manual_seed(0)
         monitor = SymmetryMonitor(
             module="encoder", field="last_hidden_state", layout="ntd", mask="attention_mask"

@@ -37,8 +37,8 @@ class SphericalLoss(ScalarModule):
 
         loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²) + spread · (d mean cos²ᵢⱼ − 1))
 
-    with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Use it beside a mean-squared invariance term. The
-    terms on pairs are unbiased, so the loss can dip below zero.
+    with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Beside a mean-squared invariance term, start with
+    `weight=2 / d, spread=1`. The terms on pairs are unbiased, so the loss can dip below zero.
 
     Args:
         learnable: let σ climb toward the asymmetry, within a factor of 1.25, while the encoder
@@ -159,7 +159,7 @@ class SphericalLoss(ScalarModule):
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, keep_vars)
         if not keep_vars:  # tracing and export ask for the buffer itself
             destination[prefix + "weight"] = torch.full_like(
                 as_tensor(self.weight), self._configured

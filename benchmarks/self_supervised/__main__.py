@@ -7,35 +7,49 @@ import argparse
 import functools
 import itertools
 import multiprocessing
+from collections.abc import Callable
 from multiprocessing.pool import Pool
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, geometric_mean
 
 from benchmarks.measure import header, row
 from benchmarks.rivals import QuickSIGReg
 
 from .tuning import GRIDS, Cell, Log, Setting, line
 
-CELLS: list[Cell] = list(itertools.product(("Fashion-MNIST", "MNIST"), (16, 256), (32, 512)))
-# Our candidates, as weight and spread:
-OURS: list[Setting] = [(0.003, 1), (0.01, 0.4), (0.01, 1), (0.03, 0.4), (0.03, 1)]
-DEFAULT, BLOCK = (1, 0), 32
+DATA = ("Fashion-MNIST", "MNIST")
+CELLS: list[Cell] = list(itertools.product(DATA, (16, 256), (32, 512)))
+# Our candidates, each as the weight and the spread for a width d:
+OURS: dict[str, Callable[[int], Setting]] = {
+    "0.003, 1": lambda d: (0.003, 1),
+    "0.01, 0.4": lambda d: (0.01, 0.4),
+    "0.01, 1": lambda d: (0.01, 1),
+    "0.03, 0.4": lambda d: (0.03, 0.4),
+    "0.03, 1": lambda d: (0.03, 1),
+    "1 / d, 3": lambda d: (1 / d, 3),
+    "2 / d, 1": lambda d: (2 / d, 1),
+}
+TIE = 0.003  # about how much a mean accuracy moves between seeds
+BLOCK = 32
 
 
-def choose_ours(log: Log, pool: Pool) -> Setting:
-    """The candidate that does best on MNIST's validation images, over all four cells."""
-    cells, merits = [cell for cell in CELLS if cell[0] == "MNIST"], {}
+def choose_ours(log: Log, pool: Pool) -> Callable[[int], Setting]:
+    """Of the candidates that tie for best on MNIST's validation images, the one of highest rank."""
+    cells, merits, ranks = [cell for cell in CELLS if cell[0] == "MNIST"], {}, {}
     header("weight, spread", *(f"batch {batch}, width {width}" for _, batch, width in cells))
-    for setting in OURS:
-        found = pool.starmap(log.merit, [(cell, "ours", setting) for cell in cells], 1)
-        merits[setting] = fmean(found)
-        row(setting, *(f"{100 * merit:.1f}" for merit in found))
-    return max(merits, key=merits.__getitem__)
+    for name, setting in OURS.items():
+        runs = [(cell, "ours", setting(cell[2])) for cell in cells]
+        found, filled = pool.starmap(log.merit, runs, 1), [log.rank(*run) for run in runs]
+        merits[name], ranks[name] = fmean(found), geometric_mean(filled)
+        row(name, *(f"{100 * m:.1f}, {r:.0f}" for m, r in zip(found, filled, strict=True)))
+    tied = [name for name in OURS if merits[name] >= max(merits.values()) - TIE]
+    return OURS[max(tied, key=ranks.__getitem__)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fashion", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
+    parser.add_argument("--data", nargs="+", choices=DATA, default=DATA)
     parser.add_argument("--log", type=Path, default=Path("runs/self_supervised.log"))
     parser.add_argument("--processes", type=int, default=2)
     args = parser.parse_args()
@@ -46,15 +60,14 @@ def main() -> None:
     log = Log(args.log, args.fashion)
     QuickSIGReg().check()
     with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
-        ours, fashion = choose_ours(log, pool), CELLS[:4]
-        floors = itertools.product(("Fashion-MNIST", "MNIST"), ("raw pixels", "untrained"))
-        jobs: list[tuple[Cell, str, Setting | None]] = [
-            *(((data, 0, 0), method, ()) for data, method in floors),
-            *((cell, "ours", ours) for cell in CELLS),
-            *((cell, "ours", (*ours, BLOCK)) for cell in fashion if cell[1] > BLOCK),
-            *((cell, method, None) for cell in CELLS for method in GRIDS),
-            *((cell, "ours", DEFAULT) for cell in fashion),
-        ]
+        ours = choose_ours(log, pool)
+        jobs: list[tuple[Cell, str, Setting | None]] = []
+        for data in args.data:
+            jobs += [((data, 0, 0), floor, ()) for floor in ("raw pixels", "untrained")]
+            for cell in (cell for cell in CELLS if cell[0] == data):
+                jobs += [(cell, "ours", ours(cell[2])), *((cell, rival, None) for rival in GRIDS)]
+                if cell[1] > BLOCK and data != "MNIST":
+                    jobs.append((cell, "ours", (*ours(cell[2]), BLOCK)))
         header("data", "batch", "width", "loss", "setting", "linear", "neighbours", "rank")
         for cells in pool.imap(functools.partial(line, log), jobs):
             row(*cells)

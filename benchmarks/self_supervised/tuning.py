@@ -38,6 +38,9 @@ class Log:
         scores = self.scores(Run(*cell, method, setting, SEEDS[0]))
         return (scores["validation linear"] + scores["validation neighbours"]) / 2
 
+    def rank(self, cell: Cell, method: str, setting: Setting) -> float:
+        return self.scores(Run(*cell, method, setting, SEEDS[0]))["rank"]
+
 
 def tuned(log: Log, cell: Cell, method: str) -> tuple[Setting, str]:
     """A rival's best setting in one cell, and the range that was tried."""

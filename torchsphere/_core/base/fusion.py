@@ -29,7 +29,7 @@ class Fused:
             tag = f"{torch.compiler.config.cache_key_tag} {_processor()}"
             try:
                 with (
-                    torch.compiler.config.patch(cache_key_tag=tag),
+                    torch.compiler.config.patch(cache_key_tag=tag),  # type: ignore[attr-defined]
                     torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS),
                 ):
                     return self._compiled(*args)

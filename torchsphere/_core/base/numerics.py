@@ -12,6 +12,7 @@ T = TypeVar("T")
 
 # Rows farther out than this many bandwidths are pulled in to it, so that squares stay finite.
 _FARTHEST = 1e12
+_FAKE = torch._C._TorchDispatchModeKey.FAKE
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -36,7 +37,7 @@ def constants(make: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(make)
     def get(*args: P.args, **kwargs: P.kwargs) -> T:
-        tracing = torch.compiler.is_compiling() or type(torch.empty(0)) is not Tensor
+        tracing = torch.compiler.is_compiling() or torch._C._get_dispatch_mode(_FAKE) is not None
         return make(*args, **kwargs) if tracing else remembered(*args, **kwargs)  # type: ignore[arg-type]
 
     return get
@@ -66,10 +67,10 @@ def directions(x: Tensor) -> Tensor:
 def in_units_of(sigma: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
     """`x / sigma` in `dtype`, for `x` of shape `(..., n, d)` and `sigma` of shape `(...)`."""
     unit = torch.maximum(sigma[..., None], radii(x.detach()) / _FARTHEST)
-    return (widen(x) / unit[..., None]).to(dtype)
+    return (x / unit[..., None]).to(dtype)
 
 
 def unit_rows(z: Tensor) -> Tensor:
     """`directions` in the type of `z`, for rows in bandwidths. Those too short to square are 0."""
-    r = norm(z)[..., None]
-    return z * torch.where(r > 1e3 * torch.finfo(z.dtype).tiny ** 0.5, r.reciprocal(), 0)
+    shortest = 1e3 * torch.finfo(z.dtype).tiny ** 0.5
+    return z * torch.threshold(norm(z)[..., None], shortest, torch.inf).reciprocal_()

@@ -38,5 +38,6 @@ def find_fitted(sums: Tensor, n: int, d: int) -> Fitted:
         slack = min(1e-3, min(0.1, _CHANCE ** (1 / freedom)) / math.sqrt(n))
         return np.asarray(values.max(-1) < values.min(-1) * (1 + slack))
 
-    whitened = equal(moments, min(moments.shape[-1], d * (d + 1) // 2) - 1).any(0) & (n > d)
+    about_mean, about_origin = equal(moments, min(moments.shape[-1], d * (d + 1) // 2) - 1)
+    whitened = (about_mean | about_origin) & (n > d)
     return Fitted(centered, centered & equal(moments[1, :, :d], d - 1), whitened)

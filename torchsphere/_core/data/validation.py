@@ -46,7 +46,7 @@ def validate(rows: Rows, center: object = None, *, progress: bool = False) -> Su
                 room.copy_((x[:, : room.shape[1]] * fingerprint).sum(-1))
                 x = x - center[which, None] if isinstance(center, Tensor) else x
                 y = torch.cat([x, x @ probes], -1)
-                sums[which] += torch.stack([y.sum(1), y.square_().sum(1)], 1)
+                sums[which].add_(torch.stack([y.sum(1), y.square_().sum(1)], 1))
                 done += piece.shape[1]
                 advance(part.m * piece.shape[1] / (rows.m * n))
             # Equal rows have equal fingerprints. Zero rows are symmetric, so they do not count.

@@ -42,8 +42,9 @@ class Forms(NamedTuple):
     def statistic(self, parts: tuple[str, ...]) -> Statistic:
         """The forms at the signs that were observed, all +1."""
         wide, dtype = self.unit.dtype, self.matrix.dtype
-        observed = self.unit * self.matrix.sum(-1).sum((-2, -1), dtype=wide) + self.constant
-        deviation = self.unit * math.sqrt(2) * norm(widen(norm(self.matrix)).flatten(-2))
+        observed = self.constant.addcmul(self.unit, self.matrix.sum(-1).sum((-2, -1), dtype=wide))
+        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=wide)
+        deviation = self.unit * math.sqrt(2) * size
         tolerance = torch.add(deviation, observed.abs(), alpha=4 / _TIE)
         return Statistic(
             observed, deviation, tolerance * (_TIE * torch.finfo(dtype).eps), parts, dtype
@@ -58,14 +59,9 @@ class Forms(NamedTuple):
         evaluate = _by_products_of_signs if m * k >= side else _by_strips
         at_signs = evaluate(self.matrix.flatten(0, 1))
 
-        generator, signs_of_byte = (
-            seeds.generator("signs", device),
-            _signs_of_byte(self.matrix.dtype, device),
-        )
-        step, forms = (
-            max(128, fitting(m * k * submatrices * panel_rows(side, 1, device), device)),
-            [],
-        )
+        generator, forms = seeds.generator("signs", device), []
+        signs_of_byte = _signs_of_byte(self.matrix.dtype, device)
+        step = max(128, fitting(m * k * submatrices * panel_rows(side, 1, device), device))
         for start in range(0, total, step):
             shape = (min(step, total - start), -(-count // 8))
             if exhaustive:
@@ -75,8 +71,8 @@ class Forms(NamedTuple):
                 packed = torch.randint(256, shape, generator=generator, device=device)
             signs = torch.nn.functional.embedding(packed, signs_of_byte).flatten(1)[:, :count]
             forms.append(at_signs(signs.unflatten(1, (submatrices, side))))
-        found = (2 * self.unit).flatten()[:, None] * torch.cat(forms, 1)
-        return found.unflatten(0, (m, k)) + self.constant[..., None], exhaustive
+        halves = torch.cat(forms, 1).unflatten(0, (m, k))
+        return self.constant[..., None].addcmul(self.unit[..., None], halves, value=2), exhaustive
 
 
 def _by_strips(matrices: Tensor) -> Callable[[Tensor], Tensor]:

@@ -39,6 +39,13 @@ class Grouping(NamedTuple):
         x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
         return x.transpose(-4, -3)
 
+    def total(self, x: Tensor, axes: int) -> Tensor:
+        """Add up the sums of a finer grouping, `(..., submatrices)` and then `axes` sides."""
+        for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
+            if x.shape[dim] != period:
+                x = _wrapped(x, dim, period, 0).sum(dim - 1)
+        return x
+
 
 def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
     """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""

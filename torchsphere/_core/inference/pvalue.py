@@ -60,13 +60,14 @@ class Statistic:
     dtype: torch.dtype
 
     @functools.cached_property
-    def varies(self) -> Tensor:
-        return self.deviation > self.tolerance
+    def fixed(self) -> Tensor:
+        """Which sums no resample changes."""
+        return self.deviation <= self.tolerance
 
     @functools.cached_property
     def zscore(self) -> Tensor:
         """Each sum over its null standard deviation, or 0 where that is only rounding."""
-        return torch.where(self.varies, self.observed / self.deviation, 0).to(self.dtype)
+        return (self.observed / self.deviation).masked_fill(self.fixed, 0).to(self.dtype)
 
     @functools.cached_property
     def value(self) -> Tensor:
@@ -75,7 +76,7 @@ class Statistic:
 
     def null(self, resampled: Tensor) -> Tensor:
         """The statistic for each resample `(m, kernels, B)`, with ties made exact."""
-        slack = self.tolerance.where(self.varies, math.inf) if self.parts else self.tolerance
+        slack = self.tolerance.masked_fill(self.fixed, math.inf) if self.parts else self.tolerance
         tied = (resampled - self.observed[..., None]).abs_() <= slack[..., None]
         return torch.where(tied.all(1), self.value, self._combined(resampled))
 
@@ -85,12 +86,10 @@ class Statistic:
             return sums[:, 0].to(self.dtype)
         scores = (sums / self.deviation[..., None]).to(self.dtype)
         if not self.parts:
-            return scores.where(self.varies[..., None], 0).logsumexp(1)
+            return scores.masked_fill(self.fixed[..., None], 0).logsumexp(1)
         # A part that no resample changes must not count, not even as a z-score of 0.
-        scores = torch.add(
-            _log_weights(self.parts, self.dtype, sums.device), scores, alpha=SHARPNESS
-        )
-        total = scores.where(self.varies[..., None], -math.inf).logsumexp(1) / SHARPNESS
+        scores = _log_weights(self.parts, self.dtype, sums.device).add(scores, alpha=SHARPNESS)
+        total = scores.masked_fill(self.fixed[..., None], -math.inf).logsumexp(1) / SHARPNESS
         return total.nan_to_num(math.nan, neginf=0)
 
     def rank(

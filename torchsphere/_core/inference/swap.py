@@ -1,14 +1,13 @@
 """The swap test: every resample is a quadratic form sᵀFs in the fold F, for signs s."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..base.checks import warn
 from ..base.distributed import Ranks
-from ..base.numerics import widen
+from ..base.numerics import constants
 from ..base.progress import Advance
 from ..base.seeds import Seeds
 from ..data.sample import Sample
@@ -18,7 +17,6 @@ from ..kernel.symmetries import same_lengths
 from . import u_statistic
 from .fold import Fold
 from .forms import Forms
-from .groups import add_wrapped
 from .options import Options
 from .pvalue import FINER, Estimate, Ranking
 
@@ -71,9 +69,9 @@ def resample(
     k, reached = sigma.shape[1], -(-(n - 1) // fold.fine.side)
     sums, matrix = fold.sums[:, :k], fold.matrix[:, :k, :reached, :n, :n]
     # ζ̂ has the fold's diagonal too, which no swap changes.
-    per_pair = weight / (2 * u_statistic.pairs(sums))
-    constant = 2 * per_pair * widen(matrix.diagonal(dim1=-2, dim2=-1)).sum((-2, -1))
-    forms = Forms.of(matrix + matrix.mT, per_pair, constant)
+    per_pair = weight / u_statistic.pairs(sums)
+    constant = per_pair * matrix.diagonal(dim1=-2, dim2=-1).sum((-2, -1), dtype=sums.dtype)
+    forms = Forms.of(matrix.lerp(matrix.mT, 0.5), per_pair, constant)
     statistic = forms.statistic(())
     estimate = statistic.estimate(weight * u_statistic.standard_error(sums), sigma)
     if options.omnibus:
@@ -83,20 +81,20 @@ def resample(
     return estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive)
 
 
-def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: Sequence[str]) -> Tensor:
+def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: tuple[str, ...]) -> Tensor:
     """For each part and bandwidth, the matrix F with sᵀFs = ℓᵀs + sᵀGs.
 
     ℓ / 2 is its last row and column, whose sign stands for +1.
     """
     coarse, (m, bands) = fold.coarse, fold.matrix.shape[:2]
-    folded = fold.matrix.new_zeros(m, bands, *coarse, coarse.side)
-    add_wrapped(folded, fold.matrix, (0, 0, 0))
+    folded = coarse.total(fold.matrix, 2)
     if coarse.submatrices > 1:
         folded = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4)
     dense = folded.reshape(m, bands, coarse.signs, -1)
-    linear = dense.new_zeros(m, bands, coarse.signs)
-    if fold.linear is not None:
-        add_wrapped(linear.view(m, bands, *coarse), fold.linear, (0, 0))
+    if fold.linear is None:
+        linear = dense.new_zeros(m, bands, coarse.signs)
+    else:
+        linear = coarse.total(fold.linear, 1).flatten(2)
 
     quadratic_terms, linear_terms = [], []
     for name in parts:
@@ -114,12 +112,19 @@ def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: Sequence[str]) ->
     quadratic.diagonal(dim1=-2, dim2=-1).zero_()
 
     # Where G is only rounding, the symmetry leaves that kernel constant.
-    noise = torch.finfo(quadratic.dtype).eps ** 0.5 * u_statistic.pairs(fold.sums)[:, :1].sqrt()
-    floors = [noise * math.sqrt(PARTS[name].variance(d)) for name in parts]
-    floor = torch.nn.functional.pad(torch.cat(floors, 1), (0, k))
-    varies = quadratic.abs().amax((-2, -1)) * coarse.signs > floor
+    noise = _rounding(parts, k, d, coarse.signs, quadratic.dtype, quadratic.device)
+    varies = quadratic.abs().amax((-2, -1)) > noise * u_statistic.pairs(fold.sums)[:, :1].sqrt()
     if fold.linear is not None:
         quadratic = torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
         half = torch.cat([*linear_terms, linear[:, :k]], 1)[..., :n]
         quadratic[..., -1, :-1] = quadratic[..., :-1, -1] = half
     return quadratic * varies[..., None, None]
+
+
+@constants
+def _rounding(
+    parts: tuple[str, ...], k: int, d: int, signs: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The most that rounding puts into an entry of each matrix, over the root of all pairs."""
+    noise = [math.sqrt(torch.finfo(dtype).eps * PARTS[name].variance(d)) / signs for name in parts]
+    return torch.tensor([*noise, *[0] * k], dtype=dtype, device=device)

@@ -33,5 +33,5 @@ def standard_error(sums: Tensor) -> Tensor:
     """2 √Σ(Sᵢ − cᵢζ̂)² / Σcᵢ, which for one block is the 2σ/√n of the paper's Theorem 2.4."""
     _, squares, weighted, count, count_squares = sums.unbind(-1)
     zeta = estimate(sums)
-    spread = squares - 2 * zeta * weighted + zeta**2 * count_squares
+    spread = squares.addcmul(zeta, weighted, value=-2).addcmul(zeta**2, count_squares)
     return 2 * spread.clamp(min=0).sqrt() / count

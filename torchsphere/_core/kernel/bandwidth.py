@@ -21,16 +21,16 @@ _WIDE = 0.3
 
 def median_radius(r: Tensor) -> Tensor:
     """The root of the median non-zero r², or 0 if there is none. It never waits for the device."""
-    zeros = (r == 0).sum(-1, keepdim=True)
-    last = r.shape[-1] - 1
-    middle = torch.cat([zeros + last, zeros + last + 1], -1) // 2
-    low, high = r.sort().values.gather(-1, middle.clamp(max=last)).unbind(-1)
-    return high * ((1 + (low / torch.where(high > 0, high, 1)) ** 2) / 2).sqrt()
+    n = r.shape[-1]
+    ends = 2 * n - 1 - r.count_nonzero(-1)  # the first non-zero one's place plus the last one's
+    middle = torch.stack([ends, ends + 1], -1) // 2
+    low, high = r.sort().values.gather(-1, middle.clamp(max=n - 1)).unbind(-1)
+    return high * ((1 + (low / high.masked_fill(high == 0, 1)) ** 2) / 2).sqrt()
 
 
 def _median_rule(r: Tensor, d: int) -> Tensor:
     typical = median_radius(r)
-    return torch.where(typical == 0, 1, typical / math.sqrt(2))
+    return (typical / math.sqrt(2)).masked_fill(typical == 0, 1)
 
 
 def _paper_rule(r: Tensor, d: int) -> Tensor:
@@ -70,7 +70,9 @@ class Bandwidth:
             sigma = torch.where(sigma > 0, sigma, math.nan)
         else:
             sigma = r.new_full(batch, self.base)
-        return sigma * (self.factor.to(r) if isinstance(self.factor, Tensor) else self.factor)
+        if isinstance(self.factor, Tensor):
+            return sigma * self.factor.to(r)
+        return sigma if self.factor == 1 else sigma * self.factor
 
     @property
     def follows_data(self) -> bool:

@@ -73,9 +73,9 @@ class _Coordinatewise(Part):
 
     def add(self, moments: Moments, sides: Tensor) -> None:
         sums, lengths = zip(*((phi.sum(2), norm(phi)) for phi in self.features(sides)), strict=True)
-        rows, twins = torch.cat(sums, -1)
-        moments.difference.add_(rows - twins)
-        moments.total.add_((rows + twins).sum(1))
+        both = torch.cat(sums, -1)
+        moments.difference.add_(torch.sub(*both))
+        moments.total.add_(both.sum((0, 2)))
         moments.own.add_(torch.sub(*torch.cat(lengths, 2).square()).sum(1))
 
 

@@ -39,7 +39,7 @@ class Symmetry:
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
     """Standard normal noise with no zero row. A seed gives the same values in every dtype."""
     noise = torch.empty(x.shape, dtype=torch.float32, device=x.device).normal_(generator=generator)
-    noise[..., 0] += 1e-15
+    noise[..., 0].add_(1e-15)
     return noise.to(x.dtype)
 
 
