@@ -102,3 +102,11 @@ def test_they_compile_as_one_graph_and_ignore_autocast():
     with torch.autocast("cpu"):
         torch.testing.assert_close(with_gradient(loss, z, mask), expected, rtol=0, atol=0)
     loss.to("meta")(z.to("meta"), mask.to("meta")).sum()
+
+
+def test_one_compiled_loss_serves_heads_of_several_widths():
+    torch.compiler.reset()
+    loss = ts.SphericalLoss()
+    compiled = torch.compile(loss, fullgraph=True, backend="eager")
+    for z in (torch.randn(20, 8), torch.randn(20, 7)):
+        torch.testing.assert_close(compiled(z), loss(z))

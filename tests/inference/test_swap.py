@@ -162,6 +162,7 @@ def test_differences_pair_sorted_rows_at_random():
 
 
 @pytest.mark.parametrize("center", ["mean", "median"])
+@pytest.mark.filterwarnings("ignore:the rows were centered")  # the reference passes their mean
 def test_estimated_centers_warn_and_match_an_optimiser(center):
     x = stretched(60, 3, dtype=torch.float64).exp()
     point = x.mean(0)

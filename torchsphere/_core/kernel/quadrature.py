@@ -1,6 +1,7 @@
 """Averages of a kernel over the angle θ between two independent uniform directions."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,6 +34,7 @@ class Angles:
         There the density is sechᵈ⁻¹ t, and a kernel of any width is smooth on the same scale, so
         the rule converges geometrically for all radii, with no Bessel function to overflow.
         """
+        d = operator.index(d)  # the nodes depend on it, so a compiled graph serves one d
         nats = 32.0 if dtype == torch.float64 else 16.0  # −log of the error aimed at
         step = math.pi / (math.sqrt((d - 1) * nats) + nats / 2)
 
