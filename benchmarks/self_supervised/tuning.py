@@ -13,7 +13,7 @@ Setting = tuple[float, ...]
 
 SEEDS = (0, 1, 2)  # settings are chosen with the first, on other images than those reported
 # Where each rival's grid starts, and its ratio. The grid grows until its best setting is inside.
-GRIDS = {"SIGReg": (0.03, 3), "VISReg": (0.3, 3), "VICReg": (3.0, 3), "InfoNCE": (0.4, 2)}
+GRIDS = {"SIGReg": (0.27, 3), "VISReg": (2.7, 3), "VICReg": (3.0, 3), "InfoNCE": (0.2, 2)}
 MOST_SETTINGS = 9
 
 
