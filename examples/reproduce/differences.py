@@ -80,14 +80,13 @@ def orthants(repetitions: int, generator: Generator) -> None:
             print(f"| {point.example} | {point.n} | {cells} |", flush=True)
 
 
-def spikes(repetitions: int) -> None:
-    """The two highest points in the figure of the level, with more repetitions."""
+def spike(repetitions: int) -> None:
+    """The one point in the figure of the level that is three standard errors high, again."""
     print("\n| example | n | d | test | repetitions | level |")
     print("| --- |" + " --- |" * 5)
-    points = {(point.example, point.n, point.d): point for point in published()}
-    for example, n, test, n_resamples in (("1b", 20, "rotation", 199), ("1c", 60, "paper", 500)):
-        rate = run(Job(points[example, n, 64], test, repetitions, n_resamples, seed=0), None)
-        print(f"| {example} | {n} | 64 | {test} | {repetitions:,} | {rate:.3f} |", flush=True)
+    (point,) = (p for p in published() if (p.example, p.n, p.d) == ("1c", 60, 64))
+    rate = run(Job(point, "paper", repetitions, 500, seed=0), None)
+    print(f"| 1c | 60 | 64 | paper | {repetitions:,} | {rate:.3f} |", flush=True)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -100,7 +99,7 @@ def main(argv: list[str] | None = None) -> None:
         magic(args.magic, args.repetitions, Generator().manual_seed(0))
         medians(args.repetitions, Generator().manual_seed(0))
         orthants(args.repetitions, Generator().manual_seed(0))
-        spikes(20 * args.repetitions)
+        spike(20 * args.repetitions)
 
 
 if __name__ == "__main__":

@@ -57,10 +57,8 @@ def summarise(rates: Rates) -> str:
                 lines.append(f"| {test} | {name} | {close} of {len(chosen)} | {gap:+.3f} |")
 
     def alternative(job: Job) -> bool:
-        null = job.point.example[0] in "15" or (job.point.example[0], job.point.parameter) == (
-            "2",
-            0,
-        )
+        example = job.point.example[0]
+        null = example in "15" or (example, job.point.parameter) == ("2", 0)
         return not null and group(job.point) == "known center or differences"
 
     lines += [

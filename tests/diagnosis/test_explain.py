@@ -122,7 +122,7 @@ def test_rogue_and_dead_coordinates_are_named():
     assert found.rogue.nonzero().tolist() == [[7]]
     assert found.dead.nonzero().tolist() == [[20], [41]]
     assert "others: x[7]." in str(found)
-    assert "dropped: x[20], x[41]." in str(found)
+    assert "beside the others: x[20], x[41]." in str(found)
 
 
 def test_it_agrees_with_the_parts_of_the_test():

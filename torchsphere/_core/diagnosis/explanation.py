@@ -65,7 +65,7 @@ class Explanation:
 
     @property
     def dead(self) -> Tensor:
-        """`(..., d)`. Whether a coordinate all but never varies."""
+        """`(..., d)`. Whether a coordinate has under a thousandth of a typical one's variance."""
         return self._evidence["dead"]
 
     @property
@@ -146,7 +146,10 @@ class Explanation:
         if self.rogue.any():
             yield f"Rogue coordinates, far larger than the others: {_listed(self.rogue)}."
         if self.dead.any():
-            yield f"Dead coordinates, which do not vary and can be dropped: {_listed(self.dead)}."
+            yield (
+                f"Dead coordinates, which hardly vary beside the others: {_listed(self.dead)}. "
+                "Drop them, unless it is only their units that are small."
+            )
         if self._holds("axes") and not explained:
             yield "The axes stand out: coordinates are binary, saturated, sparse or skewed."
 
