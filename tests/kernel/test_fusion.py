@@ -28,10 +28,7 @@ def _fresh_compiler():
 @pytest.fixture
 def traced(monkeypatch):
     """Trace as `compile=True` does, but spare the time of generating code."""
-    counter, original = CompileCounter(), torch.compile
-    monkeypatch.setattr(
-        torch, "compile", lambda f, options, **rest: original(f, backend=counter, **rest)
-    )
+    monkeypatch.setattr(fusion, "_inductor", counter := CompileCounter())
     return counter
 
 

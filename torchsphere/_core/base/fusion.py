@@ -25,24 +25,22 @@ class Fused:
 
     def __call__(self, *args: Any) -> list[Tensor] | None:
         if not self._failure:
-            # PyTorch's cache ignores the vector width, and code for another width gives garbage.
-            tag = f"{torch.compiler.config.cache_key_tag} {_processor()}"
+            config = torch._dynamo.config  # its `patch` takes a tenth of a tile's time
+            limit, config.recompile_limit = config.recompile_limit, _MOST_GRAPHS
             try:
-                with (
-                    torch.compiler.config.patch(cache_key_tag=tag),  # type: ignore[attr-defined]
-                    torch._dynamo.config.patch(recompile_limit=_MOST_GRAPHS),
-                ):
-                    return self._compiled(*args)
+                return self._compiled(*args)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # each stage of the compiler has errors of its own
-                self._failure = str(error).strip().partition("\n")[0] or type(error).__name__
+                self._failure = repr(getattr(error, "inner_exception", error))[:200]
+            finally:
+                config.recompile_limit = limit
         warn(f"compile=True failed, so the test goes on without it: {self._failure}")
         return None
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., list[Tensor]]:
-        return torch.compile(self._function, fullgraph=True, dynamic=False, options=_OPTIONS)
+        return torch.compile(self._function, fullgraph=True, dynamic=False, backend=_inductor)
 
 
 def of_any_size(x: Tensor, *dims: int) -> Tensor:
@@ -51,6 +49,12 @@ def of_any_size(x: Tensor, *dims: int) -> Tensor:
     return x
 
 
-@functools.cache
+def _inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
+    """PyTorch's cache ignores the vector width, and code for another width gives garbage."""
+    tag = f"{torch.compiler.config.cache_key_tag} {_processor()}"
+    with torch.compiler.config.patch(cache_key_tag=tag):  # type: ignore[attr-defined]
+        return torch._inductor.compile(graph, inputs, _OPTIONS)
+
+
 def _processor() -> str:
     return f"{platform.machine()} {torch.backends.cpu.get_cpu_capability()}"

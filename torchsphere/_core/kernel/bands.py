@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..base.fusion import Fused, of_any_size
+from ..base.numerics import constants
 from ..base.workspace import fitting, settings
 from .kernels import Kernel
 
@@ -92,15 +93,10 @@ class Bands(NamedTuple):
         zooms = [(flat(r, 1, 1), None if w is None else flat(w, 1, 1)) for r, w in self.zooms]
         if radii is not None:
             radii = flat(radii[0], self.sides, a), flat(radii[1], self.sides, b)
-        rows = torch.arange(a, dtype=product.dtype, device=product.device)
-        columns = torch.arange(b, dtype=product.dtype, device=product.device)
-        found = _fused_for(self.kernel)(
-            self._replace(zooms=zooms),
-            flat(product, self.sides, a, self.sides, b),
-            radii,
-            of_any_size(rows if on_diagonal else rows.sub_(a), 0),
-            of_any_size(columns, 0),
-        )
+        rows = _numbers(0 if on_diagonal else -a, a, "rows", product.dtype, product.device)
+        columns = _numbers(0, b, "columns", product.dtype, product.device)
+        quadrants = flat(product, self.sides, a, self.sides, b)
+        found = _fused_for(self.kernel)(self._replace(zooms=zooms), quadrants, radii, rows, columns)
         return [x.unflatten(1, (m, blocks)).transpose(0, 1) for x in found or ()]
 
 
@@ -121,6 +117,12 @@ def _one_pass(
         quadrants.append([v * apart for v in bands.values(product[:, p, :, q].clone(), own)])
     kept = [bands.reduce(*values) for values in zip(*quadrants, strict=True)]
     return [torch.stack(parts) for parts in zip(*kept, strict=True)]
+
+
+@constants
+def _numbers(first: int, count: int, role: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """What tells a row's own column. One tensor in both roles would get a graph of its own."""
+    return of_any_size(torch.arange(first, first + count, dtype=dtype, device=device), 0)
 
 
 @functools.lru_cache(16)
