@@ -55,7 +55,7 @@ def stream() -> None:
 
 def power() -> None:
     stretches = (1.04, 1.06, 1.1)
-    header("block, of 4096×16", *(f"power, one axis × {by}" for by in stretches))
+    header("block, of 4096×16", *(f"power, stretched by {by}" for by in stretches))
     for block_size in (None, 512, 32):
         rates = [
             ts.power(

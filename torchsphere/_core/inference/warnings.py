@@ -79,7 +79,7 @@ def warn_of_cost(options: Options, rows: Rows, n: int) -> None:
         product = 4 * rows.d if options.omnibus else 2 * min(options.block(n), rows.d)
         flops = options.n_resamples * pairs * (product + values) // 2
     long = _LONG_FLOPS.get(rows.device.type, _LONG_FLOPS_ACCELERATED) * rows.ranks.size
-    fuse = "" if options.compile else " compile=True (--compile) takes less time for the same test."
+    fuse = "" if options.compile else " compile=True (--compile) can save some of that time."
     if options.block(n) == n and flops > long:
         other = ", or method='swap'" if options.method == "rotation" else ""
         warn(
