@@ -35,6 +35,12 @@ def check_option(name: str, value: object, valid: Collection[str], otherwise: st
     raise ValueError(f"unknown {name} {value!r}: use one of {choices}")
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def check_count(name: str, value: Any, least: int = 1, most: int = MAX_ROWS) -> int:
     """Return `value` as an integer from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):

@@ -47,7 +47,7 @@ def split(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Split:
     counts = (d, (d + 2) * (d - 1) / 2)
 
     scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
-    lengths, narrow = r.to(z.dtype), Grid(grid.nodes, grid.basis.to(z.dtype))
+    lengths, narrow = r.to(z.dtype), grid.to(z.dtype)
     step = fitting(2 * m * n, z.device)
     for start in range(0, n, step):
         rows = slice(start, start + step)

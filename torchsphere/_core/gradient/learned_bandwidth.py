@@ -51,7 +51,7 @@ class _Objective:
         zoom = (-log_sigma).exp()[:, None]
         grid, dtype = Grid.chebyshev(widen(self.r * zoom), FEW_NODES), self.q.dtype
         table = self.angles.table(self.kernel, grid.nodes, None)
-        expected = Grid(grid.nodes, grid.basis.to(dtype)).matrix(table.to(dtype))
+        expected = grid.to(dtype).matrix(table.to(dtype))
         seen = self.kernel(self.q * (self.kernel.scale * zoom[..., None] ** 2))
         terms = (seen - expected) * self.apart
         # The variance that the sum has under symmetry. Its floor keeps rounding from scoring.

@@ -88,8 +88,8 @@ class Fold:
         rest = None if self.linear is None else torch.zeros_like(row_sums)
         reduce = _quadratic_terms if rest is None else _all_terms
         step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
-        how = {"cosines": k > len(bank), "fused": options.compile}
-        for tile in tiles((z, twins), bank, team, reduce, **how):
+        cosines = k > len(bank)
+        for tile in tiles((z, twins), bank, team, reduce, cosines=cosines, fused=options.compile):
             terms, along_rows, *others = tile.kept
             if moved is not None:
                 terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..base.checks import check_count, check_option
+from ..base.checks import check_count, check_flag, check_option
 from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
 from ..base.pickling import plain
 from ..data.center import ESTIMATES, Center, parse_center
@@ -37,12 +37,6 @@ def _count_or_none(name: str, value: Any, least: int) -> int | None:
     return None if value is None else check_count(name, value, least)
 
 
-def _flag(name: str, value: Any) -> bool:
-    if value not in (True, False):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-    return bool(value)
-
-
 @dataclass(frozen=True)
 class Options:
     """What to test and how. A new option is a line here, and its name in public signatures."""
@@ -57,7 +51,7 @@ class Options:
     block_size: int | None = _option(None, _count_or_none, 2)
     fold_size: int = _option(FOLD_SIZE, check_count, 2, MAX_FOLD_SIZE)
     stop_after: int | None = _option(None, _count_or_none, 1)
-    compile: bool = _option(False, _flag)
+    compile: bool = _option(False, check_flag)
 
     @classmethod
     def of(cls, **given: Any) -> "Options":

@@ -54,6 +54,10 @@ class Grid:
         chart = _Chart(r, count)
         return cls(chart.nodes, chart.phases.cos() @ chart.to_coefficients)
 
+    def to(self, dtype: torch.dtype) -> "Grid":
+        """The grid with its basis in `dtype`, for work on all pairs."""
+        return Grid(self.nodes, self.basis.to(dtype))
+
     def row_sums(self, table: Tensor) -> Tensor:
         """Σ over j ≠ i of f(rᵢ, rⱼ), `(m, n)`."""
         others = self.basis.sum(1, keepdim=True) - self.basis
