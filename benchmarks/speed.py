@@ -1,6 +1,7 @@
 """The tests' speed and memory, as ratios: float32, B = 999, one bandwidth unless stated."""
 
 import functools
+import time
 import warnings
 from typing import Any
 
@@ -73,8 +74,8 @@ def against_flops(measure: str, task: Task, flops: float, rounds: int = 9) -> No
     routes, product_flops = products()
     found = seconds({"task": task} | routes, rounds)
     own = found.pop("task")
-    for rate, time in (("matmul's", found["matmul"]), ("the fastest", min(found.values()))):
-        ideal = flops * time / product_flops
+    for rate, taken in (("matmul's", found["matmul"]), ("the fastest", min(found.values()))):
+        ideal = flops * taken / product_flops
         row(measure, f"ours / at {rate} rate", f"{own / ideal:.2f}", f"{own:.4g} / {ideal:.4g}")
 
 
@@ -145,6 +146,14 @@ def rotation() -> None:
         compare(f"{n}×{d}, three bandwidths", pair, 3)
 
 
+def elliptical() -> None:
+    header("elliptical test, 4096×384", "seconds", "rows tested", "resamples")
+    x, start = torch.randn(4096, 384), time.perf_counter()
+    result = ts.symmetry_test(x, symmetry="elliptical", center="median")
+    count = int(result.n_resamples)  # waits for the device
+    row("about the median", f"{time.perf_counter() - start:.0f}", result.n_tested, count)
+
+
 def memory() -> None:
     header("default test", "peak MiB beyond the data")
     for shape in ((50_000, 128), (2000, 500, 16), (4096, 4096), (64, 100_000)):
@@ -153,4 +162,4 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="hyppo")
-    run_parts(__doc__, swap, default, compiled, rotation, memory)
+    run_parts(__doc__, swap, default, compiled, rotation, elliptical, memory)
