@@ -1,4 +1,4 @@
-# A first look, in about a minute: python -m examples.reproduce configs/reproduce_quick.yaml
+# A first look: python -m examples.reproduce configs/reproduce_quick.yaml
 output: runs/reproduce_quick
 seed: 0
 processes: 2
