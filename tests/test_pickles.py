@@ -21,10 +21,10 @@ def saved(item):
     return io.BytesIO(file.getvalue())
 
 
-@pytest.fixture(params=["as stored", "saved again"])
+@pytest.fixture(params=["1", "1, saved again", "2", "2, saved again"])
 def stored(request):
-    found = torch.load(STORED / "pickles1.pt", weights_only=False)
-    return found if request.param == "as stored" else torch.load(saved(found), weights_only=False)
+    found = torch.load(STORED / f"pickles{request.param[0]}.pt", weights_only=False)
+    return torch.load(saved(found), weights_only=False) if "again" in request.param else found
 
 
 def named(stored, word):
@@ -61,6 +61,14 @@ def test_results(stored):
         assert ts.plots.plot_report(stored["objects"]["result"], explanation).axes
     assert stored["objects"]["power"].n.tolist() == [10, 20]
     assert isinstance(stored["objects"]["warning"], ts.SymmetryWarning)
+
+
+def test_explanations_and_scores_read_as_they_did():
+    stored = torch.load(STORED / "pickles2.pt", weights_only=False)
+    for name in ("explanation", "explanation of a stretch", "isotropy"):
+        lines = stored["values"][f"{name} in words"].splitlines()
+        assert str(stored["objects"][name]).splitlines()[:4] == lines[:4]
+    torch.testing.assert_close(stored["objects"]["whitening"](X), stored["values"]["whitening"])
 
 
 def test_callbacks(stored):

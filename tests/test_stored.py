@@ -49,7 +49,8 @@ def test_the_scheduler(state):
     assert model.weights[-1] == pytest.approx(0.5 * math.exp(0.25))
 
 
-def test_json_keeps_its_keys(tmp_path, capsys):
+@pytest.mark.parametrize("name", ["format1.json", "format1_omnibus.json"])
+def test_json_keeps_its_keys(name, tmp_path, capsys):
     def layout(value):
         if isinstance(value, dict):
             return {(key, *rest) for key, item in value.items() for rest in layout(item)}
@@ -57,7 +58,7 @@ def test_json_keeps_its_keys(tmp_path, capsys):
 
     np.save(tmp_path / "x.npy", torch.randn(20, 2).numpy())
     main(["test", str(tmp_path / "x.npy"), "--json", "--explain"])
-    stored = json.loads((STORED / "format1.json").read_text())
+    stored = json.loads((STORED / name).read_text())
     assert layout(stored) <= layout(json.loads(capsys.readouterr().out))
 
 
