@@ -164,3 +164,10 @@ def test_missing_values_in_frames_and_masked_arrays_are_not_data():
     for x in (frame, np.ma.masked_equal(X.numpy(), float(X[4, 1]))):
         with pytest.raises(ValueError, match="NaN in row 4"):
             ts.symmetry_test(x)
+
+
+@pytest.mark.parametrize("center", [[torch.tensor(0.5), 0, 0.0], (0.5, torch.tensor(0), 0)])
+def test_a_center_may_mix_tensors_and_numbers(center):
+    x = torch.randn(40, 3)
+    found, expected = (ts.symmetry_test(x, center=c, generator=0) for c in (center, [0.5, 0, 0]))
+    assert found.statistic == expected.statistic

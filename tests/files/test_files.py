@@ -27,7 +27,7 @@ WORDS = ["the", ",", '"', "#", "1990", "it's", "a;b", "nan", "#tag", "é", "x", 
 
 def read(*paths, **options):
     notes = []
-    rows = load(paths, Request(notes.append, **options))
+    rows = load(paths, Request(notes.append, **options)).rows
     return rows.take(slice(0, rows.n))[0].numpy(), "\n".join(notes)
 
 

@@ -95,12 +95,11 @@ def with_row(row, cell):
         (with_row(0, None), "line 2 of 'z' is null"),
         (with_row(0, None).partition("\n")[2], "line 1 of '4' is null"),
         (with_row(5, "[1.5, 2]"), "line 7 of 'z' is ragged"),
-        (with_row(5, "[1.5, x]"), "line 7, column 4: 'x' is not a number"),
+        (with_row(5, "[1.5, x]"), "line 7 of 'z': 'x' is not a number"),
         (with_row(5, str([np.nan] * 20)), "line 7.*NaN"),
-        (table(w=X[:, :3].tolist()).to_csv(), r"--key.*'z' \(12, 20\), 'w' \(12, 3\)"),
+        (table(w=X[:, :8].tolist()).to_csv(), r"--key.*'z' \(20 numbers\), 'w' \(8 numbers\)"),
         (keyed(bare(","), " ", "abcdefghijkl"), "looks like numbers"),
         (keyed(lambda row: f"{row[0]}|{row[1]},{row[2]},{row[3]}", ","), "looks like numbers"),
-        (pd.DataFrame(X).assign(at=[[0.5, 2]] * 12).to_csv(), "--key or --columns"),
         ("12 19\n" + keyed(bare(" "), " "), "announces vectors of 19"),
         (TEXTS["numbers as keys"].rpartition(" ")[0], "line 13.*truncated"),
         ("a,b,c\nx,1.5,y\nz,2.5,w\n", "d = 1.*'a'.*'c'.*labels or text"),
@@ -147,6 +146,7 @@ JSONS = {
     "responses.jsonl": json_lines({"body": {"data": RECORDS[i : i + 3]}} for i in range(0, 12, 3)),
     "lists.json": json.dumps({"ids": list(range(12)), "z": ROWS, "texts": ["a"] * 12}),
     "words.json": json.dumps(dict(zip(KEYS, ROWS, strict=True))),
+    "digits.jsonl": json_lines({"x": r[0], "y": r[1], "z": list(map(str, r))} for r in ROWS),
     "pairs.jsonl": json_lines(zip(KEYS, ROWS, strict=True)),
     "strings.jsonl": table().to_json(orient="records", lines=True),
     "scalars.jsonl": pd.DataFrame(X)
@@ -173,17 +173,16 @@ def test_json(name, tmp_path):
         (json_lines(RECORDS)[:-30], "line 12: truncated"),
         (json_lines({"a": row, "b": row} for row in ROWS), "--key"),
         (
-            json_lines({"x": 0.5, "y": i / 7, "embedding": "AAAA"} for i in range(9)),
+            json_lines({"x": 0.5, "y": i / 7, "embedding": "AAAA" * 32} for i in range(9)),
             "cannot be read",
         ),
-        (json_lines({"x": r[0], "y": r[1], "z": list(map(str, r))} for r in ROWS), "as text"),
-        (json_lines({"id": i, "z": ROWS[:3]} for i in range(9)), "'z'.*several vectors"),
+        (json_lines({"id": i, "z": ROWS[:3]} for i in range(9)), "'z'.*lists"),
     ],
     ids=lambda value: value[:20],
 )
 def test_bad_json(text, message):
     with pytest.raises(ValueError, match=message):
-        parse_json(text, Request(print))
+        parse_json(text.encode(), Request(print))
 
 
 def decimals():
@@ -198,6 +197,9 @@ COLUMNS = {
     "decimals": decimals,
     "struct": lambda: pa.array([record["out"] for record in RECORDS]),
     "strings": lambda: pa.array(map(str, ROWS)),
+    "lists of strings": lambda: pa.array(X.astype(str).tolist()),
+    "dictionary": lambda: pa.array(map(str, ROWS)).dictionary_encode(),
+    "string view": lambda: pa.array(list(map(str, ROWS)), pa.string_view()),
     "batch of one": lambda: pa.array([[row] for row in ROWS]),
 }
 
@@ -217,11 +219,13 @@ def test_parquet_errors_name_the_row_or_the_columns(tmp_path):
     for columns, message in [
         (META | {"z": [None, *ROWS[1:]]}, "row 0 .* 'z' is null"),
         (META | {"z": [None, *[[1, 2, 3, 4, 5]] * 11]}, "row 0 .* 'z' is null"),
-        ({"x": X[:, 0], "y": X[:, 1], "z": X[:, 2].astype(str)}, "'z'.*numbers stored as text"),
-        ({"x": X[:, 0], "y": X[:, 1], "z": X.astype(str).tolist()}, "'z'.*stored as text"),
+        (
+            {"x": X[:, 0], "y": X[:, 1]} | {f"f{i}": X[:, i].astype(str) for i in range(9)},
+            "'f0'.*numbers stored as text",
+        ),
         (
             {"text": META["text"], "blob": [b"x"] * 12},
-            "d = 0.*'text'.*labels or text.*'blob'.*binary",
+            "d = 0.*'text'.*labels or text.*'blob'.*bytes",
         ),
     ]:
         pq.write_table(pa.table(columns), path)
@@ -343,6 +347,6 @@ def test_damaged_text_gives_whole_vectors_or_a_value_error(text):
 )
 def test_any_json_gives_a_finite_matrix_or_a_value_error(text):
     with contextlib.suppress(ValueError):
-        found = parse_json(text, Request(sys.intern)).values
+        found = parse_json(text.encode("utf-8", "replace"), Request(sys.intern)).values
         assert found.ndim == 2
         assert np.isfinite(found).all()

@@ -22,7 +22,7 @@ from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
 from .._extras import require
-from .._files.load import load
+from .._files.load import Loaded, load
 from .._files.request import Request
 from .._isotropy import isotropy
 from .._testing import symmetry_test
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
     ):
         raise ValueError(f"--whitening {args.whitening}: name a new file in a folder that exists")
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
-    rows = _read(args, note)
+    rows, args.tested = _read(args, note)
     result = symmetry_test(rows, generator=seed, progress=True, **options)
 
     scores = isotropy(rows, generator=seed) if rows.n >= FEWEST_ROWS else None
@@ -113,15 +113,16 @@ def _check_picture_path(path: Path) -> None:
         raise ValueError(f"--plot {path}: there is no folder {path.parent}")
 
 
-def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Rows:
+def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Loaded:
     """Notes wait until the files are read, so that a bad file gets one line only."""
     notes: list[str] = []
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    rows = load(args.files, Request(notes.append, args.key, args.columns, args.header, decimal))
+    request = Request(notes.append, args.key, args.columns, args.header, decimal)
+    rows, source = load(args.files, request)
     check_shape(rows.shape, name=rows.names[0])
     for message in notes:
         note(message)
-    return replace(rows, dtype=getattr(torch, args.dtype))
+    return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
 
 
 def _thinned(

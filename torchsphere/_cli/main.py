@@ -33,8 +33,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         type=Path,
         nargs="+",
-        help=".npy, .npz, .pt, .ckpt, .safetensors, .parquet, .json, .jsonl or delimited text. "
-        "Several files, or a folder, are shards of one data set",
+        help=".npy, .npz, .pt, .ckpt, .safetensors, .parquet, .arrow, .json, .jsonl or "
+        "delimited text. Several files, or a folder, are shards of one data set",
     )
 
     add = test.add_argument_group("the test").add_argument

@@ -37,7 +37,7 @@ def in_words(
     else:
         verdict = f"{claim} is not rejected at level {args.alpha:g}."
         verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
-    sections = [f"{result}\n  seed {seed}", f"Verdict: {verdict}"]
+    sections = [f"{result}\n  tested: {args.tested}\n  seed {seed}", f"Verdict: {verdict}"]
     return "\n\n".join([*sections, *(str(s) for s in (scores, explanation) if s is not None)])
 
 
@@ -53,6 +53,7 @@ def as_json(
     report = {
         "format": _FORMAT,
         "version": __version__,
+        "tested": args.tested,
         "n": result.n,
         "d": result.d,
         "method": result.method,

@@ -10,7 +10,7 @@ import torch
 
 from .._extras import require
 from .plain_pickle import NO_PICKLES, StoredArray, load_plain
-from .request import Request
+from .request import Request, listed
 from .table import Matrix, select_columns
 
 
@@ -23,7 +23,7 @@ def read_npy(path: Path, request: Request) -> Matrix:
         if "Python objects" in str(error):
             raise ValueError(NO_PICKLES) from None
         raise ValueError(f"truncated, damaged or not a .npy file ({error})") from None
-    return select_columns(Matrix(matrix), request)
+    return select_columns(Matrix(matrix, "the matrix"), request)
 
 
 def read_npz(path: Path, request: Request) -> Matrix:
@@ -40,17 +40,39 @@ def read_npz(path: Path, request: Request) -> Matrix:
                     if "allow_pickle" not in str(error):
                         raise
                     request.note(f"left out {name!r}: {NO_PICKLES}")
-    return select_columns(Matrix(request.only_matrix(arrays)), request)
+    return select_columns(_only_matrix(arrays, request), request)
 
 
 def read_torch(path: Path, request: Request) -> Matrix:
     saved = load_plain(path)
-    return select_columns(Matrix(request.only_matrix(dict(_tensors(saved, "")))), request)
+    return select_columns(_only_matrix(dict(_tensors(saved, "")), request), request)
 
 
 def read_safetensors(path: Path, request: Request) -> Matrix:
     tensors = require("safetensors.torch", "safetensors").load_file(path)
-    return select_columns(Matrix(request.only_matrix(tensors)), request)
+    return select_columns(_only_matrix(tensors, request), request)
+
+
+def _only_matrix(arrays: Mapping[str, Any], request: Request) -> Matrix:
+    """The array that `--key` names, or else the only matrix of numbers."""
+    described = {name: f"{name!r} {tuple(array.shape)}" for name, array in arrays.items()}
+    held, used = listed(list(described.values())) or "no arrays", request.key
+    if used is None:
+        matrices = [name for name, array in arrays.items() if _is_matrix(array)]
+        if len(matrices) != 1 and len(arrays) != 1:
+            problem = "choose a matrix with --key" if matrices else "found no matrix of numbers"
+            raise ValueError(f"{problem}: the file holds {held}")
+        used = (matrices or list(arrays))[0]
+        if others := [text for name, text in described.items() if name != used]:
+            request.note(f"using {described[used]}, the only matrix; left out {listed(others)}")
+    elif used not in arrays:
+        raise ValueError(f"there is no array {used!r}: the file holds {held}")
+    return Matrix(arrays[used], f"the array {used!r}" if used else "the matrix")
+
+
+def _is_matrix(array: Any) -> bool:
+    numeric = getattr(array.dtype, "kind", "f") in "fiub"
+    return numeric and len(array.shape) == 2 and array.shape[1] > 1
 
 
 def _tensors(saved: Any, name: str) -> Iterator[tuple[str, Any]]:

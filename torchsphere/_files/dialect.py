@@ -13,7 +13,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+−]?\d+)?")
+_DOTTED = r"(?!\d{1,3}(\.\d{3})+$)\d+(\.\d+){2,}$"  # a version, a date or an address
+_NUMBER = re.compile(rf"(?!{_DOTTED})[-+−]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+−]?\d+)?")
 _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|(NAME|NULL|NUM|REF|VALUE|SPILL|CALC)[!?])", re.I)
 _MISSING = re.compile(r"|n/?a|null|none|\?|-|[-+]?(nan|inf|infinity)", re.I)
@@ -29,7 +30,7 @@ class Record(NamedTuple):
     commented: bool
 
 
-def decode(data: bytes | bytearray) -> str:
+def decode(data: bytes) -> str:
     """The text of a file. Digits are alike in all code pages, so a wrong one only mars names."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:4096]:
@@ -48,7 +49,7 @@ def decode(data: bytes | bytearray) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
             f"line {line}: binary data, not text. The formats are .npy, .npz, .pt, .safetensors, "
-            ".parquet, JSON and delimited text"
+            ".parquet, .arrow, JSON and delimited text"
         )
     return text.lstrip("\ufeff").rstrip("\x1a")
 

@@ -10,20 +10,24 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from .._core.data.arrays import Array
 from .cells import is_vector
+from .dialect import decode, is_whole
 from .request import Request
-from .table import RAGGED, Matrix, kind_of_text, select_columns, table_of
-from .vectors import Collector, Vectors, choose_vectors
+from .strict import Collector, written_vectors
+from .table import EMBEDDING, PACKED, Matrix, count_data, kind_of_text, select_columns, table_of
+from .vectors import Vectors, choose_vectors
 
 _BLANKS = re.compile(r"\s*")
 _FEWEST_ENTRIES = 10  # of an object whose entries are taken for rows
 _NUMBERS = (int, float)
-_NESTED = "several vectors in a row"
 
 
-def parse_json(text: str, request: Request) -> Matrix:
+def parse_json(data: bytes, request: Request) -> Matrix:
     """One document, or one for each record."""
-    documents = _documents(text)
+    documents = _documents(decode(data))
     head = list(itertools.islice(documents, 2))
     if not head:
         raise ValueError("the file is empty")
@@ -31,7 +35,7 @@ def parse_json(text: str, request: Request) -> Matrix:
     if len(head) > 1:
         tables.add_rows("", itertools.chain(head, documents), ())
     else:
-        tables.add("", head[0], ())
+        tables.add("", _as_records(head[0], request), ())
     return tables.matrix(request)
 
 
@@ -49,6 +53,29 @@ def _documents(text: str) -> Iterator[Any]:
         yield document
 
 
+def _as_records(document: Any, request: Request) -> Any:
+    """The rows of a table in pandas' "split" or "columns" orientation. Anything else stays."""
+    if not isinstance(document, dict) or not document:
+        return document
+    names, rows = document.get("columns"), document.get("data")
+    if isinstance(names, list) and isinstance(rows, list):
+        fits = all(isinstance(row, list) and len(row) == len(names) for row in rows)
+        if fits and not (request.key or "").startswith("data"):
+            return [dict(zip(map(str, names), row, strict=True)) for row in rows]
+    first, *others = document.values()
+    alike = isinstance(first, dict) and all(
+        isinstance(other, dict) and other.keys() == first.keys() for other in others
+    )
+    # pandas numbers its rows unless told otherwise, and then its columns too.
+    if alike and all(map(is_whole, first)):
+        numbered = all(map(is_whole, document))
+        if not (numbered and len(first) < min(_FEWEST_ENTRIES, len(document))):
+            if numbered:
+                request.note("took the outer keys for columns, as pandas writes them by default")
+            return [{name: cells[row] for name, cells in document.items()} for row in first]
+    return document
+
+
 class _Tables:
     """The values at each path. A path leaves out the positions in lists, and is named with dots."""
 
@@ -56,6 +83,7 @@ class _Tables:
         self.decimal = decimal
         self.vectors: dict[str, Collector] = {}
         self.numbers: dict[str, Collector] = {}
+        self.written: dict[str, dict[int, str]] = {}  # vectors as strings, by their row
         self.others: dict[str, str] = {}
         self.rows: Counter[str] = Counter()  # how many items the lists at each path have had
         self.lists: dict[str, tuple[str, ...]] = {}  # the lists that enclose each column
@@ -78,16 +106,16 @@ class _Tables:
         elif type(value) in _NUMBERS and within:
             self._column(self.numbers, path, within).add([float(value)])
         elif within and self._spells_vector(path, value):
-            place = functools.partial(_record, self.rows[within[-1]] - 1)
-            self._column(self.vectors, path, within).add_cell(value, self.decimal, place)
+            self.lists.setdefault(path, within)
+            self.written.setdefault(path, {})[self.rows[within[-1]] - 1] = value.strip()
         elif value is not None and path not in self.others:
-            self.others[path] = kind_of_text(value)
+            self.others[path] = kind_of_text([str(value)])
 
     def _spells_vector(self, path: str, value: Any) -> bool:
         """The first string at a path decides for the others."""
         if not isinstance(value, str) or path in self.others:
             return False
-        return path in self.vectors or is_vector(value, 3)
+        return path in self.written or is_vector(value, 3)
 
     def _add_list(self, path: str, items: list[Any], within: tuple[str, ...]) -> None:
         kinds = set(map(type, items))
@@ -99,17 +127,19 @@ class _Tables:
                 else [x if type(x) in _NUMBERS else math.nan for x in items]
             )
             self._column(self.vectors, path, within).add(clean)
+        elif within and kinds == {str} and self._spells_vector(path, f"[{', '.join(items)}]"):
+            self.add(path, f"[{', '.join(items)}]", within)
         elif kinds & {dict, list, str} and not within:
             self.add_rows(path, items, within)
         elif within and (dict in kinds or (path == within[-1] and list in kinds)):
             if dict in kinds and path != within[-1]:
                 self.add_rows(path, items, within)
             elif kinds == {list} and len({len(item) for item in items}) == 1:
-                self.others[path] = _NESTED
+                self.others[path] = PACKED
             else:  # a record without names, such as [id, vector]
                 self.add(path, {str(i + 1): item for i, item in enumerate(items)}, within)
         elif items and path not in self.others:
-            self.others[path] = _NESTED if list in kinds else kind_of_text(items)
+            self.others[path] = PACKED
 
     def _column(
         self, columns: dict[str, Collector], path: str, within: tuple[str, ...]
@@ -120,27 +150,40 @@ class _Tables:
         columns[path].pad(self.rows[within[-1]] - 1)
         return columns[path]
 
-    def _finished(self, columns: dict[str, Collector]) -> dict[str, Vectors]:
-        for path, column in columns.items():
-            column.pad(max(self.rows[enclosing] for enclosing in self.lists[path]))
-        return {path or "the rows": column.finished(_record) for path, column in columns.items()}
+    def _count(self, path: str) -> int:
+        return max(self.rows[enclosing] for enclosing in self.lists[path])
+
+    def _vectors(self, path: str) -> Vectors:
+        name = path or "the rows"
+        if path not in self.vectors:
+            cells, rows = self.written[path], range(self._count(path))
+            return written_vectors(
+                name, lambda: (cells.get(row, "") for row in rows), self.decimal, _record
+            )
+        (column := self.vectors[path]).pad(self._count(path))
+        read = functools.partial(column.matrix, name, _record)
+        return Vectors(column.head, read, typed=bool(EMBEDDING.fullmatch(path)))
+
+    def _numbers(self, path: str) -> Array:
+        """A column of single numbers, with NaN where a record has none."""
+        (column := self.numbers[path]).pad(self._count(path))
+        found = np.full(len(column.lengths), np.nan)
+        found[np.asarray(column.lengths) > 0] = column.values
+        return found
 
     def matrix(self, request: Request) -> Matrix:
-        vectors, numbers = self._finished(self.vectors), self._finished(self.numbers)
+        vectors = {p or "the rows": self._vectors(p) for p in (*self.written, *self.vectors)}
+        numbers = [*self.numbers]
         if request.columns in vectors:
             request = replace(request, key=request.columns, columns=None)
         others = [repr(name) for name in (*numbers, *self.others)]
-        if (request.columns is None or request.key) and (
-            found := choose_vectors(vectors, others, len(numbers), request)
+        if (request.columns is None or request.key or not numbers) and (
+            found := choose_vectors(vectors, others, count_data(numbers), request)
         ):
             return select_columns(found, request)
-        names = [*numbers, *(name for name in (*vectors, *self.others) if name not in numbers)]
-        left_out = {
-            i: self.others.get(name, RAGGED) for i, name in enumerate(names) if i >= len(numbers)
-        }
-        return table_of(
-            names, left_out, lambda i: numbers[names[i]].matrix(names[i])[:, 0], request
-        )
+        rest = [name for name in (*vectors, *self.others) if name not in self.numbers]
+        left_out = {i: self.others.get(name, PACKED) for i, name in enumerate(rest, len(numbers))}
+        return table_of([*numbers, *rest], left_out, lambda i: self._numbers(numbers[i]), request)
 
 
 def _record(row: int) -> str:

@@ -1,17 +1,15 @@
 """From paths to rows."""
 
 import gzip
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._core.data.rows import Rows
-from . import binary
-from .dialect import decode
+from . import arrow, binary
+from .folders import JSON, format_of, shards_of
 from .json_records import parse_json
-from .parquet import read_parquet
 from .request import Request, listed
 from .table import Matrix
 from .text import parse_text
@@ -26,21 +24,13 @@ def _read_text(path: Path, request: Request) -> Matrix:
     )
     if path.stat().st_size > _MAX_TEXT_BYTES:
         raise too_large
-    data = bytearray()
     with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
-        while chunk := file.read(2**24):
-            data += chunk
-            if len(data) > _MAX_TEXT_BYTES:
-                raise too_large
-    if _format(path) in _JSON:
-        return parse_json(decode(data), request)
-    return parse_text(data, request)
-
-
-def _format(path: Path) -> str:
-    """The extension, or the one before .gz if that is JSON's."""
-    inner = Path(path.name.lower().removesuffix(".gz")).suffix
-    return inner if inner in _JSON else path.suffix.lower()
+        data = file.read(path.stat().st_size + 1)
+        while len(data) <= _MAX_TEXT_BYTES and (more := file.read(len(data))):  # gzip, or a pipe
+            data += more
+    if len(data) > _MAX_TEXT_BYTES:
+        raise too_large
+    return (parse_json if format_of(path) in JSON else parse_text)(data, request)
 
 
 _READERS: dict[str, Callable[[Path, Request], Matrix]] = {
@@ -50,29 +40,41 @@ _READERS: dict[str, Callable[[Path, Request], Matrix]] = {
     ".ckpt": binary.read_torch,
     ".pth": binary.read_torch,
     ".safetensors": binary.read_safetensors,
-    ".parquet": read_parquet,
-    ".pq": read_parquet,
+    ".parquet": arrow.read_parquet,
+    ".pq": arrow.read_parquet,
+    ".arrow": arrow.read_arrow,
+    ".feather": arrow.read_arrow,
 }
-_TEXT = (".csv", ".tsv", ".txt", ".vec", ".data", ".emb", ".dat", ".gz")
-_JSON = (".json", ".jsonl", ".ndjson")
 
 
-def load(paths: Sequence[Path], request: Request) -> Rows:
+class Loaded(NamedTuple):
+    """The rows, and in words which part of the files they are."""
+
+    rows: Rows
+    source: str
+
+
+def load(paths: Sequence[Path], request: Request) -> Loaded:
     """The rows of all files as one data set. A folder stands for the data files in it."""
-    files = [file for path in paths for file in _expand(path, request)]
+    files = [file for path in paths for file in shards_of(path, request)]
     if len({file.resolve() for file in files}) < len(files):
         raise ValueError("a file is listed twice, and its rows would be duplicates")
     shards = {file: _read(file, request) for file in files}
     filled = {file: shard for file, shard in shards.items() if any(shard.values.shape)} or shards
     first = next((file for file, shard in filled.items() if shard.names), next(iter(filled)))
     matrices = [_matched(file, shard, first, filled[first]) for file, shard in filled.items()]
-    return Rows.stacked(matrices, [str(file) for file in filled])
+    sources = {shard.source: None for shard in filled.values() if not shard.names}
+    source = filled[first].source if filled[first].names else listed([*sources], 3)
+    source += f" of {len(filled):,} files" * (len(filled) > 1)
+    return Loaded(Rows.stacked(matrices, [str(file) for file in filled]), source)
 
 
 def _matched(file: Path, shard: Matrix, first: Path, model: Matrix) -> Any:
-    """The shard's columns in the first one's order. Those without names go by position."""
-    values, own, names = shard.values, shard.names, model.names
-    if own and names and own != names:
+    """The shard's columns in the first one's order. With no name in common, by position."""
+    values, own, names = shard.values, shard.names or [], model.names or []
+    if sorted(own) != sorted(names):
+        own, names = ([name.casefold() for name in found] for found in (own, names))
+    if own != names and set(own) & set(names):
         if sorted(own) != sorted(names) or len(set(own)) < len(own):
             odd = [repr(name) for name in sorted(set(own) ^ set(names))] or ["their repeated names"]
             raise ValueError(
@@ -86,41 +88,6 @@ def _matched(file: Path, shard: Matrix, first: Path, model: Matrix) -> Any:
             f"{file} has {values.shape[1]} columns, but {first} has {model.values.shape[1]}"
         )
     return values
-
-
-def _expand(path: Path, request: Request) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    entries = list(_entries(path))
-    shown = [e for e in entries if e.is_file() and not e.name.startswith(".")]
-    # JSON beside files of another format is their metadata.
-    files = [e for e in shown if _format(e) in (*_READERS, *_TEXT)]
-    for formats in (_JSON[1:], _JSON):
-        files = files or [e for e in shown if _format(e) in formats]
-    if not files:
-        raise ValueError(f"{path}: the folder holds no data files")
-    if len(kinds := sorted(set(map(_format, files)))) > 1:
-        raise ValueError(f"{path}: the folder mixes {listed(kinds)} files, so name the shards")
-    if others := sorted({entry.name for entry in set(entries).difference(files)}):
-        request.note(f"{path}: left out {listed(others)}")
-    return files
-
-
-def _entries(folder: Path) -> Iterator[Path]:
-    """What a folder holds, with its partitions, such as `lang=en`, opened."""
-    entries = sorted(folder.iterdir(), key=_numeric_order)
-    only_folders = all(entry.is_dir() or entry.name[0] in "._" for entry in entries)
-    for entry in entries:
-        # Partitions may also be bare values, as 2024/01 is.
-        if entry.is_dir() and ("=" in entry.name or (only_folders and entry.name[0] not in "._")):
-            yield from _entries(entry)
-        else:
-            yield entry
-
-
-def _numeric_order(path: Path) -> str:
-    """So that shard 10 comes after shard 9."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
 
 
 def _read(path: Path, request: Request) -> Matrix:

@@ -1,9 +1,8 @@
 """What the user asked for in a file, and how readers answer."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -37,23 +36,6 @@ class Request:
             raise ValueError("--columns lists a column twice")
         return chosen
 
-    def only_matrix(self, arrays: Mapping[str, Any]) -> Any:
-        """The array that `--key` names, or else the only matrix of numbers."""
-        described = {name: f"{name!r} {tuple(array.shape)}" for name, array in arrays.items()}
-        held = listed(list(described.values())) or "no arrays"
-        if self.key is not None:
-            if self.key not in arrays:
-                raise ValueError(f"there is no array {self.key!r}: the file holds {held}")
-            return arrays[self.key]
-        matrices = [name for name, array in arrays.items() if _is_matrix(array)]
-        if len(matrices) != 1 and len(arrays) != 1:
-            problem = "choose a matrix with --key" if matrices else "found no matrix of numbers"
-            raise ValueError(f"{problem}: the file holds {held}")
-        used = (matrices or list(arrays))[0]
-        if others := [text for name, text in described.items() if name != used]:
-            self.note(f"using {described[used]}, the only matrix; left out {listed(others)}")
-        return arrays[used]
-
     def refuse_key(self) -> None:
         if self.key is not None:
             raise ValueError(
@@ -65,8 +47,3 @@ def listed(items: Sequence[str], most: int = 20) -> str:
     """Items for a message, which stays one readable line however many there are."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
-
-
-def _is_matrix(array: Any) -> bool:
-    numeric = getattr(array.dtype, "kind", "f") in "fiub"
-    return numeric and len(array.shape) == 2 and array.shape[1] > 1

@@ -1,7 +1,7 @@
 """Which columns of a table are data. The rules are the same for every format."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,17 +12,20 @@ from .request import Request, listed
 
 INDEX, TEXT, EMPTY = "a row index", "labels or text", "empty"
 DIGITS = "numbers stored as text"
-RAGGED = "lists that are not vectors of one length"
+PACKED = "lists, bytes or base64"
 
+_HEAD = 100
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|idx|id|row|.*[_ .]id|level_0|\.\.\.1", re.I)
-_VECTOR_NAME = re.compile(r"(.*[._])?embeddings?", re.I)
+EMBEDDING = re.compile(r"(.*\.)?embeddings?", re.I)
+_BASE64 = re.compile(r"[A-Za-z0-9+/]{64,}=*")
 _LABEL_NAME = re.compile(r"(class[_ ]?)?labels?|class|target|category|cluster|digit", re.I)
 
 
 class Matrix(NamedTuple):
-    """What a reader found. `names` are its columns', or that of the column of vectors."""
+    """What a reader found, which part of the file that is, and its columns' names if any."""
 
     values: Any
+    source: str
     names: list[str] | None = None
 
 
@@ -31,11 +34,25 @@ def describe(position: int, names: Sequence[str | None]) -> str:
     return f"column {position + 1}" + (f" ({names[position]!r:.40})" if names[position] else "")
 
 
-def kind_of_text(sample: Any) -> str:
-    """Why a string, or a list of them, is left out. With long fractions it may be the data."""
-    words = sample if isinstance(sample, list) else [sample]
-    fractions = sum(isinstance(word, str) and bool(FRACTION.fullmatch(word)) for word in words)
-    return DIGITS if 2 * fractions > len(words) else TEXT
+def kind_of_text(sample: Sequence[str]) -> str:
+    """Why a column that starts with these strings is left out."""
+    for kind, pattern in ((DIGITS, FRACTION), (PACKED, _BASE64)):
+        if 2 * sum(bool(pattern.fullmatch(word)) for word in sample) > len(sample):
+            return kind
+    return TEXT
+
+
+def named_role(name: str | None) -> str | None:
+    """What a column of this name is, if it holds whole numbers."""
+    last = (name or "").rpartition(".")[2]
+    if _LABEL_NAME.fullmatch(last):
+        return TEXT
+    return INDEX if name and (_INDEX_NAME.fullmatch(name) or _INDEX_NAME.fullmatch(last)) else None
+
+
+def count_data(names: Iterable[str | None]) -> int:
+    """How many of these numeric columns could be coordinates."""
+    return sum(name != "" and not named_role(name) for name in names)
 
 
 def data_columns(
@@ -51,7 +68,8 @@ def data_columns(
     """
     if request.columns is not None:
         return _named(values, positions, names)
-    whole = (values == values.round()).all(0)
+    whole = (values[:_HEAD] == values[:_HEAD].round()).all(0)
+    whole[whole] = (values[:, whole] == values[:, whole].round()).all(0)
     left_out = dict(left_out)
     for i in np.flatnonzero(whole):
         position = positions[i]
@@ -87,14 +105,12 @@ def table_of(
     chosen = request.chosen_columns(names)
     if unusable := [describe(i, names) for i in chosen or () if other.get(i, INDEX) != INDEX]:
         raise ValueError(f"{listed(unusable)} does not hold numbers")
-    meant = [i for i in other if other[i] == DIGITS or _VECTOR_NAME.fullmatch(names[i])]
-    if chosen is None and meant:
-        raise ValueError(
-            f"{describe(meant[0], names)} cannot be read as data ({other[meant[0]]}): save it "
-            "as numbers or lists of numbers, or choose other columns with --columns"
-        )
-    positions = chosen or [i for i in range(len(names)) if i not in other]
-    columns = [column(i) for i in positions]
+    found = {i: column(i) for i in chosen or range(len(names)) if chosen or i not in other}
+    if chosen is None:
+        _refuse_unreadable_data(names, other, count_data(names[i] for i in found))
+        other = other | {i: why for i in found if (why := _with_gaps(names[i], found[i]))}
+    positions = chosen or [i for i in found if i not in other]
+    columns = [found[i] for i in positions]
     if len({len(values) for values in columns}) > 1:
         raise ValueError("the columns of numbers differ in length: choose some with --columns")
     values = np.stack(columns, 1) if columns else np.empty((0, 0))
@@ -106,6 +122,25 @@ def table_of(
     return data_columns(values, positions, names, other, request)
 
 
+def _refuse_unreadable_data(names: list[str], other: dict[int, str], numeric: int) -> None:
+    """Stop where the data are plainly there, in a form that is not read."""
+    digits = [i for i, why in other.items() if why == DIGITS]
+    meant = [i for i, why in other.items() if why == PACKED and EMBEDDING.fullmatch(names[i])]
+    for i in meant or (digits if len(digits) > numeric else ()):
+        raise ValueError(
+            f"{describe(i, names)} cannot be read as data ({other[i]}): save it as numbers or "
+            "lists of numbers, or choose other columns with --columns"
+        )
+
+
+def _with_gaps(name: str, column: Array) -> str | None:
+    """Why a column with missing values is no data, if it is not."""
+    present = column[~np.isnan(column)]
+    if len(present) == len(column) or (present != present.round()).any():
+        return None
+    return named_role(name) if len(present) else EMPTY
+
+
 def select_columns(matrix: Matrix, request: Request) -> Matrix:
     """The coordinates that were asked for. A single range of them stays mapped."""
     values = matrix.values
@@ -115,17 +150,21 @@ def select_columns(matrix: Matrix, request: Request) -> Matrix:
     if chosen is None:
         return matrix
     span = slice(chosen[0], chosen[-1] + 1)
-    return Matrix(values[:, span if chosen == list(range(span.start, span.stop)) else chosen])
+    taken = values[:, span if chosen == list(range(span.start, span.stop)) else chosen]
+    return Matrix(taken, f"columns {request.columns} of {matrix.source}")
 
 
 def _named(values: Array, positions: list[int], names: Sequence[str | None]) -> Matrix:
     own = [names[position] or "" for position in positions]
-    return Matrix(values, own if all(own) else None)
+    shown = [repr(name) if name else str(at + 1) for at, name in zip(positions, own, strict=True)]
+    shown = shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-3:]]
+    source = f"the {len(own)} columns {', '.join(shown)}"
+    return Matrix(values, source, own if all(own) else None)
 
 
 def _role(column: Array, position: int, name: str | None, *, among_fractions: bool) -> str | None:
     """What a column of whole numbers is, if it is not data."""
-    if name and _LABEL_NAME.fullmatch(name):
+    if named_role(name) == TEXT:
         return TEXT
     ordered = np.sort(column)
     if name == "" and position == 0:  # as pandas and R mark their index, which may repeat
@@ -134,7 +173,7 @@ def _role(column: Array, position: int, name: str | None, *, among_fractions: bo
         return None
     counts_rows = ordered[0] in (0, 1) and ordered[-1] - ordered[0] == len(column) - 1
     in_order = (np.diff(column) == 1).all()
-    if (counts_rows and in_order) or (name is not None and _INDEX_NAME.fullmatch(name)):
+    if (counts_rows and in_order) or name == "" or named_role(name):
         return INDEX
     if position == 0 and among_fractions and (counts_rows or in_order):
         return INDEX

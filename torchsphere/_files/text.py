@@ -3,11 +3,12 @@
 import array
 import itertools
 import math
+import re
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from .cells import looks_like_numbers
+from .._core.data.arrays import Array
 from .dialect import (
     Record,
     decode,
@@ -17,61 +18,101 @@ from .dialect import (
     is_grouped,
     is_missing,
     is_number,
+    is_whole,
     records,
     split_lines,
 )
 from .layout import Layout, check_count_line, find_layout
 from .request import Request, listed
-from .table import EMPTY, TEXT, Matrix, data_columns, describe
+from .strict import in_bulk
+from .table import EMPTY, TEXT, Matrix, data_columns, describe, named_role
 from .vector_text import read_vector_text
 from .word_vectors import read_word_vectors
 
 _SAMPLE_ROWS = 1000
 _SAMPLE_CELLS = 100_000
+_KEY_AND_NUMBER = re.compile(r"[^\s|]+[\s|][-+−]?\d*\.\d{3,}([eE][-+]?\d+)?")
 
 
-def parse_text(data: bytes | bytearray, request: Request) -> Matrix:
+def parse_text(data: bytes, request: Request) -> Matrix:
     """The matrix of numbers in a text file's bytes."""
     lines = split_lines(decode(data))
     plain = (request.key, request.columns, request.header) == (None, None, None)
-    if found := (plain and read_word_vectors(lines, request)) or read_vector_text(lines, request):
+    found = (plain and read_word_vectors(lines, request)) or read_vector_text(lines, request)
+    if isinstance(found, Matrix):
         return found
+    lines = found
     request.refuse_key()
     separator = find_separator(lines)
     head = _head(record for record in records(lines, separator) if not record.commented)
     total = sum(1 for line in lines if line.strip() and not is_comment(line))
     layout = find_layout(head, total, request)
 
+    first_rows = [row for row in head if row.line >= layout.first_line]
     positions = request.chosen_columns(layout.names)
     if positions is None:
+        _refuse_split_vectors(first_rows, layout, separator)
+        layout.other.update(_labels(first_rows, layout))
         positions = [i for i in range(len(layout.names)) if i not in layout.other]
-        _refuse_hidden_numbers([row for row in head if row.line >= layout.first_line], layout)
     seen = [
         (row.line, row.cells[i])
-        for row in head
+        for row in first_rows
         for i in positions
-        if row.line >= layout.first_line and i < len(row.cells) and is_number(row.cells[i])
+        if i < len(row.cells) and is_number(row.cells[i])
     ]
     decimal = request.decimal or find_decimal(seen, separator)
 
-    values, count = array.array("d"), 0
-    for row in _body(records(lines, separator), separator, layout, request):
-        values.extend(_numbers(row, positions, layout, decimal, told=request.decimal is not None))
-        count += 1
-    check_count_line(head[0].line, layout.promised, count)
-    matrix = np.asarray(values).reshape(count, len(positions))
+    matrix = _plain_numbers(lines, separator, positions, layout) if decimal == "." else None
+    if matrix is None:
+        values, count, told = array.array("d"), 0, request.decimal is not None
+        for row in _body(records(lines, separator), separator, layout, request):
+            values.extend(_numbers(row, positions, layout, decimal, told=told))
+            count += 1
+        matrix = np.asarray(values).reshape(count, len(positions))
+    check_count_line(head[0].line, layout.promised, len(matrix))
     return data_columns(matrix, positions, layout.names, layout.other, request)
 
 
-def _refuse_hidden_numbers(rows: list[Record], layout: Layout) -> None:
-    """Stop before a column of text that may hold coordinates is left out."""
-    for i in (i for i, why in layout.other.items() if why == TEXT):
-        found = [row for row in rows if i < len(row.cells) and looks_like_numbers(row.cells[i])]
-        if 2 * len(found) > len(rows):
+def _plain_numbers(
+    lines: list[str], separator: str, positions: list[int], layout: Layout
+) -> Array | None:
+    """The table at NumPy's speed, unless it has something to note, to mend or to refuse."""
+    if EMPTY in layout.other.values() or any(map(is_comment, lines[: layout.first_line - 1])):
+        return None
+    width, body = len(layout.names), [line for line in lines[layout.first_line - 1 :] if line]
+    keyed = separator == " " and layout.other == {0: TEXT}  # where "#" and '"' are words
+    if not keyed and any(map(is_comment, body)):
+        return None
+    skipped = dict.fromkeys(set(range(width)).difference(positions), len)
+    matrix = in_bulk(body, separator, quotechar=None if keyed else '"', converters=skipped or None)
+    if matrix is None or matrix.shape[1] != width:
+        return None
+    return matrix if positions == list(range(width)) else matrix.take(positions, 1)
+
+
+def _labels(rows: list[Record], layout: Layout) -> dict[int, str]:
+    """Whole numbers that are named as labels or ids, and have gaps. Those need not be read."""
+    found = {}
+    for i, name in enumerate(layout.names):
+        if i not in layout.other and (role := named_role(name)):
+            cells = [row.cells[i].removesuffix(".0") for row in rows if i < len(row.cells)]
+            whole = sum(map(is_whole, cells))
+            if whole + sum(map(is_missing, cells)) == len(cells) and (
+                role == TEXT or whole < len(cells)
+            ):
+                found[i] = role
+    return found
+
+
+def _refuse_split_vectors(rows: list[Record], layout: Layout, separator: str) -> None:
+    """In `key 0.125,0.250,0.375` the first number could be a part of the key, or of the vector."""
+    for i in layout.other if separator == "," and not any(layout.names) else ():
+        found = [row for row in rows if _KEY_AND_NUMBER.fullmatch("".join(row.cells[i : i + 1]))]
+        if 2 * len(found) > len(rows) and i + 1 < len(layout.names) and i + 1 not in layout.other:
             raise ValueError(
-                f"line {found[0].line}, {describe(i, layout.names)}: {found[0].cells[i]!r:.40} "
-                "looks like numbers, but would be left out as text. Put each vector in brackets "
-                "and quotes, or each number in a cell of its own, or choose with --columns"
+                f"line {found[0].line}, column {i + 1}: {found[0].cells[i]!r:.40} is ambiguous: "
+                "it ends in what looks like numbers of the vector. Put a comma before them, or "
+                "choose with --columns"
             )
 
 
@@ -110,9 +151,9 @@ def _body(
                     "so the row is ragged or the file is truncated"
                 )
             cells += [""] * (width - len(cells))
-            if request.columns is None and (filled := [i for i in empty if cells[i]]):
+            if request.columns is None and (filled := [i for i in empty if is_number(cells[i])]):
                 raise ValueError(
-                    f"line {row.line}, {describe(filled[0], layout.names)}: a value in a column "
+                    f"line {row.line}, {describe(filled[0], layout.names)}: a number in a column "
                     "that is blank above. Fill it in, or choose with --columns"
                 )
             if row.last_line > row.line:

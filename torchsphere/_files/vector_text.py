@@ -1,18 +1,18 @@
 """Delimited text in which one cell of each row holds the whole vector."""
 
-import array
 import itertools
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from .cells import is_scalar, is_vector, looks_like_numbers, starts_with_a_count
+from .cells import has_a_count_at_an_end, is_piece, is_scalar, is_vector, unwrapped
 from .dialect import Record, is_missing, is_number, is_whole, records
 from .layout import check_count_line
 from .request import Request
-from .table import Matrix, describe
-from .vectors import Collector, choose_vectors
+from .strict import written_vectors
+from .table import Matrix, count_data, describe
+from .vectors import Vectors, choose_vectors
 
 _SAMPLE_ROWS = 50
 _OPENERS = "[({at"  # brackets, "array(" and "tensor("
@@ -23,18 +23,25 @@ _GROUP = re.compile(
 )
 
 
-def read_vector_text(lines: list[str], request: Request) -> Matrix | None:
-    """The vectors, or `None` if this is not such a table."""
-    lines = _joined(lines)
-    head = list(itertools.islice(filter(str.strip, lines), _SAMPLE_ROWS))
+def read_vector_text(lines: list[str], request: Request) -> Matrix | list[str]:
+    """The vectors if they are the data, and otherwise the lines to read as a plain table."""
+    joined = _joined(lines)
+    head = list(itertools.islice(filter(str.strip, joined), _SAMPLE_ROWS))
     for quote, separator in itertools.product((False, True), "\t;|, "):
-        rows = [r.cells for r in records(_quoted(head) if quote else head, separator)]
+        cut = list(records(_quoted(head) if quote else head, separator))
+        rows = [r.cells for r in cut if not r.commented] or [r.cells for r in cut]
         if positions := _vector_positions(rows, separator, request.decimal):
-            if _is_plain_table(rows[0], positions):
-                return None
-            found = records(_quoted(lines) if quote else lines, separator)
-            return _read(found, positions, _width(rows, positions), request)
-    return None
+            if separator == "\t" and _is_plain_table(rows, positions):
+                break
+            joined = _quoted(joined) if quote else joined
+            found = _read(
+                lambda: records(joined, separator),  # noqa: B023
+                positions,
+                _width(rows, positions),
+                request,
+            )
+            return found or (joined if request.columns is None else lines)
+    return lines
 
 
 def _joined(lines: list[str]) -> list[str]:
@@ -78,7 +85,7 @@ def _vector_positions(rows: list[list[str]], separator: str, decimal: str | None
     def holds(cells: list[str], i: int) -> bool:
         if cells[i][:1] in _OPENERS or len(cells) == 1 or separator == " ":
             return is_vector(cells[i], sys.maxsize, decimal)
-        return is_vector(cells[i], 2 if separator == "\t" else 3, decimal)
+        return "\t" not in cells[i] and is_vector(cells[i], 2 if separator == "\t" else 3, decimal)
 
     found = [
         {i for i, cell in enumerate(cells) if not is_scalar(cell) and holds(cells, i)}
@@ -94,18 +101,23 @@ def _vector_positions(rows: list[list[str]], separator: str, decimal: str | None
         return []
     # Pieces of a vector beside it mean that this is not the separator.
     cells = rows[next(at for at, own in enumerate(found) if positions[0] in own)]
-    rest = [cell for i, cell in enumerate(cells) if i not in positions]
-    if any(looks_like_numbers(cell) and not is_scalar(cell) for cell in rest):
+    if any(cells[i][:1] in _OPENERS and unwrapped(cells[i])[1] for i in positions if cells[i:]):
+        return positions
+    if separator != "\t" and any(is_piece(c) for i, c in enumerate(cells) if i not in positions):
         return []
-    counted = (starts_with_a_count(c[i]) for c, own in zip(rows, found, strict=True) for i in own)
+    counted = (has_a_count_at_an_end(c[i]) for c, own in zip(rows, found, strict=True) for i in own)
     return [] if all(counted) else positions
 
 
-def _is_plain_table(first: list[str], positions: list[int]) -> bool:
-    """Numbers between both tabs and spaces, under no header, are one table."""
-    own = [cell for i, cell in enumerate(first) if i in positions and is_vector(cell)]
+def _is_plain_table(rows: list[list[str]], positions: list[int]) -> bool:
+    """Numbers between both tabs and spaces are one table, unless a header names the cells."""
+    at = next(at for at, c in enumerate(rows) if any(map(is_vector, c[positions[0] :])))
+    words = [len(" ".join(cells).split()) for cells in rows[max(at - 1, 0) : at + 1]]
+    own = [cell for i, cell in enumerate(rows[at]) if i in positions and is_vector(cell)]
     spaced = sum(cell[0] not in _OPENERS and "," not in cell for cell in own)
-    fractions = any(is_number(cell) and not is_whole(cell) for cell in first)
+    if at and len(rows[at - 1]) >= len(rows[at]) - 1 and words[0] != words[1]:
+        return False
+    fractions = any(is_number(cell) and not is_whole(cell) for row in rows for cell in row)
     return spaced > 1 or (spaced == 1 and fractions)
 
 
@@ -141,50 +153,62 @@ def _split(
 
 
 def _read(
-    rows: Iterator[Record], positions: list[int], width: int, request: Request
+    rows: Callable[[], Iterator[Record]], positions: list[int], width: int, request: Request
 ) -> Matrix | None:
-    columns, lines = {i: Collector() for i in positions}, array.array("q")
-    above, body = _split(rows, positions, width, request)
-    first: list[str] = []
-    for row in body:
-        first = first or row.cells
-        if len(row.cells) <= positions[0] or any(row.cells[width:]) or len(row.cells) < width - 1:
-            raise ValueError(
-                f"line {row.line}: {len(row.cells)} cells where the other rows have {width}, so "
-                "the row is ragged, was printed with '...', or the file is truncated"
-            )
-        lines.append(row.line)
-        for i, column in columns.items():
-            cell = row.cells[i] if i < len(row.cells) else ""
-            column.add_cell(cell, request.decimal, lambda: f"line {lines[-1]}, column {i + 1}")  # noqa: B023
-
-    names = _names(above, width, len(lines), request)
+    above, body = _split(rows(), positions, width, request)
+    head, notes = [row.cells for row in itertools.islice(body, _SAMPLE_ROWS)], list[str]()
+    names, count_line = _heading(above, width, request.header, notes.append)
     chosen = request.chosen_columns(names)
-    if chosen is not None and (len(chosen) > 1 or chosen[0] not in columns):
+    if chosen is not None and (len(chosen) > 1 or chosen[0] not in positions):
         return None
+
+    def column(i: int, name: str) -> Vectors:
+        lines: list[int] = []
+
+        def cells() -> Iterator[str]:
+            lines.clear()
+            for row in _split(rows(), positions, width, request)[1]:
+                if len(row.cells) < max(width - 1, positions[0] + 1) or any(row.cells[width:]):
+                    raise ValueError(
+                        f"line {row.line}: {len(row.cells)} cells where the other rows have "
+                        f"{width}, so the row is ragged, was printed with '...', or the file is "
+                        "truncated"
+                    )
+                lines.append(row.line)
+                yield row.cells[i] if i < len(row.cells) else ""
+
+        return written_vectors(name, cells, request.decimal, lambda row: f"line {lines[row]}")
+
     unique = {i: name for i, name in enumerate(names) if name and names.count(name) == 1}
-    vectors = {
-        unique.get(i, str(i + 1)): columns[i].finished(lambda row: f"line {lines[row]}")
-        for i in chosen or positions
-    }
-    others = [i for i in range(width) if i not in columns]
-    numeric = sum(is_number(first[i]) for i in others if i < len(first))
+    keys = {i: unique.get(i, str(i + 1)) for i in chosen or positions}
+    others = [i for i in range(width) if i not in positions]
+    votes = Counter(i for cells in head for i, cell in enumerate(cells) if is_scalar(cell))
+    numeric = count_data(names[i] for i in others if 2 * votes[i] > len(head))
+    vectors = {key: column(i, key) for i, key in keys.items()}
     found = choose_vectors(vectors, [describe(i, names) for i in others], numeric, request)
-    return found if found is None or any(names) else found._replace(names=None)
+    if found is not None:
+        if count_line is not None:
+            check_count_line(count_line.line, int(count_line.cells[0]), len(found.values))
+        for note in notes:
+            request.note(note)
+    return found
 
 
-def _names(above: list[Record], width: int, count: int, request: Request) -> list[str | None]:
-    """The header among the rows above the data. A count line there is checked."""
+def _heading(
+    above: list[Record], width: int, header: bool | None, note: Callable[[str], None]
+) -> tuple[list[str | None], Record | None]:
+    """The names and the count line among the rows above the data."""
     names: list[str | None] = [None] * width
+    count_line, last = None, next((row for row in above[::-1] if not row.commented), None)
     for row in above:
         words = " ".join(row.cells).split()
-        fits = row is above[-1] and len(row.cells) in (width - 1, width)
+        fits = row is (last or above[-1]) and len(row.cells) in (width - 1, width)
         if len(words) == 2 and all(map(is_whole, words)) and row.cells != ["0", "1"]:
-            check_count_line(row.line, int(words[0]), count)
-            request.note(f"left out line {row.line}: a count of the rows")
-        elif fits and request.header is not False:
+            count_line = row._replace(cells=words)
+            note(f"left out line {row.line}: a count of the rows")
+        elif fits and header is not False:
             names = [*[""] * (width - len(row.cells)), *row.cells]
-            request.note(f"left out line {row.line}: the header")
+            note(f"left out line {row.line}: the header")
         else:
-            request.note(f"left out line {row.line}, above the table: {' '.join(row.cells)!r:.50}")
-    return names
+            note(f"left out line {row.line}, above the table: {' '.join(row.cells)!r:.50}")
+    return names, count_line

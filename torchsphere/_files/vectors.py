@@ -1,141 +1,103 @@
 """Columns that hold a whole vector in each row, and the one rule that chooses among them."""
 
-import array
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._core.data.arrays import Array
-from .cells import parse_vector
-from .dialect import is_missing
 from .request import Request, listed
 from .table import Matrix
 
-ABSENT = -1
-_SHORT = 4  # so few whole numbers are a shape, a box or a date
-_WIDE = 16  # so many columns of single numbers may well be the data
+HEAD_ROWS = 200
+_SHORT = 4  # so few numbers are a place, a size, a box or a date
+_CODE = 16  # so many small whole numbers are a quantized embedding
+_LABEL_NAME = re.compile(r"(.*[._ ])?(labels?|ids|tokens|mask|probs|probabilities|one_?hot)", re.I)
 
 
 @dataclass(frozen=True)
 class Vectors:
-    """One such column, in any format.
+    """One such column, in any format. Only the one that is chosen is ever read in full.
 
     Attributes:
-        lengths: each row's count of numbers, or `ABSENT`.
-        values: gives all rows' numbers, end to end. It is called for the chosen column only.
-        whole: whether the numbers are whole ones, as token ids are.
-        place: what messages call a row.
-        error: what was wrong with the first cell that could not be read.
+        head: the numbers of its first rows that have any, however damaged those are.
+        read: gives the matrix, or names the first row that is wrong.
+        typed: whether the file declares it a column of lists, in so many words.
+        elided: whether it was printed with "...", so that its true length is unknown.
     """
 
-    lengths: Array
-    values: Callable[[], Array]
-    whole: bool
-    place: Callable[[int], str]
-    error: str | None = None
+    head: Sequence[Sequence[float]]
+    read: Callable[[], Array]
+    typed: bool = False
+    elided: bool = False
 
     @functools.cached_property
     def width(self) -> int:
         """The commonest length."""
-        return int(np.bincount(self.lengths[self.lengths > 0], minlength=1).argmax())
+        return max(Counter(map(len, self.head)).items(), key=lambda c: c[::-1], default=(0, 0))[0]
 
-    def agreement(self) -> float:
-        """The share of the vectors that have that length."""
-        return float((self.lengths == self.width).sum() / max(1, (self.lengths > 0).sum()))
+    @functools.cached_property
+    def whole(self) -> bool:
+        return all(not x % 1 > 0 for row in self.head for x in row)
 
-    def matrix(self, name: str) -> Array:
-        if self.error is not None:
-            raise ValueError(self.error)
-        if len(odd := np.flatnonzero(self.lengths != self.width)):
-            row, length = int(odd[0]), self.lengths[odd[0]]
-            if length == ABSENT:
-                raise ValueError(
-                    f"{self.place(row)} of {name!r} is null or missing: remove the row"
-                )
-            raise ValueError(
-                f"{self.place(row)} of {name!r} is ragged: it has {length} numbers where most rows "
-                f"have {self.width}. Mend it, or choose other data with --key or --columns"
-            )
-        matrix = self.values().reshape(len(self.lengths), self.width)
-        if len(bad := np.flatnonzero(~np.isfinite(matrix).all(1))):
-            place = f"{self.place(int(bad[0]))} of {name!r}"
-            raise ValueError(f"{place} has a missing value, NaN or infinity: remove the row")
-        return matrix
+    @property
+    def ragged(self) -> bool:
+        """Whether lengths differ as a rule, and not just in some damaged rows."""
+        return 2 * sum(len(row) == self.width for row in self.head) <= len(self.head)
+
+    def is_label(self, name: str) -> bool:
+        """Whether it plainly describes a row: by its name, as probabilities, or as ids."""
+        numbers = [x for row in self.head for x in row]
+        shares = min(numbers) >= 0 and all(abs(sum(row) - 1) < 0.02 for row in self.head)
+        if shares or _LABEL_NAME.fullmatch(name):
+            return True
+        dense = 4 * sum(map(bool, numbers)) > len(numbers) and not self.ragged
+        small = max(map(abs, numbers)) < 256 and (self.width >= _CODE or self.elided)
+        return self.whole and not (dense and (self.width > _SHORT if self.typed else small))
 
 
 def choose_vectors(
     columns: Mapping[str, Vectors], others: Sequence[str], numeric: int, request: Request
 ) -> Matrix | None:
-    """A single column of equal-length vectors is the data. `None` leaves it to the other columns.
+    """The column that is the data, or `None` to leave that to the `numeric` columns of numbers.
 
-    A column whose lengths mostly agree counts as one with damaged rows, so that a null row cannot
-    hand the choice to the metadata. `others` describes the other columns, `numeric` of which hold
-    numbers.
+    `others` describes the columns that hold no vectors.
     """
-    held = {name: f"{name!r} ({len(v.lengths)}, {v.width})" for name, v in columns.items()}
-    if request.key is not None:
-        if request.key not in columns:
-            if not columns:
-                request.refuse_key()
-            raise ValueError(
-                f"there is no column of vectors {request.key!r}: use {listed([*held.values()])}"
-            )
+    held = {name: f"{name!r} ({v.width} numbers)" for name, v in columns.items()}
+    if request.key is None:
+        chosen = _contenders(columns, numeric if request.columns is None else 0)
+    elif request.key in columns:
         chosen = [request.key]
     else:
-        real = {name: v for name, v in columns.items() if v.width > 1 or v.error}
-        chosen = [n for n, v in real.items() if (v.agreement() > 0.5 or v.error) and not v.whole]
-        whole = {name: v for name, v in real.items() if v.whole}
-        chosen += [name for name, v in whole.items() if (v.lengths == v.width).all()]
-        chosen = chosen or [name for name, v in real.items() if not v.whole or v.agreement() > 0.9]
-        chosen = chosen or ([*whole] if numeric < 2 else [])
+        if not columns:
+            request.refuse_key()
+        raise ValueError(
+            f"there is no column of vectors {request.key!r}: use {listed([*held.values()])}"
+        )
     if len(chosen) > 1:
         candidates = listed([held[name] for name in chosen])
         raise ValueError(f"choose a column of vectors with --key: the file holds {candidates}")
     if not chosen:
         return None
 
-    name = chosen[0]
-    if request.key is None and request.columns is None:
-        width, ids = columns[name].width, columns[name].whole
-        if ids and numeric >= (2 if width <= _SHORT else max(_WIDE, width)):
-            return None
-        if numeric >= max(_WIDE, 0 if ids else 4 * width):
-            raise ValueError(
-                f"the data could be the vectors {held[name]} or the {numeric} columns of numbers: "
-                "choose with --key or --columns"
-            )
-        if left_out := [*others, *(repr(other) for other in columns if other != name)]:
-            request.note(f"using the column of vectors {held[name]}; left out {listed(left_out)}")
-    return Matrix(columns[name].matrix(name), [name])
+    (name,) = chosen
+    left_out = [*others, *(repr(other) for other in columns if other != name)]
+    if left_out and (request.key, request.columns) == (None, None):
+        request.note(f"using the column of vectors {held[name]}; left out {listed(left_out)}")
+    return Matrix(columns[name].read(), f"the column of vectors {name!r}")
 
 
-class Collector:
-    """Builds `Vectors` row by row. An error in a row counts only if this column is chosen."""
-
-    def __init__(self) -> None:
-        self.lengths, self._values = array.array("q"), array.array("d")
-        self._error: str | None = None
-
-    def add(self, numbers: Iterable[float] | None) -> None:
-        before = len(self._values)
-        self._values.extend(numbers or ())
-        self.lengths.append(ABSENT if numbers is None else len(self._values) - before)
-
-    def pad(self, rows: int) -> None:
-        """Mark the rows up to this many as absent."""
-        self.lengths.extend([ABSENT] * (rows - len(self.lengths)))
-
-    def add_cell(self, cell: str, decimal: str | None, place: Callable[[], str]) -> None:
-        try:
-            self.add(None if is_missing(cell) else parse_vector(cell, decimal))
-        except ValueError as error:
-            self._error = self._error or f"{place()}: {error}"
-            self.add(None)
-
-    def finished(self, place: Callable[[int], str]) -> "Vectors":
-        values = np.asarray(self._values)
-        head = values[:100_000]
-        whole = bool(len(head) and (head == head.round()).all())
-        return Vectors(np.asarray(self.lengths), lambda: values, whole, place, self._error)
+def _contenders(columns: Mapping[str, Vectors], numeric: int) -> list[str]:
+    """The columns that beat the numeric ones, narrowed by each preference that one meets."""
+    width = {name: math.inf if v.elided else v.width for name, v in columns.items()}
+    declared = {n for n, v in columns.items() if v.typed and not (v.whole or v.ragged)}
+    found = [name for name in columns if width[name] > 1]
+    likely = {name for name in found if not columns[name].is_label(name)}
+    if numeric > 1:
+        found = [n for n in found if n in declared or (n in likely and width[n] > numeric)]
+    even = {name for name in found if not columns[name].ragged}
+    for preferred in (likely, even, {name for name in found if width[name] > _SHORT}, declared):
+        found = [name for name in found if name in preferred] or found
+    return found

@@ -1,17 +1,18 @@
 """Word vectors under a count line "n d": a key of any kind, and then d numbers, on each line."""
 
-import array
 import itertools
 import re
+from collections.abc import Iterator
 
 from .cells import FRACTION
-from .dialect import is_number, is_whole
+from .dialect import is_comment, is_number, is_whole
 from .layout import check_count_line
 from .request import Request
+from .strict import Collector, in_bulk
 from .table import Matrix
-from .vectors import Collector
 
 _WORD = re.compile(r"[^ \t]+")  # other blanks can be keys
+_SAMPLE_ROWS, _CHUNK_ROWS = 50, 256
 
 
 def read_word_vectors(lines: list[str], request: Request) -> Matrix | None:
@@ -22,39 +23,53 @@ def read_word_vectors(lines: list[str], request: Request) -> Matrix | None:
     if len(counts) != 2 or not all(map(is_whole, counts)) or int(counts[1]) < 2:
         return None
     promised, d = map(int, counts)
-    head = list(itertools.islice(filled, 50))
-    keyed = [
-        w[:-d]
-        for _, line in head
-        if len(w := _WORD.findall(line)) > d and all(_is_plain(x) for x in w[-d:])
-    ]
-    if 2 * len(keyed) <= len(head):
+    body = [(at, line) for at, line in filled if not is_comment(line) or _key(line, d)]
+    keys = [key for _, line in body[:_SAMPLE_ROWS] if (key := _key(line, d))]
+    if 2 * len(keys) <= len(body[:_SAMPLE_ROWS]):
         return None
-    overlong = [key for key in keyed if key[1:] and is_number(key[-1]) and not is_whole(key[-1])]
-    if 2 * len(overlong) > len(keyed):
+    overlong = [key for key in keys if key[1:] and is_number(key[-1]) and not is_whole(key[-1])]
+    if 2 * len(overlong) > len(keys):
         raise ValueError(
             f"line {first} announces vectors of {d} numbers, but the rows hold more: mend that line"
         )
+    if len(body) > promised and not any(map(FRACTION.fullmatch, body[0][1].split())):
+        request.note(f"left out line {body.pop(0)[0]}: the header")
 
-    column, places = Collector(), array.array("q")
-    for number, line in itertools.chain(head, filled):
-        words = _WORD.findall(line)
-        blank_key = line[0] in " \t" and len(words) == d
-        if len(words) <= d and not blank_key:
-            raise ValueError(
-                f"line {number}: fewer than a key and {d} numbers, so the row is ragged or the "
-                "file is truncated"
-            )
-        if len(words) > d + 1 and FRACTION.fullmatch(words[-d - 1]):
-            raise ValueError(
-                f"line {number}: more than a key and {d} numbers, so the row is ragged"
-            )
-        places.append(number)
-        column.add_cell(" ".join(words[-d:]), ".", lambda: f"line {places[-1]}")
-    check_count_line(first, promised, len(places))
+    column = Collector()
+    for chunk in _chunks(body):
+        matrix = in_bulk([line.split(None, 1)[-1] for _, line in chunk], " ")
+        if matrix is not None and matrix.shape[1] == d:
+            column.add_rows(matrix)
+        else:
+            for number, line in chunk:
+                column.add(_vector(number, line, d))
+    check_count_line(first, promised, len(body))
     request.note(f"left out line {first}: a count of the rows, and each line's key")
-    return Matrix(column.finished(lambda row: f"line {places[row]}").matrix("the vectors"))
+    matrix = column.matrix("the vectors", lambda row: f"line {body[row][0]}")
+    return Matrix(matrix, "the numbers after each line's key")
 
 
-def _is_plain(word: str) -> bool:
-    return is_number(word) and "," not in word
+def _chunks(body: list[tuple[int, str]]) -> Iterator[list[tuple[int, str]]]:
+    rest = iter(body)
+    return iter(lambda: list(itertools.islice(rest, _CHUNK_ROWS)), [])
+
+
+def _key(line: str, d: int) -> list[str]:
+    """The words before the last d, if those are numbers."""
+    words = _WORD.findall(line)
+    return words[:-d] if all(is_number(word) and "," not in word for word in words[-d:]) else []
+
+
+def _vector(number: int, line: str, d: int) -> list[float]:
+    words = _WORD.findall(line)
+    blank_key = line[0] in " \t" and len(words) == d
+    if len(words) <= d and not blank_key:
+        raise ValueError(
+            f"line {number}: fewer than a key and {d} numbers, so the row is ragged or the "
+            "file is truncated"
+        )
+    if len(words) > d + 1 and FRACTION.fullmatch(words[-d - 1]):
+        raise ValueError(f"line {number}: more than a key and {d} numbers, so the row is ragged")
+    if wrong := [word for word in words[-d:] if not is_number(word) or "," in word]:
+        raise ValueError(f"line {number}: {wrong[0]!r:.40} is not a number. Mend or remove the row")
+    return [float(word.replace("−", "-")) for word in words[-d:]]

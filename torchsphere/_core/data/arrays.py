@@ -7,7 +7,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from ..base.numerics import working_dtype
+from ..base.numerics import wide_dtype, working_dtype
 
 Array: TypeAlias = npt.NDArray[Any]
 Data: TypeAlias = Any  # a tensor, or anything that NumPy takes as an array
@@ -28,6 +28,11 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
         if x.layout != torch.strided or x.is_quantized:
             raise TypeError(f"{name} must be a plain dense tensor: use to_dense() or dequantize()")
         return x
+    if hasattr(x, "with_format") and hasattr(x, "column_names"):
+        raise TypeError(
+            f"{name} is a whole Dataset: pass its column of vectors, as in "
+            f"dataset.with_format('numpy')['embedding'][:]. It has {x.column_names}"
+        )
     if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "fiub":
         x = np.ma.filled(x.astype(np.result_type(x, np.float32)), np.nan)
     if isinstance(x, list | tuple) and _holds_tensors(x):
@@ -66,16 +71,18 @@ def _is_sequence(value: object) -> bool:
 
 
 def _holds_tensors(x: Any) -> bool:
-    while isinstance(x, list | tuple) and x:
+    """Whether it starts with a tensor, or mixes tensors and plain numbers."""
+    while x and isinstance(x[0], list | tuple):
         x = x[0]
-    return isinstance(x, Tensor)
+    return any(isinstance(item, Tensor) for item in x)
 
 
 def _stacked(column: Any, name: str) -> Tensor | Array:
     """A list or a column of vectors. Tensors keep their device and their gradients."""
     rows: list[Any] = []
+    vectors = any(map(_is_sequence, column))
     for i, row in enumerate(column):
-        if not isinstance(row, Tensor) and not _is_sequence(row):
+        if not (_is_sequence(row) if vectors else _is_real(row)):
             raise ValueError(
                 f"row {i} of {name} (counting from 0) is {row!r:.30}, not a vector: remove it"
             )
@@ -87,8 +94,10 @@ def _stacked(column: Any, name: str) -> Tensor | Array:
             )
     if not any(isinstance(row, Tensor) for row in rows):
         return np.stack(rows)
-    alike = len({row.dtype for row in rows}) == 1
-    return torch.stack(rows if alike else [as_tensor(row, name) for row in rows])
+    if all(isinstance(row, Tensor) and row.dtype == rows[0].dtype for row in rows):
+        return torch.stack(rows)
+    device = next(row.device for row in rows if isinstance(row, Tensor))
+    return torch.stack([as_tensor(row, name).to(device, wide_dtype(device)) for row in rows])
 
 
 def _is_real(value: object) -> bool:

@@ -1,0 +1,219 @@
+"""Each kind of metadata, beside each form of data, in each format, gives the clean matrix."""
+
+import datetime
+import itertools
+import json
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.feather
+import pyarrow.parquet as pq
+import pytest
+import torch
+
+import torchsphere as ts
+from torchsphere._cli.main import main
+
+from .test_files import parse, read
+
+N, rng = 24, np.random.default_rng(0)
+X, WIDE = rng.normal(size=(N, 6)).round(6), rng.normal(size=(N, 40)).round(6)
+CODES = rng.integers(-128, 128, (N, 32))
+ONE_HOT = np.eye(10, dtype=int)[rng.integers(10, size=N)].tolist()
+PLACES = rng.uniform(-80, 80, (N, 2)).round(5).tolist()
+SHARES = rng.dirichlet(np.ones(8), N).round(4).tolist()
+
+METADATA = {
+    "id": list(range(N)),
+    "label": [i % 3 for i in range(N)],
+    "class": [None if i == 5 else i % 3 for i in range(N)],
+    "text": ['She said "1.5, 2.5", then [left]; twice'] * N,
+    "one hot as text": list(map(str, ONE_HOT)),
+    "place as text": [str(tuple(place)) for place in PLACES],
+    "shares as text": list(map(str, SHARES)),
+    "padded as text": [str([101, 2000 + i, *[7000] * 60]) for i in range(N)],
+    "shortened": ["[101, 2054, ..., 1029, 102]"] * N,
+    "age band": [["(0, 18]", "(18.5, 65.25]", "(65, 100]"][i % 3] for i in range(N)],
+    "mass": [f"{v:.3f} kg" for v in rng.uniform(1, 9, N)],
+    "price": [f"{v:,} USD" for v in rng.integers(1000, 90000, N)],
+    "error": [f"{a:.3f} ± {b:.3f}" for a, b in rng.uniform(0, 1, (N, 2))],
+    "caption": [f"img {i} {v:.6f}" for i, v in enumerate(rng.uniform(0, 1, N))],
+    "version": ["1.12.3"] * N,
+    "date": [datetime.date(2024, 1, 1 + i) for i in range(N)],
+    "has_embedding": [True] * N,
+    "embedding": ["word2vec"] * N,
+    "notes": [None] * N,
+    "tags": [["a", "b"][: i % 3] for i in range(N)],
+    "one hot": ONE_HOT,
+    "box": rng.integers(0, 640, (N, 4)).tolist(),
+    "input_ids": [list(range(100, 103 + i % 7)) for i in range(N)],
+    "attention_mask": [[1] * 50 + [0] * 14] * N,
+    "geo": [{"coordinates": place} for place in PLACES],
+    "image": [{"size": [640, 480], "path": "a.png"}] * N,
+}
+SCORES = {"score": rng.uniform(0, 1, N).tolist(), "weight": rng.uniform(0, 1, N).tolist()}
+DATA = {
+    "columns": (X, dict(zip("abcdef", X.T.tolist(), strict=True))),
+    "more columns than rows": (WIDE, {f"f{i}": c for i, c in enumerate(WIDE.T.tolist())}),
+    "lists": (WIDE, {"z": WIDE.tolist()} | SCORES),
+    "text": (WIDE, {"z": list(map(str, WIDE.tolist()))} | SCORES),
+    "codes as text": (CODES, {"z": list(map(str, CODES.tolist()))} | SCORES),
+    "struct": (WIDE, {"out": [{"z": row} for row in WIDE.tolist()]} | SCORES),
+}
+
+
+def flat(columns):
+    """For writers of text that take no nested values."""
+    return {
+        name: [str(v) if isinstance(v, list | dict) else v for v in values]
+        for name, values in columns.items()
+    }
+
+
+def as_stream(columns, path):
+    table = pa.table(columns)
+    with pa.ipc.new_stream(path, table.schema) as writer:
+        writer.write_table(table, 10)
+
+
+def as_json(**options):
+    return lambda c, path: pd.DataFrame(c).to_json(path, date_format="iso", **options)
+
+
+WRITERS = {
+    "pandas.csv": lambda c, path: pd.DataFrame(c).to_csv(path),
+    "pandas.tsv": lambda c, path: pd.DataFrame(c).to_csv(path, sep="\t", index=False),
+    "pandas.parquet": lambda c, path: pd.DataFrame(c).to_parquet(path),
+    "pandas.json": as_json(),
+    "pandas-split.json": as_json(orient="split"),
+    "pandas-table.json": as_json(orient="table"),
+    "pandas.jsonl": as_json(orient="records", lines=True),
+    "polars.csv": lambda c, path: pl.DataFrame(flat(c)).write_csv(path, separator=";"),
+    "polars.parquet": lambda c, path: pl.DataFrame(c).write_parquet(path),
+    "polars.arrow": lambda c, path: pl.DataFrame(c).write_ipc(path),
+    "polars.json": lambda c, path: pl.DataFrame(c).write_json(path),
+    "polars.ndjson": lambda c, path: pl.DataFrame(c).write_ndjson(path),
+    "pyarrow.csv": lambda c, path: pyarrow.csv.write_csv(pa.table(flat(c)), path),
+    "pyarrow.parquet": lambda c, path: pq.write_table(pa.table(c), path, row_group_size=10),
+    "pyarrow.arrow": as_stream,
+}
+
+
+@pytest.mark.parametrize(
+    ("writer", "form"),
+    [
+        (writer, form)
+        for writer, form in itertools.product(WRITERS, DATA)
+        if not (form == "struct" and writer.endswith("sv"))
+    ],
+)
+def test_metadata_neither_stops_nor_displaces_the_data(writer, form, tmp_path):
+    (expected, data), wrong = DATA[form], {}
+    kinds = {name: {name: values} for name, values in METADATA.items()} | {"all": METADATA}
+    for i, (name, metadata) in enumerate(kinds.items()):
+        WRITERS[writer](metadata | data if i % 2 else data | metadata, path := tmp_path / writer)
+        try:
+            found, notes = read(path)
+            if not np.array_equal(found, expected):
+                wrong[name] = notes
+        except ValueError as error:
+            wrong[name] = str(error)
+    assert not wrong
+
+
+def test_a_parquet_list_of_floats_wins_however_many_columns_stand_beside_it(tmp_path):
+    pd.DataFrame(WIDE).add_prefix("f").assign(z=list(X)).to_parquet(path := tmp_path / "a.parquet")
+    np.testing.assert_array_equal(read(path)[0], X)
+
+
+def lines(rows, separator=" "):
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
+KEYED = lines([f"w{i}", *row] for i, row in enumerate(X))
+TABBED = "".join(f"{row[0]}\t{lines([row[1:]])}" for row in X)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# run 4\n" + TABBED,
+        "a\tb c d e f\n" + TABBED,
+        f"{N} 6\n# trained on news\n{KEYED}# end\n",
+        f"{N} 6\nword a b c d e f\n{KEYED}",
+        f"{N} 6\n# note\nword 0 1 2 3 4 5\n{KEYED}",
+        f"{N} 6\n# note\na b c d e f\n{lines(X)}",
+        lines(([*row, shares] for row, shares in zip(X, SHARES, strict=True)), ","),
+    ],
+    ids=range(7),
+)
+def test_text_written_by_hand(text):
+    np.testing.assert_array_equal(parse(text)[0], X)
+
+
+@pytest.mark.parametrize("rows", [WIDE, WIDE.T, X])
+def test_pandas_default_json_without_names(rows, tmp_path):
+    pd.DataFrame(rows).to_json(path := tmp_path / "a.json")
+    np.testing.assert_array_equal(read(path)[0], rows)
+
+
+@pytest.mark.parametrize("own", ["z.npy", "z.jsonl"])
+@pytest.mark.parametrize("other", ["last.ckpt", "epoch=3/z.npy", "config.json", "old/z.csv"])
+def test_a_folder_s_own_data_come_first(own, other, tmp_path):
+    (tmp_path / other).parent.mkdir(exist_ok=True)
+    (tmp_path / other).write_text("never opened")
+    np.save(tmp_path / own, X) if own == "z.npy" else (tmp_path / own).write_text(
+        lines([X.tolist()], "\n")
+    )
+    found, notes = read(tmp_path)
+    np.testing.assert_array_equal(found, X)
+    assert other.partition("/")[0] in notes
+
+
+def test_weights_beside_the_data_are_no_shard(tmp_path):
+    np.save(tmp_path / "z.npy", X)
+    torch.save({"w": torch.ones(2, 6)}, tmp_path / "model.pt")
+    np.testing.assert_array_equal(read(tmp_path)[0], X)
+
+
+@pytest.mark.parametrize(
+    "shards",
+    [
+        [pd.DataFrame(X[:9], columns=[*"abcdef"]), pd.DataFrame(X[9:, ::-1], columns=[*"FEDCBA"])],
+        [pd.DataFrame({"z": list(X[:9])}), pd.DataFrame({"embedding": list(X[9:])})],
+    ],
+)
+def test_shards_with_other_names_join(shards, tmp_path):
+    for i, shard in enumerate(shards):
+        shard.to_parquet(tmp_path / f"{i}.parquet")
+    np.testing.assert_array_equal(read(tmp_path)[0], X)
+
+
+@pytest.mark.parametrize(
+    ("form", "words"), [("lists", "the column of vectors 'z'"), ("columns", "6 columns 'a', 'b'")]
+)
+def test_the_report_says_what_was_tested(form, words, tmp_path, capsys):
+    pd.DataFrame(DATA[form][1]).to_parquet(path := tmp_path / "a.parquet")
+    main(["test", str(path)])
+    assert words in capsys.readouterr().out
+    main(["test", str(path), "--json"])
+    assert words in json.loads(capsys.readouterr().out)["tested"]
+
+
+def test_hugging_face_datasets(tmp_path):
+    datasets = pytest.importorskip("datasets")
+    rows = datasets.Dataset.from_dict({"label": METADATA["label"], "z": WIDE.tolist()})
+    datasets.DatasetDict(train=rows, test=rows).save_to_disk(tmp_path, num_shards={"train": 3})
+    datasets.load_from_disk(tmp_path / "train").map(lambda row: row)  # leaves a cache there
+    np.testing.assert_array_equal(read(tmp_path / "train")[0], WIDE)
+    with pytest.raises(ValueError, match="several splits.*test.*train"):
+        read(tmp_path)
+    with pytest.raises(TypeError, match="whole Dataset: pass its column"):
+        ts.symmetry_test(rows)
+    for column in (rows["z"], rows.with_format("numpy")["z"][:]):
+        torch.testing.assert_close(
+            ts.isotropy(column).rankme.float(), ts.isotropy(WIDE).rankme.float()
+        )
