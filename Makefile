@@ -6,14 +6,18 @@ TORCH = torch==2.13.0
 OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
 BENCHMARKS ?= speed counts loss_speed scale files power level bandwidths rank self_supervised
 
-.PHONY: demo test lint test-install test-oldest test-gpu benchmarks reproduce
+.PHONY: demo test test-models lint test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
 	$(RUN) examples.demo
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -n 2 -q
+	$(RUN) pytest -n 2 -q --ignore tests/pretrained
+
+# These download small pretrained models from Hugging Face.
+test-models: $(VENV)/.has-test $(VENV)/.has-models
+	$(RUN) pytest -n 2 -q tests/pretrained
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(RUN) ruff check .

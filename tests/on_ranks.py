@@ -15,6 +15,7 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
@@ -96,6 +97,25 @@ def check_masks_across_ranks():
     )
     expected = ts.SphericalLoss(distributed=False, **options)(z, mask)
     torch.testing.assert_close(ts.SphericalLoss(**options)(z[own], mask[own]), expected)
+
+
+def check_a_mask_on_one_rank_only():
+    z, mask = stretched(60, 3, 4, dtype=torch.float64), torch.ones(60, 3, dtype=torch.bool)
+    mask[:20, 1:], options = False, {"layout": "ntd", "pool": "mean"}
+    own = mine(torch.arange(60)[:, None], [20, 40])[:, 0]
+    found = ts.SphericalLoss(**options)(z[own], None if dist.get_rank() else mask[own])
+    torch.testing.assert_close(found, ts.SphericalLoss(distributed=False, **options)(z, mask))
+
+
+def check_fsdp_from_the_meta_device_with_weights_that_lack_the_loss():
+    with torch.device("meta"):
+        model = nn.Sequential(nn.Linear(4, 6), ts.SphericalLoss(weight=0.3))
+    fully_shard(model, mesh=init_device_mesh("cpu", (SIZE,)))
+    weights = {} if dist.get_rank() else nn.Sequential(nn.Linear(4, 6)).state_dict()
+    options = StateDictOptions(full_state_dict=True, broadcast_from_rank0=True, strict=False)
+    set_model_state_dict(model, weights, options=options)
+    assert float(model[1].weight) == pytest.approx(0.3)
+    assert model(torch.randn(20, 4)).isfinite()
 
 
 def check_fsdp():

@@ -71,6 +71,15 @@ def test_explanations_and_scores_read_as_they_did():
     torch.testing.assert_close(stored["objects"]["whitening"](X), stored["values"]["whitening"])
 
 
+def test_a_loss_and_its_scheduler_from_the_middle_of_a_warm_up():
+    loss = torch.load(STORED / "pickles2.pt", weights_only=False)["objects"]["loss in a warm-up"]
+    assert (float(loss.weight), loss.state_dict()["weight"]) == (pytest.approx(0.02), 0.5)
+    stored, model = torch.load(STORED / "scheduler2.pt", weights_only=False), Model()
+    model.load_state_dict(stored["model"])
+    trainer(stored["used"], max_epochs=1).fit(model, loader(torch.randn(64, 4)))
+    assert model.weights == pytest.approx([0.005, 0.01])
+
+
 def test_callbacks(stored):
     options = {"name": "old", "max_samples": 50, "explain": True, "center": "differences"}
     fresh = ts.callbacks.SymmetryMonitor(module="encoder", seed=3, **options)

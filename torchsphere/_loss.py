@@ -1,7 +1,8 @@
 """The regularizer."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, Self
 
 import torch
 import torch.distributed as dist
@@ -58,7 +59,7 @@ class SphericalLoss(ScalarModule):
             them, which is the only wait for the device.
 
     Attributes:
-        weight: the one in force, which a scheduler may change. State dicts hold the configured one.
+        weight: the one in force. What a scheduler has made of it stays out of state dicts.
         last_zeta: ζ̂ from the latest call, without gradient.
 
     Example:
@@ -71,6 +72,7 @@ class SphericalLoss(ScalarModule):
 
     weight: Tensor
     raw_multiplier: Tensor
+    _scheduled_to: float | None = None
 
     def __init__(
         self,
@@ -101,7 +103,7 @@ class SphericalLoss(ScalarModule):
         self.distributed, self.equal_batches = check_group(distributed), bool(equal_batches)
         self.last_zeta: Tensor | None = None
         self._configured = 1.0 if weight is None else check_positive("weight", weight, zero=True)
-        self._explicit, self._scheduled = weight is not None, False
+        self._explicit = weight is not None
         self._register("weight", learnable=False)
         self._register("raw_multiplier", learnable=learnable)
 
@@ -126,7 +128,10 @@ class SphericalLoss(ScalarModule):
             objective = Objective(
                 radius, self._kernel, self.estimator, self.spread, self.block_size
             )
-            batch = Batch.of(z, real, Ranks.if_running(self.distributed, z), self.equal_batches)
+            ranks = Ranks.if_running(self.distributed, z)
+            if real is None and self.layout is not None and ranks.size > 1:
+                real = z.new_ones(z.shape[:2])  # another rank may have a mask
+            batch = Batch.of(z, real, ranks, self.equal_batches)
             climbing = scale_gradient(self._log_multiplier(), -1).to(z.dtype)
             loss, self.last_zeta = objective.evaluate(batch, climbing)
         # The copy keeps the graph valid when a scheduler or DDP writes to the buffer.
@@ -156,16 +161,58 @@ class SphericalLoss(ScalarModule):
     def _initial(self) -> dict[str, float]:
         return {"weight": self._configured, "raw_multiplier": 0.0}
 
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if not keep_vars:  # tracing and export ask for the buffer itself
-            destination[prefix + "weight"] = torch.full_like(
-                as_tensor(self.weight), self._configured
-            )
+    def _own_weight(self) -> float:
+        """The weight apart from any schedule."""
+        self._adopt_edit()
+        return float(self._scalars().get("weight", self.weight))
+
+    def _schedule(self, weight: float | None) -> None:
+        """Put a weight in force, or the loss's own again.
+
+        It hides the buffer, which checkpoints and weight averaging therefore never see change.
+        """
+        if weight is None:
+            vars(self).pop("weight", None)
+        elif "weight" in vars(self):
+            self.weight.fill_(weight)
+        else:
+            vars(self)["weight"] = torch.full_like(as_tensor(self.weight), weight)
+        self._scheduled_to = weight
+
+    def _set_own_weight(self, weight: float) -> None:
+        self._schedule(None)
+        self.weight.fill_(weight)
+        self._configured = weight
+
+    def _adopt_edit(self) -> None:
+        """A weight that was set by hand over a scheduler's becomes the loss's own."""
+        shown = vars(self).get("weight")
+        if shown is not None and shown != shown.new_full((), self._scheduled_to):
+            self._set_own_weight(float(shown))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weight":
+            vars(self).pop(name, None)
+        super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._adopt_edit()
+        scheduled = vars(self).pop("weight", None) is not None
+        super()._apply(fn, recurse)
+        self._schedule(self._scheduled_to if scheduled and not self.weight.is_meta else None)
+        return self
+
+    def reset_parameters(self) -> None:
+        """Return to the state as constructed. FSDP calls this on modules from the meta device."""
+        self._schedule(None)
+        super().reset_parameters()
+
+    def _save_to_state_dict(self, *args: Any) -> None:
+        self._adopt_edit()
+        super()._save_to_state_dict(*args)
 
     def _on_load(self, name: str, value: Tensor, prefix: str) -> None:
+        self._schedule(None)
         if name != "weight" or value == torch.full_like(value, self._configured):
             return
         if self._explicit and not math.isclose(float(value), self._configured, rel_tol=1e-6):
@@ -184,7 +231,11 @@ class SphericalLoss(ScalarModule):
         self._kernel = parse_kernel(self.kernel)
         if "_configured" not in state:  # format 1
             self._configured = 1.0 if self.weight.is_meta else float(self.weight)
-            self._explicit = self._scheduled = False
+            self._explicit = False
+        if vars(self).pop("_scheduled", False):  # format 2 kept a scheduler's value in the buffer
+            in_force = float(self.weight)
+            self._set_own_weight(self._configured)
+            self._schedule(in_force)
 
     def extra_repr(self) -> str:
         weight = self._configured if self.weight.is_meta else self.weight.item()

@@ -21,6 +21,11 @@ class ScalarModule(nn.Module):
         """Each scalar's name and starting value."""
         raise NotImplementedError
 
+    def _scalars(self) -> dict[str, Tensor]:
+        """Those that this module holds itself. A parametrization takes one over."""
+        held = self._parameters | self._buffers
+        return {name: value for name in self._initial() if (value := held.get(name)) is not None}
+
     def _register(self, name: str, *, learnable: bool) -> None:
         value = torch.tensor(self._initial()[name])
         if learnable:
@@ -30,15 +35,15 @@ class ScalarModule(nn.Module):
 
     def reset_parameters(self) -> None:
         """Return to the state as constructed. FSDP calls this on modules from the meta device."""
-        for name, value in self._initial().items():
-            getattr(self, name).data.fill_(value)
+        for name, scalar in self._scalars().items():
+            scalar.data.fill_(self._initial()[name])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to_empty` would leave whatever was in memory, so the values are carried over."""
-        before = {name: getattr(self, name).detach() for name in self._initial()}
+        before = {name: scalar.detach() for name, scalar in self._scalars().items()}
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         for name, old in before.items():
-            new = getattr(self, name).data
+            new = self._scalars()[name].data
             if old.is_meta:
                 new.fill_(self._initial()[name])
             elif not new.is_meta and new.data_ptr() != old.data_ptr():
@@ -47,16 +52,15 @@ class ScalarModule(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Weights from before this module was added to a model leave it as it is."""
-        for name in self._initial():
+        lacking = not any(key.startswith(prefix) for key in state_dict)
+        for name, own in self._scalars().items():
             value = state_dict.get(prefix + name)
-            if isinstance(value, Tensor) and value.numel() == 1 and not value.is_meta:
+            # FSDP's broadcast passes a module's own meta tensors for what the weights lack.
+            if lacking or getattr(value, "is_meta", False):
+                initial = torch.full_like(own, self._initial()[name], device="cpu")
+                state_dict[prefix + name] = initial if own.is_meta else own.detach()
+            elif isinstance(value, Tensor) and value.numel() == 1:
                 self._on_load(name, value, prefix)
-        if not any(prefix + name in state_dict for name in self._initial()):
-            for name, value in self._initial().items():
-                own = getattr(self, name).detach()
-                state_dict[prefix + name] = (
-                    torch.full_like(own, value, device="cpu") if own.is_meta else own
-                )
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._assigned = ()
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.nn import Module
 from torchmetrics import Metric
 
 from ._core.base.checks import check_count, warn
@@ -193,6 +194,15 @@ class StreamingSymmetryTest(Metric):
         if self.device.type != "meta" and self.device != before:
             vars(self).update({name: getattr(self, name).to(self.device) for name in KEYS})
         return self
+
+    def state_dict(self, *args: Any, **options: Any) -> dict[str, Any]:  # type: ignore[override]
+        """The state, unless the stream was built on the meta device and is still empty.
+
+        `from_pretrained` can fill only parameters and buffers of a known shape. This way it
+        passes the stream over.
+        """
+        unused = self.device.type == "meta" and not self.seen
+        return (Module.state_dict if unused else Metric.state_dict)(self, *args, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in super().__getstate__().items() if k not in ("_options", "_stream")}

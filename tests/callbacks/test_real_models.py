@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 from torch._dynamo.testing import CompileCounter
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.utils.data import StackDataset
 
 import torchsphere as ts
@@ -100,6 +101,18 @@ def test_a_compiled_model_logs_the_eager_values_from_few_graphs(whole):
         logged.append(run.callback_metrics)
     torch.testing.assert_close(*logged)
     assert 0 < counter.frame_count <= 5  # of 32 steps
+
+
+@pytest.mark.parametrize("fullgraph", [True, False])
+def test_a_checkpointed_encoder_stays_compiled(fullgraph):
+    model, counter = Plain(), CompileCounter()
+    inner = checkpoint_wrapper(nn.Sequential(nn.Linear(4, 4), nn.Tanh()))
+    torch.compiler.reset()
+    model.encoder = torch.compile(inner, backend=counter, fullgraph=fullgraph)
+    run = trainer(SymmetryMonitor(module="encoder", stages=["train"]), limit_val_batches=0)
+    run.fit(model, loader(ROWS))
+    assert counter.frame_count == 1
+    assert 0 < run.callback_metrics["train/sphere_pvalue"] <= 1
 
 
 def test_extract_runs_under_the_trainer_s_autocast():

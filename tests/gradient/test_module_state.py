@@ -1,10 +1,12 @@
 """The two modules as large models build, save and export them."""
 
+import inspect
 import io
 
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import callbacks
 from lightning.pytorch.plugins.precision import HalfPrecision
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
@@ -73,6 +75,57 @@ def test_a_state_dict_has_the_configured_weight():
     assert model.state_dict()["loss.weight"] == averaged.state_dict()["module.weight"] == 0.5
     trainer(LossWeightScheduler(2), max_epochs=1).fit(model, rows)
     assert model.loss.weight == 0.5
+
+
+@pytest.mark.parametrize("scheduled", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda loss: loss.weight.fill_(0.25),
+        lambda loss: setattr(loss, "weight", torch.tensor(0.25)),
+        lambda loss: loss.load_state_dict(ts.SphericalLoss(weight=0.25).state_dict()),
+    ],
+)
+def test_a_weight_set_by_hand_is_kept(change, scheduled):
+    model = Model()
+    if scheduled:
+        trainer(LossWeightScheduler(100), max_epochs=1).fit(model, loader(torch.randn(64, 4)))
+    change(model.loss)
+    assert model.loss.state_dict()["weight"] == model.double().loss.weight == 0.25
+
+
+def test_loading_in_place():
+    model = Model()
+    trainer(LossWeightScheduler(2), max_epochs=1).fit(model, loader(torch.randn(96, 4)))
+    for loss in (model.loss, ts.SphericalLoss()):
+        loss.state_dict()["weight"].copy_(torch.tensor(0.25))
+        assert loss.weight == 0.25
+
+
+@pytest.mark.skipif(not hasattr(callbacks, "EMAWeightAveraging"), reason="needs Lightning 2.6")
+def test_weight_averaging_does_not_see_the_warm_up(tmp_path):
+    model = Model(weight=0.7)
+    run = trainer(LossWeightScheduler(4), callbacks.EMAWeightAveraging())
+    run.fit(model, loader(torch.randn(128, 4)))
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    saved = torch.load(tmp_path / "a.ckpt")["state_dict"]["loss.weight"]
+    assert model.weights[0] == pytest.approx(0.7 / 4)
+    assert [float(model.loss.weight), float(saved)] == pytest.approx([0.7, 0.7])
+
+
+def test_a_parametrized_scalar_loads():
+    first, second = (ts.SphericalAsymmetry(learnable=True) for _ in range(2))
+    first.log_multiplier.data.fill_(0.5)
+    for module in (first, second):
+        nn.utils.parametrize.register_parametrization(module, "log_multiplier", nn.Tanh())
+    second.double().load_state_dict(first.state_dict())
+    assert second.log_multiplier.item() == pytest.approx(np.tanh(0.5))
+
+
+def test_the_source_of_every_public_class_can_be_found():
+    for module in (ts, ts.callbacks, ts.metrics):
+        for name in module.__all__:
+            assert f" {name}" in inspect.getsource(getattr(module, name))
 
 
 def test_only_a_weight_that_replaces_an_explicit_one_warns():

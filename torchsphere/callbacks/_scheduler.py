@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from .._core.base.checks import check_count, check_positive
 from .._core.base.pickling import plain, public
 from .._loss import SphericalLoss
-from ._hooks import submodules
+from ._hooks import submodules, unwrapped
 
 _FORMAT = 1
 
@@ -72,18 +72,22 @@ class LossWeightScheduler(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._loss = loss = _find_loss(pl_module, self.module)
-        if self._base is None:  # what an earlier schedule left in force is not the loss's own
-            self._base = loss._configured if loss._scheduled else float(loss.weight)
+        if self._base is None:
+            self._base = loss._own_weight()
         elif self._resumed:  # checkpoints of format 1 have only the weight that was in force
-            loss._configured = self._base
-        loss._scheduled, self._resumed = True, False
+            loss._set_own_weight(self._base)
+        self._resumed = False
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._loss._scheduled_to == self._loss._own_weight():
+            self._loss._schedule(None)
 
     def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
         assert self._base is not None
         self._step = trainer.global_step
         ramp = min(1, (self._step + 1) / max(1, self.warmup_steps))
         weight = self._base * ramp * math.exp(self._log_gain)
-        self._loss.weight.fill_(weight)
+        self._loss._schedule(weight)
         model.log(f"train/{self.name}_weight", weight, on_step=True, on_epoch=False, batch_size=1)
 
     def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
@@ -98,7 +102,8 @@ class LossWeightScheduler(Callback):
 
 
 def _find_loss(model: LightningModule, name: str | None) -> SphericalLoss:
-    losses = {key: m for key, m in submodules(model).items() if isinstance(m, SphericalLoss)}
+    inner = {key: unwrapped(module) for key, module in submodules(model).items()}
+    losses = {key: m for key, m in inner.items() if isinstance(m, SphericalLoss)}
     if not losses:
         raise ValueError("the model has no SphericalLoss to schedule: keep one as an attribute")
     if name is None and len(set(losses.values())) == 1:
