@@ -82,7 +82,7 @@ def test_the_sample_is_bounded_and_uniform():
         reservoir = Reservoir(20, torch.Generator().manual_seed(seed))
         for batch in torch.arange(300.0)[:, None].tensor_split([3, 100, 110, 290]):
             reservoir.add(batch)
-            assert sum(len(rows) for _, rows in reservoir._parts) <= 40
+            assert len(reservoir._rows) <= 20
         assert len(reservoir.rows(Ranks()).unique()) == 20
         means.append(reservoir.rows(Ranks()).mean())
     assert_mean(torch.stack(means), 149.5)

@@ -25,6 +25,7 @@ from ._reservoir import Reservoir
 
 _SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCORES[:2])
 _STREAMED_ROWS = 8192
+_DEVICE_NUMBERS = 2**21  # a test takes several times its rows, so larger samples stay on the host
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ class Watch:
         self._sample.add(z, usable)
         if self._stream is not None:
             self._waiting.append((z.clone(), usable))
-            if sum(len(z) for z, _ in self._waiting) >= _STREAMED_ROWS:
+            waiting = sum(len(z) for z, _ in self._waiting)
+            if waiting >= min(_STREAMED_ROWS, _DEVICE_NUMBERS // z.shape[1]):
                 self._flush(self._stream)
 
     def _flush(self, stream: StreamingSymmetryTest) -> None:
@@ -107,23 +109,24 @@ class Watch:
                 f"{label}: left out {sum(dropped):,} of {sum(dropped) + sum(finite):,} embeddings "
                 "that hold NaN or infinity (non-finite values)"
             )
-        z = self._sample.rows(ranks).to(device)
+        z = self._sample.rows(ranks)
         reading = Reading(dict.fromkeys(_SCALARS + (CAUSES if settings.explain else ()), math.nan))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
         if usable < Options.of(**settings.options).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
             return reading
 
+        tested = z.to(device) if z.numel() <= _DEVICE_NUMBERS else z
         if self._stream is None:
             try:
-                result = symmetry_test(z, generator=self._seeds.root, **settings.options)
+                result = symmetry_test(tested, generator=self._seeds.root, **settings.options)
             except NoShapeError as error:  # a collapse must not end the run that it is watching
                 warn(f"{label}: NaN is logged, as {error}")
                 return reading
         else:
             result = self._stream.to(device).result()
         values = [result.zeta[0], result.zscore[0], result.pvalue]
-        values += [effective_rank(z.cpu()), radius_spread(z)]
+        values += [effective_rank(z), radius_spread(z)]
         values += (
             scores(lambda: [z[None]], *z.shape)[0, :2]
             if len(z) >= FEWEST_ROWS
@@ -131,7 +134,7 @@ class Watch:
         )
         if settings.explain:
             shared = {k: v for k, v in settings.options.items() if k in ("center", "kernel")}
-            reading.explanation = explain(z, bandwidth=first_bandwidth(result), **shared)
+            reading.explanation = explain(tested, bandwidth=first_bandwidth(result), **shared)
             values += reading.explanation.parts.unbind()
         agreed = ranks.gather([float(value) for value in values])[0]
         reading.scalars, reading.result = dict(zip(reading.scalars, agreed, strict=True)), result

@@ -12,12 +12,13 @@ T = TypeVar("T")
 
 # Rows farther out than this many bandwidths are pulled in to it, so that squares stay finite.
 _FARTHEST = 1e12
+WITHOUT_FLOAT64 = {"mps"}
 _FAKE = torch._C._TorchDispatchModeKey.FAKE
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
-    """The widest floating-point type of a device: MPS has no float64."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """The widest floating-point type of a device."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def widen(x: Tensor) -> Tensor:
@@ -29,6 +30,37 @@ def working_dtype(x: Tensor) -> torch.dtype:
     """The type to compute in: at least float32, and wide enough to hold `x` exactly."""
     narrow = x.is_floating_point() and x.dtype != torch.float64
     return torch.float32 if narrow else wide_dtype(x.device)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of symmetric matrices in rising order, and the eigenvectors as columns."""
+    values, vectors = torch.linalg.eigh(_for_lapack(matrix))
+    return values.to(matrix), vectors.to(matrix)
+
+
+def eigenvalues(matrix: Tensor) -> Tensor:
+    values: Tensor = torch.linalg.eigvalsh(_for_lapack(matrix))
+    return values.to(matrix)
+
+
+def right_svd(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The singular values in falling order, and the right singular vectors as rows."""
+    _, singular, axes = torch.linalg.svd(_for_lapack(x), full_matrices=False)
+    return singular.to(x), axes.to(x)
+
+
+def _for_lapack(x: Tensor) -> Tensor:
+    """Other devices, MPS among them, lack these decompositions."""
+    return x if x.device.type in ("cpu", "cuda") else x.cpu().double()
+
+
+def median_among(values: Tensor, chosen: Tensor) -> Tensor:
+    """The lower median `(..., 1)` of the chosen values, or infinity if there are none.
+
+    `median` and `nanmedian` along a dimension raise on CUDA in deterministic mode.
+    """
+    middle = (chosen.sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    return values.where(chosen, torch.inf).sort().values.gather(-1, middle)
 
 
 def constants(make: Callable[P, T]) -> Callable[P, T]:

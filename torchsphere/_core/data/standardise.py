@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, norm
+from ..base.numerics import directions, norm, right_svd
 
 _LEAST_SINGULAR = 1e-5  # of the typical one: less than this is rounding, even in float64 files
 
@@ -52,7 +52,7 @@ def in_span(x: Tensor, resolution: float) -> Tensor:
     u = directions(x)
     x = x * _inverse(norm(u.mT))[:, None]  # so that the units of a column do not matter
     u = directions(x)
-    _, singular, axes = torch.linalg.svd(u, full_matrices=False)
+    singular, axes = right_svd(u)
     typical = norm(singular)[:, None] / math.sqrt(singular.shape[-1])
     ranks = (singular > max(resolution, _LEAST_SINGULAR) * typical).sum(-1).unique().tolist()
     require_one_rank(ranks)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import widen
+from ..base.numerics import eigh, widen
 from ..data.rows import Rows
 from ..data.standardise import resolution_of
 from .scatter import mean_and_unit
@@ -68,7 +68,7 @@ def _floor(rows: Rows) -> float:
 
 
 def _principal(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    variances, axes = torch.linalg.eigh(covariance)
+    variances, axes = eigh(covariance)
     return variances.flip(0), axes.T.flip(0)
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, norm, radii, widen
+from ..base.numerics import directions, norm, radii, right_svd, widen
 from ..base.workspace import fitting
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
@@ -80,7 +80,7 @@ def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
 
 def _axes(u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The principal axes of weighted directions, sorted by how far their spread is from 1."""
-    _, singular, axes = torch.linalg.svd(weights.sqrt()[..., None] * u, full_matrices=False)
+    singular, axes = right_svd(weights.sqrt()[..., None] * u)
     total = singular.square().sum(-1, keepdim=True)
     spread = torch.where(total > 0, u.shape[-1] * singular.square() / total, 1)
     order = (spread - 1).abs().argsort(descending=True, stable=True)

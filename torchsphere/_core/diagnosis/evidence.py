@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import norm, unit_rows
+from ..base.numerics import eigenvalues, median_among, norm, unit_rows
 from ..base.progress import ignore
 from ..base.seeds import Seeds
 from ..data.fitted import find_fitted
@@ -55,7 +55,7 @@ def gather_evidence(
     offset &= not options.differences
 
     moments = scatter(rows.pieces, n)
-    variances = torch.linalg.eigvalsh(moments.centered)
+    variances = eigenvalues(moments.centered)
     total = variances.sum(-1)
     mean = moments.raw.diagonal(dim1=1, dim2=2).sum(-1) - total  # n ‖mean‖²
     clear_mean = n * mean - total > 2 * math.sqrt(2) * norm(variances)
@@ -110,7 +110,7 @@ def _odd_coordinates(z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """Those with far more than a typical share of the directions, and those that never vary."""
     n, d = z.shape[1:]
     variance, share = z.var(1), u.square().mean(1)
-    dead = ~(variance > 1e-3 * variance.where(variance > 0, math.nan).nanmedian(-1, True).values)
+    dead = ~(variance > 1e-3 * median_among(variance, variance > 0))
     tail = (math.log(d) + 7) / n  # Laurent and Massart's bound on χ², over all coordinates
     times = max(3, 1 + 2 * math.sqrt(tail) + 2 * tail)
-    return share > times * share.where(~dead, math.nan).nanmedian(-1, True).values, dead
+    return share > times * median_among(share, ~dead), dead

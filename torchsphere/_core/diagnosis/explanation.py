@@ -162,6 +162,7 @@ def _listed(chosen: Tensor, most: int = 10) -> str:
 
 def _in_words(direction: Tensor) -> str:
     """A unit vector by its largest coordinates."""
+    direction = direction.cpu()
     top = direction.abs().topk(min(3, len(direction))).indices.tolist()
     shown = [i for i in top if abs(direction[i]) >= 0.2 * abs(direction[top[0]])]
     more = " ..." if direction[shown].square().sum() < 0.9 else ""

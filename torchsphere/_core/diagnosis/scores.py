@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import torch
 from torch import Tensor
 
-from ..base.numerics import radii, widen
+from ..base.numerics import eigenvalues, radii, widen
 from ..base.seeds import Seeds
 from ..data.rows import Rows
 from ..kernel.symmetries import gaussian_like, with_radii
@@ -26,7 +26,7 @@ def scores(pieces: Callable[[], Iterable[Tensor]], n: int, d: int) -> Tensor:
     dimension = ((trace / (n - 1)) ** 2 / unbiased.clamp(min=0)).clamp(1, d)
     isoscore = (trace**2 / squares - 1) / (d - 1)
 
-    singular = torch.linalg.eigvalsh(moments.raw).clamp(min=0).sqrt()
+    singular = eigenvalues(moments.raw).clamp(min=0).sqrt()
     rankme = torch.special.entr(singular / singular.sum(-1, keepdim=True)).sum(-1).exp()
     return torch.stack([moments.mean_cosine, dimension, isoscore, rankme], -1).nan_to_num(0)
 

@@ -1,0 +1,178 @@
+"""Every public call and both callbacks on the pretend accelerator. `test_devices` runs this."""
+
+import contextlib
+import json
+import sys
+import traceback
+import warnings
+
+import pytest
+import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
+
+import torchsphere as ts
+from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
+from torchsphere.metrics import StreamingSymmetryTest
+
+from ..models import Model, loader, trainer
+
+LIMITS = ("mps", "deterministic_cuda")
+
+
+def rows(device, n=150):
+    x = torch.randn(n, 4, generator=torch.manual_seed(0)) * torch.tensor([3, 1, 1, 0.5]) + 1
+    return x.to(device)
+
+
+def on_both(call, device, **tolerance):
+    """The call gives on the device what it gives on the CPU."""
+    found, expected = (call(rows(where)) for where in (device, "cpu"))
+    assert found.device == device
+    torch.testing.assert_close(found.cpu(), expected, **{"rtol": 2e-3, "atol": 1e-4} | tolerance)
+
+
+def gradient(call):
+    return lambda x: torch.autograd.grad(call(x.requires_grad_()), x)[0]
+
+
+def check_symmetry_test(device):
+    for options in [
+        {},
+        {"block_size": 32, "center": "differences"},
+        {"bandwidth": "learned"},
+        {"bandwidth": [1, 3], "kernel": "laplace", "symmetry": "coordinate"},
+        {"method": "rotation", "stop_after": 5},
+        {"center": "median"},
+        {"center": "mean", "block_size": 32},
+        {"symmetry": "elliptical"},
+    ]:
+        result = ts.symmetry_test(rows(device), n_resamples=39, generator=0, **options)
+        assert result.pvalue.device == device
+        assert result.pvalue <= 0.05, options
+        assert "p-value" in str(result)
+    ts.plots.plot_report(result, ts.explain(rows(device)))
+
+
+def check_zeta(device):
+    on_both(gradient(lambda x: ts.zeta(x, estimator="analytic")), device)
+    assert ts.zeta(rows(device), generator=0) > 0.01
+
+
+def check_gaussian_zeta(device):
+    on_both(lambda x: ts.gaussian_zeta(x.T @ x / len(x)), device)
+
+
+def check_explain(device):
+    on_both(lambda x: ts.explain(x).parts, device)
+    assert "stretched" in str(ts.explain(rows(device), center="median"))
+
+
+def check_isotropy(device):
+    for part in (slice(None), slice(4)):
+        on_both(lambda x: ts.isotropy(x[part].repeat(1, 2)).isoscore, device)  # noqa: B023
+    on_both(lambda x: ts.isotropy(x).rankme, device)
+
+
+def check_whitening(device):
+    on_both(lambda x: ts.whitening(x)(x).abs(), device, atol=2e-3)
+
+
+def check_as_rows(device):
+    on_both(
+        lambda x: ts.as_rows(x.view(50, 3, 4), "ntd", mask=x[:, 1].view(50, 3) > 1, pool="last"),
+        device,
+    )
+
+
+def check_power(device):
+    assert ts.power(rows(device), 60, repetitions=4, n_resamples=39, generator=0).rate == 1
+
+
+def check_SphericalAsymmetry(device):
+    on_both(
+        lambda x: ts.SphericalAsymmetry().to(x.device).fit(x, steps=0).multiplier.float(), device
+    )
+    assert ts.SphericalAsymmetry().to(device).test(rows(device)).pvalue < 0.05
+
+
+def check_SphericalLoss(device):
+    on_both(gradient(lambda x: ts.SphericalLoss(spread=1, learnable=True).to(x.device)(x)), device)
+
+
+def check_StreamingSymmetryTest(device):
+    metric = StreamingSymmetryTest(32, generator=0).to(device)
+    metric.update(rows(device, 600))
+    assert float(metric.compute()["pvalue"]) == pytest.approx(0.001)
+
+
+def on_device(device, *callbacks):
+    class Pretend(CPUAccelerator):
+        def setup_device(self, device): ...
+
+    strategy = SingleDeviceStrategy(device, Pretend())
+    return trainer(*callbacks, accelerator="auto", strategy=strategy, max_epochs=1)
+
+
+def check_SymmetryMonitor(device):
+    monitors = (
+        SymmetryMonitor("rows", explain=True),
+        SymmetryMonitor(extract=lambda model, batch, _: batch, name="all", whole_epoch=True),
+    )
+    logged = on_device(device, *monitors).validate(Model(), loader(rows("cpu")), verbose=False)[0]
+    assert max(logged["val/sphere_pvalue"], logged["val/all_pvalue"]) < 0.05
+    expected = float(ts.isotropy(rows("cpu")).effective_dimension)
+    assert logged["val/sphere_effective_dimension"] == pytest.approx(expected, rel=1e-3)
+
+
+def check_LossWeightScheduler(device):
+    model = Model()
+    model.configure_optimizers = lambda: torch.optim.SGD(model.parameters(), 0.01)
+    model.encoder = model.encoder[0]
+    model.encoder.weight.data, model.encoder.bias = model.encoder.weight.data[:4], None
+    run = on_device(device, LossWeightScheduler(2, target_zeta=1e-4))
+    run.fit(model, loader(rows("cpu", 128)))
+    assert model.weights[:2] == [0.5, 1]
+    assert model.weights[3] > 1
+
+
+def check_the_monitor_s_memory_for_wide_rows(device):
+    from .pretend import Accelerator
+
+    x, model, used = torch.randn(600, 8192), Model(), Accelerator.current
+    model.validation_step = lambda batch: {"rows": batch}
+    used.peak = before = used.bytes
+    monitor = SymmetryMonitor("rows", max_samples=300, explain=True)
+    on_device(device, monitor).validate(model, loader(x, 16), verbose=False)
+    assert 1 <= (used.peak - before) / x[:300].nbytes < 1.75
+
+
+def check_that_the_limits_bite(device):
+    x = rows(device)
+    with pytest.raises(RuntimeError, match="two devices"):
+        x + x.cpu()
+    with pytest.raises(RuntimeError, match="MPS has no|no deterministic"):  # noqa: PT012
+        x.nanmedian(0)
+        torch.linalg.eigh(x.T @ x)
+
+
+CHECKS = {name[6:]: f for name, f in globals().copy().items() if name.startswith("check_")}
+
+
+def main():
+    from . import pretend
+
+    warnings.simplefilter("error", ts.SymmetryWarning)
+    failures = {}
+    with contextlib.redirect_stdout(sys.stderr), pretend.pretending(getattr(pretend, sys.argv[1])):
+        for name, check in CHECKS.items():
+            try:
+                check(pretend.DEVICE)
+                failures[name] = None
+            except BaseException:
+                failures[name] = traceback.format_exc()
+    print(json.dumps(failures))
+
+
+if __name__ == "__main__":
+    main()
