@@ -1,0 +1,123 @@
+"""Real texts and images, and their embeddings by pretrained models, cached on disk.
+
+WordNet 3.0 is Princeton University's, from Debian's `wordnet-base`. Banking77 is by Casanueva,
+Temčinas, Gerz, Henderson and Vulić (2020). Fashion-MNIST is by Xiao, Rasul and Vollgraf (2017).
+"""
+
+import csv
+import gzip
+import hashlib
+import os
+import random
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CACHE = Path(os.environ.get("TORCHSPHERE_CACHE", Path.home() / ".cache" / "torchsphere"))
+TEXT_MODELS = {
+    "MiniLM": "sentence-transformers/all-MiniLM-L6-v2",
+    "e5-small": "intfloat/e5-small-v2",
+    "DistilBERT": "distilbert/distilbert-base-uncased",
+}
+IMAGE_MODEL = "facebook/dinov2-small"
+FASHION = Path(os.environ.get("TORCHSPHERE_FASHION", "/usr/share/datasets/fashion-mnist"))
+MOST_TOKENS = 48
+_IMAGE_SIDE = 84  # 36 patches, which is plenty for 28×28 pixels
+
+
+def wordnet(count: int) -> tuple[list[str], list[str]]:
+    """The words and the definitions of so many random entries. The first ones never change."""
+    folder, entries = Path(os.environ.get("TORCHSPHERE_WORDNET", "/usr/share/wordnet")), []
+    if not (folder / "data.noun").is_file():
+        raise SystemExit("install Debian's wordnet-base, or set TORCHSPHERE_WORDNET to its folder")
+    for part in ("noun", "verb", "adj", "adv"):
+        for line in (folder / f"data.{part}").read_text().splitlines():
+            if line[0] != " ":
+                fields, gloss = line.split(" | ", 1)
+                _, _, _, size, *rest = fields.split()
+                words = (word.partition("(")[0] for word in rest[: 2 * int(size, 16) : 2])
+                entries.append((", ".join(words).replace("_", " "), gloss.split('; "')[0].strip()))
+    random.Random(0).shuffle(entries)
+    return [words for words, _ in entries[:count]], [gloss for _, gloss in entries[:count]]
+
+
+def banking77(split: str) -> tuple[list[str], Tensor]:
+    """The questions of "train" or "test" in random order, and the numbers of their intents."""
+    path = Path(os.environ.get("TORCHSPHERE_BANKING77", ""), f"banking77_{split}.csv")
+    if not path.is_file():
+        raise SystemExit(f"set TORCHSPHERE_BANKING77 to the folder that holds {path.name}")
+    with path.open(newline="", encoding="utf-8") as file:
+        _, *rows = csv.reader(file)
+    random.Random(0).shuffle(rows)
+    intents = sorted({intent for _, intent in rows})
+    return [text for text, _ in rows], torch.tensor([intents.index(i) for _, i in rows])
+
+
+def fashion_mnist(folder: Path = FASHION) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels and labels of the 60,000 training images, and then of the 10,000 for testing."""
+
+    def read(kind: str, header: int) -> np.ndarray:
+        files = (folder / f"{part}-{kind}-ubyte.gz" for part in ("train", "t10k"))
+        data = b"".join(gzip.decompress(file.read_bytes())[header:] for file in files)
+        return np.frombuffer(data, np.uint8)
+
+    if not folder.is_dir():
+        raise SystemExit("install Debian's dataset-fashion-mnist, or set TORCHSPHERE_FASHION")
+    return read("images-idx3", 16).reshape(-1, 1, 28, 28), read("labels-idx1", 8)
+
+
+def embed_texts(model: str, texts: Sequence[str], role: str = "query") -> Tensor:
+    """Unit-length means over the tokens. e5 wants to be told the `role`: query or passage."""
+    texts = [f"{role}: {text}" for text in texts] if model == "e5-small" else texts
+
+    def compute() -> Tensor:
+        from transformers import AutoModel, AutoTokenizer
+
+        tokenizer = AutoTokenizer.from_pretrained(TEXT_MODELS[model])
+        network, found = AutoModel.from_pretrained(TEXT_MODELS[model]), []
+        order = torch.tensor([len(ids) for ids in tokenizer(list(texts))["input_ids"]]).argsort()
+        for index in order.split(128):  # by length, so that little is padding
+            batch = tokenizer(
+                [texts[i] for i in index],
+                padding=True,
+                truncation=True,
+                max_length=MOST_TOKENS,
+                return_tensors="pt",
+            )
+            found.append((network(**batch)[0] * batch["attention_mask"][..., None]).sum(1))
+        return torch.nn.functional.normalize(torch.cat(found)[order.argsort()])
+
+    return cached(model, "\n".join(texts).encode(), compute)
+
+
+def embed_images(images: Tensor) -> Tensor:
+    """DINOv2's unit-length class tokens, for grey images `(n, 1, h, w)` from 0 to 1."""
+
+    def compute() -> Tensor:
+        from transformers import AutoModel
+
+        network = AutoModel.from_pretrained(IMAGE_MODEL)
+        found = [network(as_pixels(batch)).pooler_output for batch in images.split(64)]
+        return torch.nn.functional.normalize(torch.cat(found))
+
+    return cached("DINOv2", images.numpy().tobytes(), compute)
+
+
+def as_pixels(images: Tensor) -> Tensor:
+    """Grey images as a model for ImageNet takes them."""
+    large = torch.nn.functional.interpolate(images, _IMAGE_SIDE, mode="bilinear")
+    return ((large - 0.45) / 0.226).expand(-1, 3, -1, -1)
+
+
+def cached(name: str, inputs: bytes, compute: Callable[[], Tensor]) -> Tensor:
+    path = CACHE / f"{name}-{hashlib.blake2b(inputs, digest_size=8).hexdigest()}.pt"
+    if not path.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        with torch.no_grad():
+            torch.save(compute(), part := path.with_suffix(f".{os.getpid()}"))
+        part.replace(path)
+    found: Tensor = torch.load(path)
+    return found
