@@ -24,7 +24,7 @@ from ._core.data.rows import Rows
 from ._core.data.validation import require_finite
 from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
-from ._core.inference.stream import KEYS, State, Stream
+from ._core.inference.swap.stream import KEYS, State, Stream
 from ._core.kernel.bandwidth import BandwidthsLike
 from ._core.kernel.kernels import KernelLike
 from ._core.kernel.symmetries import SymmetryLike

@@ -7,7 +7,7 @@ from torch.nn.functional import layer_norm, normalize
 import torchsphere as ts
 from examples.reproduce.laws import Point, sampler
 from torchsphere._core.data.standardise import Model
-from torchsphere._core.inference import fitted
+from torchsphere._core.inference.refit import test as fitted
 
 from ..reference import assert_level, rejection_rate, stretched
 

@@ -22,7 +22,7 @@ from .dialect import (
     records,
     split_lines,
 )
-from .layout import Layout, check_count_line, find_layout
+from .heading import Layout, check_count_line, find_layout
 from .request import Request, listed
 from .strict import in_bulk
 from .table import EMPTY, TEXT, Matrix, data_columns, describe, named_role

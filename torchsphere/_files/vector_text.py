@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from .cells import has_a_count_at_an_end, is_piece, is_scalar, is_vector, unwrapped
 from .dialect import Record, is_missing, is_number, is_whole, records
-from .layout import check_count_line
+from .heading import check_count_line
 from .request import Request
 from .strict import written_vectors
 from .table import Matrix, count_data, describe

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from .cells import FRACTION
 from .dialect import is_comment, is_number, is_whole
-from .layout import check_count_line
+from .heading import check_count_line
 from .request import Request
 from .strict import Collector, in_bulk
 from .table import Matrix

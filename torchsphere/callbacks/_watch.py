@@ -15,8 +15,8 @@ from .._core.diagnosis.collapse import effective_rank, radius_spread
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, scores
-from .._core.inference.fitted import NoShapeError
 from .._core.inference.options import Options
+from .._core.inference.refit.test import NoShapeError
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
 from .._testing import symmetry_test

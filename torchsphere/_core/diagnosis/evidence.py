@@ -10,13 +10,13 @@ from ..base.distributed import Ranks
 from ..base.numerics import eigenvalues, median_among, norm, unit_rows
 from ..base.progress import ignore
 from ..base.seeds import Seeds
-from ..data.fitted import find_fitted
+from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import permutations
 from ..data.validation import validate
 from ..inference.engine import test_sets
-from ..inference.fitted import NoShapeError, fitted_test
 from ..inference.options import Options
+from ..inference.refit.test import NoShapeError, fitted_test
 from ..inference.result import assemble
 from ..kernel.harmonics import PARTS
 from .scatter import scatter

@@ -12,20 +12,20 @@ from ..base.precision import full_precision
 from ..base.progress import Advance, ignore, progress_bar, share_of
 from ..base.seeds import Seeds
 from ..base.workspace import fitting
-from ..data.fitted import find_fitted
+from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.validation import Survey, require_finite, validate
 from ..kernel.harmonics import PARTS
 from ..kernel.symmetries import SYMMETRIES
-from .fitted import choose_method, fitted_test
-from .fold import OMNIBUS_SIGNS, featured_parts
 from .options import Options
 from .preparation import fit_options, observations
 from .pvalue import Estimate, Ranking
+from .refit.test import choose_method, fitted_test
 from .result import SymmetryResult, assemble
-from .rotation import rotation_test
-from .swap import swap_test
+from .rotation.test import rotation_test
+from .swap.fold import OMNIBUS_SIGNS, featured_parts
+from .swap.test import swap_test
 from .warnings import warn_if_fitted, warn_of_cost, warn_of_options, warn_of_repeats
 
 _METHODS = {"swap": swap_test, "rotation": rotation_test}

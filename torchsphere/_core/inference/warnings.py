@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import warn
-from ..data.fitted import Fitted
+from ..data.own_moments import Fitted
 from ..data.rows import Rows
 from ..kernel.bandwidth import median_radius
 from ..kernel.bank import KernelBank

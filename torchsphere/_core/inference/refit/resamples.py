@@ -10,15 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
-from ..base.numerics import norm, unit_rows, widen
-from ..base.progress import Advance
-from ..base.seeds import Seeds
-from ..base.workspace import fitting, panel_rows
-from ..data.standardise import Model
-from ..kernel.harmonics import PARTS, zonal_sums
-from ..kernel.symmetries import gaussian_like, with_radii
-from .pvalue import FINER, Statistic
+from ...base.distributed import Ranks
+from ...base.numerics import norm, unit_rows, widen
+from ...base.progress import Advance
+from ...base.seeds import Seeds
+from ...base.workspace import fitting, panel_rows
+from ...data.standardise import Model
+from ...kernel.harmonics import PARTS, zonal_sums
+from ...kernel.symmetries import gaussian_like, with_radii
+from ..pvalue import FINER, Statistic
 
 _TIE = 1e-4  # of a null standard deviation
 

@@ -7,23 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
-from ..base.limits import MAX_ROWS
-from ..base.numerics import wide_dtype, widen
-from ..base.progress import ignore
-from ..base.seeds import Seeds
-from ..data.center import fit_center
-from ..data.rows import Rows
-from ..data.sample import Sample
-from ..kernel.bandwidth import fit_bandwidths, follow_data
-from ..kernel.bank import KernelBank
-from ..kernel.harmonics import PARTS, Moments
+from ...base.distributed import Ranks
+from ...base.limits import MAX_ROWS
+from ...base.numerics import wide_dtype, widen
+from ...base.progress import ignore
+from ...base.seeds import Seeds
+from ...data.center import fit_center
+from ...data.rows import Rows
+from ...data.sample import Sample
+from ...kernel.bandwidth import fit_bandwidths, follow_data
+from ...kernel.bank import KernelBank
+from ...kernel.harmonics import PARTS, Moments
+from ..options import Options
+from ..preparation import kernels_for
+from ..result import SymmetryResult, assemble
+from ..warnings import warn_of_options
 from .fold import Fold
-from .options import Options
-from .preparation import kernels_for
-from .result import SymmetryResult, assemble
-from .swap import checked_twins, resample
-from .warnings import warn_of_options
+from .test import checked_twins, resample
 
 # The keys in state dicts. Format 1 had the first six.
 KEYS = (

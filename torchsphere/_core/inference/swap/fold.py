@@ -12,17 +12,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
-from ..base.numerics import unit_rows, wide_dtype
-from ..base.progress import Advance
-from ..base.workspace import fitting
-from ..data.sample import Chunk
-from ..kernel.bank import KernelBank
-from ..kernel.harmonics import PARTS, Moments
-from ..kernel.tiles import count_tiles, tiles
-from . import u_statistic
+from ...base.distributed import Ranks
+from ...base.numerics import unit_rows, wide_dtype
+from ...base.progress import Advance
+from ...base.workspace import fitting
+from ...data.sample import Chunk
+from ...kernel.bank import KernelBank
+from ...kernel.harmonics import PARTS, Moments
+from ...kernel.tiles import count_tiles, tiles
+from .. import u_statistic
+from ..options import Options
 from .groups import Grouping, add_wrapped
-from .options import Options
 
 OMNIBUS_SIGNS = 64
 _MOST_MOMENT_DIMENSIONS = 512  # the groups' second moments then take 64 MiB

@@ -5,20 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.checks import warn
-from ..base.distributed import Ranks
-from ..base.numerics import constants
-from ..base.progress import Advance
-from ..base.seeds import Seeds
-from ..data.sample import Sample
-from ..kernel.bank import KernelBank
-from ..kernel.harmonics import PARTS
-from ..kernel.symmetries import same_lengths
-from . import u_statistic
+from ...base.checks import warn
+from ...base.distributed import Ranks
+from ...base.numerics import constants
+from ...base.progress import Advance
+from ...base.seeds import Seeds
+from ...data.sample import Sample
+from ...kernel.bank import KernelBank
+from ...kernel.harmonics import PARTS
+from ...kernel.symmetries import same_lengths
+from .. import u_statistic
+from ..options import Options
+from ..pvalue import FINER, Estimate, Ranking
 from .fold import Fold
 from .forms import Forms
-from .options import Options
-from .pvalue import FINER, Estimate, Ranking
 
 
 def swap_test(

@@ -7,19 +7,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..base.numerics import in_units_of, radii, widen
-from ..base.progress import Advance, ignore
-from ..base.seeds import Seeds
-from ..data.center import spatial_median
-from ..data.rows import Rows
-from ..data.sample import Sample
-from ..data.standardise import Model, in_span, resolution_of
-from ..kernel.bandwidth import MULTI, RULES
-from ..kernel.bank import choose_bank
-from .options import Options
-from .pvalue import FINER, Ranking, joined
-from .refit import refit_test
-from .swap import swap_test
+from ...base.numerics import in_units_of, radii, widen
+from ...base.progress import Advance, ignore
+from ...base.seeds import Seeds
+from ...data.center import spatial_median
+from ...data.rows import Rows
+from ...data.sample import Sample
+from ...data.standardise import Model, in_span, resolution_of
+from ...kernel.bandwidth import MULTI, RULES
+from ...kernel.bank import choose_bank
+from ..options import Options
+from ..pvalue import FINER, Ranking, joined
+from ..swap.test import swap_test
+from .resamples import refit_test
 
 _FLOPS = 3.6e12  # for 999 resamples of one data set: about half a minute on two cores
 _FLOPS_ACCELERATED = 100 * _FLOPS

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import constants, norm, widen
-from ..base.seeds import Seeds
-from ..base.workspace import fitting, panel_rows
-from .pvalue import Statistic
+from ...base.numerics import constants, norm, widen
+from ...base.seeds import Seeds
+from ...base.workspace import fitting, panel_rows
+from ..pvalue import Statistic
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
 

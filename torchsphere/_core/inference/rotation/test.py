@@ -6,21 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
-from ..base.numerics import norm, unit_rows, widen
-from ..base.progress import Advance, share_of
-from ..base.seeds import Seeds
-from ..base.workspace import fitting, panel_rows
-from ..data.sample import Sample
-from ..kernel.bank import KernelBank
-from ..kernel.harmonics import PARTS, Part
-from ..kernel.interpolation import Grid
-from ..kernel.quadrature import Angles
-from ..kernel.symmetries import gaussian_like, with_radii
-from ..kernel.tiles import tiles
-from . import u_statistic
-from .options import Options
-from .pvalue import FINER, Estimate, Ranking, Statistic
+from ...base.distributed import Ranks
+from ...base.numerics import norm, unit_rows, widen
+from ...base.progress import Advance, share_of
+from ...base.seeds import Seeds
+from ...base.workspace import fitting, panel_rows
+from ...data.sample import Sample
+from ...kernel.bank import KernelBank
+from ...kernel.harmonics import PARTS, Part
+from ...kernel.interpolation import Grid
+from ...kernel.quadrature import Angles
+from ...kernel.symmetries import gaussian_like, with_radii
+from ...kernel.tiles import tiles
+from .. import u_statistic
+from ..options import Options
+from ..pvalue import FINER, Estimate, Ranking, Statistic
 
 _TIE = 8  # in roundings of the sum over all pairs
 

@@ -1,0 +1,1 @@
+"""The rotation test: all directions are drawn anew."""

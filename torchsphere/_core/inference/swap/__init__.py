@@ -1,0 +1,1 @@
+"""The swap test: rows trade places with their twins."""
