@@ -17,6 +17,7 @@ from ._core.diagnosis.evidence import gather_evidence
 from ._core.diagnosis.explanation import Explanation
 from ._core.inference.options import Options
 from ._core.inference.preparation import fit_options, observations
+from ._core.inference.route import Size, choose_route
 from ._core.inference.warnings import warn_of_long_explanation, warn_of_repeats
 from ._core.kernel.bandwidth import Bandwidth, BandwidthLike
 from ._core.kernel.kernels import KernelLike
@@ -62,7 +63,7 @@ def explain(
     warn_of_repeats(validate(rows).repeats)
 
     with torch.no_grad(), full_precision(rows.device):
-        sample, bank = observations(rows, options, seeds)
+        sample, bank = observations(rows, choose_route(options, Size.of(rows)), seeds)
         z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
         step = fitting(sample.n**2, rows.device)
         chunks = zip(z.split(step), bank.wide[:, 0].split(step), strict=True)

@@ -18,6 +18,7 @@ from ..inference.engine import test_sets
 from ..inference.options import Options
 from ..inference.refit.test import NoShapeError, fitted_test
 from ..inference.result import assemble
+from ..inference.route import Size, choose_route
 from ..kernel.harmonics import PARTS
 from .scatter import scatter
 
@@ -40,7 +41,7 @@ def gather_evidence(
     centered |= isinstance(options.center, str)
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
-    plain = Options.of(method="swap")
+    plain = choose_route(Options.of(method="swap"), Size.of(rows))
     outcomes = test_sets(rows, None, plain, seeds, ignore)
     test = assemble(outcomes, rows.shape, plain, Ranks())
     offset, spread, axes, finer = test.causes().values()
@@ -82,7 +83,9 @@ def _not_elliptical(z: Tensor, seeds: Seeds) -> Tensor:
     some = permutations(1, n, seeds, z.device)[0, : max(2048, 3 * d)]
     for i, x in enumerate(z):
         with contextlib.suppress(NoShapeError):
-            found[i] = fitted_test(Rows.of(x[some]), options, seeds, ignore)[0].pvalue[0] <= 0.05
+            rows = Rows.of(x[some])
+            route = choose_route(options, Size.of(rows))
+            found[i] = fitted_test(rows, route, seeds, ignore)[0].pvalue[0] <= 0.05
     return found
 
 

@@ -17,13 +17,13 @@ from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.validation import Survey, require_finite, validate
 from ..kernel.harmonics import PARTS
-from ..kernel.symmetries import SYMMETRIES
 from .options import Options
 from .preparation import fit_options, observations
 from .pvalue import Estimate, Ranking
-from .refit.test import choose_method, fitted_test
+from .refit.test import fitted_test
 from .result import SymmetryResult, assemble
 from .rotation.test import rotation_test
+from .route import Route, Size, choose_route
 from .swap.fold import OMNIBUS_SIGNS, featured_parts
 from .swap.test import swap_test
 from .warnings import warn_if_fitted, warn_of_cost, warn_of_options, warn_of_repeats
@@ -40,92 +40,71 @@ def run_test(
     augmented = None if augmented is None else augmented.joined(ranks)
     progress = progress and ranks.rank == 0
     with ranks.together():
-        options, survey = _prepare(rows, augmented, options, progress)
+        route = choose_route(fit_options(options, rows), Size.of(rows), twins=augmented is not None)
+        survey = _check(rows, augmented, route, progress)
     caveat = warn_if_fitted(find_fitted(ranks.sum(survey.sums), rows.n, rows.d), options)
 
     with full_precision(rows.device), progress_bar("testing", progress) as advance:
-        outcomes = test_sets(rows, augmented, options, seeds, advance)
-        return assemble(outcomes, rows.shape, options, ranks, caveat)
+        outcomes = test_sets(rows, augmented, route, seeds, advance)
+        return assemble(outcomes, rows.shape, route, ranks, caveat)
 
 
 def test_sets(
-    rows: Rows, augmented: Rows | None, options: Options, seeds: Seeds, advance: Advance
+    rows: Rows, augmented: Rows | None, route: Route, seeds: Seeds, advance: Advance
 ) -> Iterator[tuple[Estimate, Ranking]]:
     """Test as many data sets at a time as fit in a bounded working set."""
-    block = options.block(options.tested(rows.n))
-    per_bandwidth = max(
-        options.n_resamples, min(block, options.fold_size) * min(rows.n, options.fold_size)
-    )
-    kernels = len(options.bandwidth)
-    featured = featured_parts(options, options.tested(rows.n), rows.d)
-    moments = min(rows.n, OMNIBUS_SIGNS) * sum(PARTS[name].size(rows.d) for name in featured)
-    held = max(footprint(block, rows), rows.n, kernels * per_bandwidth // 2, moments // 2)
-    step = fitting(held, rows.device)
+    step = fitting(_held(rows, route), rows.device)
     for start in range(0, rows.m, step):
         which = slice(start, start + step)
         part, twins = rows.sets(which), None if augmented is None else augmented.sets(which)
         report = share_of(advance, part.m / rows.m)
-        yield _test(part, twins, options.for_sets(which), seeds.branch(start), report)
+        yield _test(part, twins, route.for_sets(which), seeds.branch(start), report)
+
+
+def _held(rows: Rows, route: Route) -> int:
+    """About how many numbers the test of one data set holds at once."""
+    options, block = route.options, route.block
+    folded = min(block, options.fold_size) * min(rows.n, options.fold_size)
+    kernels = len(options.bandwidth) * max(options.n_resamples, folded)
+    features = sum(PARTS[name].size(rows.d) for name in featured_parts(route, rows.d))
+    moments = min(rows.n, OMNIBUS_SIGNS) * features
+    return max(footprint(block, rows), rows.n, kernels // 2, moments // 2)
 
 
 def _test(
-    rows: Rows, twins: Rows | None, options: Options, seeds: Seeds, advance: Advance
+    rows: Rows, twins: Rows | None, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Estimate, Ranking]:
-    if options.refits:
-        ranking, residuals = fitted_test(rows, options, seeds, advance)
-        return _zeta_alone(rows, residuals, options, seeds), ranking
-    sample, bank = observations(rows, options, seeds)
-    sample = replace(sample, augmented=twins)
-    return _METHODS[options.method](sample, bank, options, seeds, advance)
+    if route.estimate is not None:
+        ranking, residuals = fitted_test(rows, route, seeds, advance)
+        rows = Rows.of(residuals) if route.options.elliptical else rows
+        return _test(rows, None, route.estimate, seeds, ignore)[0], ranking
+    sample, bank = observations(rows, route, seeds)
+    return _METHODS[route.method](replace(sample, augmented=twins), bank, route, seeds, advance)
 
 
-def _zeta_alone(rows: Rows, residuals: Tensor, options: Options, seeds: Seeds) -> Estimate:
-    """ζ̂ about the fitted center, or of the whitened rows."""
-    plain = replace(
-        options,
-        symmetry=SYMMETRIES["spherical"],
-        statistic="zeta",
-        method="swap",
-        stop_after=None,
-        n_resamples=1,
-    )
-    if options.method == "rotation":
-        plain = replace(plain, method="rotation")
-    if options.elliptical:
-        rows, plain = Rows.of(residuals), replace(plain, center=None)
-    return _test(rows, None, plain, seeds, ignore)[0]
-
-
-def _prepare(
-    rows: Rows, augmented: Rows | None, options: Options, progress: bool
-) -> tuple[Options, Survey]:
-    """Check the options against the data, cheapest checks first, and fit them to its shape."""
-    options = fit_options(options, rows)
+def _check(rows: Rows, augmented: Rows | None, route: Route, progress: bool) -> Survey:
+    """Check the route against the data, cheapest checks first."""
+    options = route.options
     options.check_twins(augmented)
     if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):
         raise ValueError(
             f"augmented must have the shape and device of x, {rows.shape} on {rows.device}, "
             f"got {augmented.shape} on {augmented.device}"
         )
-    n = options.tested(rows.n)
-    if augmented is not None and options.refits:  # twins about an estimate cannot be refitted
-        options = replace(options, statistic="zeta")
-    options = choose_method(options, n, rows.d, rows.device)
-    if not options.elliptical:
-        check_block(options.block(n), rows.d, "pass block_size=512 (--block-size 512)")
+    check_block((route.estimate or route).block, rows.d, "pass block_size=512 (--block-size 512)")
     if rows.m * options.n_resamples > MAX_RESULT_NUMBERS:
         raise ValueError(
             f"{rows.m:,} data sets with {options.n_resamples:,} resamples each is above the "
             f"limit of {MAX_RESULT_NUMBERS:,} resamples in one result: "
             "test fewer data sets in a call"
         )
-    warn_of_cost(options, rows, n)
+    warn_of_cost(route, rows)
     survey = validate(rows, options.center, progress=progress)
     if augmented is not None:
         require_finite(augmented)
     warn_of_repeats(survey.repeats)
-    warn_of_options(options, n)
-    return options, survey
+    warn_of_options(route, route.n)
+    return survey
 
 
 def _agree(options: Options, seeds: Seeds, augmented: Rows | None, ranks: Ranks) -> Seeds:

@@ -12,7 +12,6 @@ from ..base.pickling import plain
 from ..data.center import ESTIMATES, Center, parse_center
 from ..gradient.learned_bandwidth import FIT_ROWS
 from ..kernel.bandwidth import LEARNED, MULTI, Bandwidth, parse_bandwidths
-from ..kernel.harmonics import PARTS
 from ..kernel.kernels import Kernel, parse_kernel
 from ..kernel.symmetries import (
     ELLIPTICAL,
@@ -39,7 +38,7 @@ def _count_or_none(name: str, value: Any, least: int) -> int | None:
 
 @dataclass(frozen=True)
 class Options:
-    """What to test and how. A new option is a line here, and its name in public signatures."""
+    """What the caller asked for. A new option is a line here, and its name in public signatures."""
 
     statistic: str = _option("auto", check_option, ("auto", "omnibus", "zeta"))
     method: str = _option("auto", check_option, ("auto", "swap", "rotation"))
@@ -72,12 +71,8 @@ class Options:
         return {f.name: plain(arguments[f.name]) for f in fields(cls) if f.name in arguments}
 
     def __post_init__(self) -> None:
-        # An estimated center has a calibrated test for these two symmetries only.
-        calibrated = self.symmetry.name in ("spherical", "elliptical") or not self.estimates_center
-        if self.statistic == "auto":
-            omnibus = self.bandwidth is MULTI and calibrated
-            object.__setattr__(self, "statistic", "omnibus" if omnibus else "zeta")
-        if self.elliptical and (not self.omnibus or self.learned or self.method == "swap"):
+        zeta = self.statistic == "zeta" or (self.statistic == "auto" and not self.multi)
+        if self.elliptical and (zeta or self.learned or self.method == "swap"):
             raise ValueError(
                 "symmetry='elliptical' refits the shape on fresh directions: leave statistic, "
                 "method and bandwidth at their defaults"
@@ -112,18 +107,9 @@ class Options:
             )
 
     @property
-    def omnibus(self) -> bool:
-        return self.statistic == "omnibus"
-
-    @property
-    def parts(self) -> tuple[str, ...]:
-        """The parts that apply: not those that are fitted away, or that twins cannot change."""
-        void = {
-            "offset": self.differences or self.estimates_center,
-            "spread": self.symmetry.negates or self.elliptical,
-            "axes": self.elliptical,
-        }
-        return tuple(name for name in PARTS if self.omnibus and not void.get(name))
+    def multi(self) -> bool:
+        """Whether the bandwidths are the default ones."""
+        return list(map(id, self.bandwidth)) == list(map(id, MULTI))
 
     @property
     def learned(self) -> bool:
@@ -143,19 +129,9 @@ class Options:
         return self.symmetry is ELLIPTICAL
 
     @property
-    def refits(self) -> bool:
-        """Whether the test allows for what it fits."""
-        centered = self.estimates_center and self.symmetry.name == "spherical"
-        return self.omnibus and (centered or self.elliptical)
-
-    @property
     def least_rows(self) -> int:
         """Two observations to test, and as many to learn from."""
         return 2 * (2 if self.differences else 1) * (2 if self.learned else 1)
-
-    def block(self, n: int) -> int:
-        """The rows in a full block, out of `n` observations."""
-        return min(self.block_size or n, n)
 
     def tested(self, n: int) -> int:
         """How many observations `n` rows leave to test, after pairing and learning."""

@@ -14,6 +14,7 @@ from ..gradient.learned_bandwidth import fit_bandwidth
 from ..kernel.bandwidth import fit_bandwidths, follow_data, is_wide
 from ..kernel.bank import KernelBank, choose_bank
 from .options import Options
+from .route import Route
 from .warnings import warn_if_blind
 
 
@@ -32,10 +33,11 @@ def fit_options(options: Options, rows: Rows) -> Options:
     )
 
 
-def observations(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, KernelBank]:
+def observations(rows: Rows, route: Route, seeds: Seeds) -> tuple[Sample, KernelBank]:
     """Center the rows, and choose the bandwidths."""
     # Random blocks keep the estimate unbiased however the rows are sorted.
-    shuffle = options.learned or options.block(rows.n) < rows.n
+    options = route.options
+    shuffle = options.learned or route.block < route.n
     sample = Sample.of(rows, options.center, seeds, shuffle=shuffle)
     sample = replace(sample, unit=options.symmetry.unit)
     if options.learned:
@@ -45,12 +47,13 @@ def observations(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, Ke
         sample = sample.part(slice(held_out, None))
         sigma = rows.ranks.first(sigma[:, None])
         return sample, KernelBank.of(options.kernel, sigma, is_wide(sample.radii()[:, None], sigma))
-    return sample, kernels_for(sample.radii(), rows, options, sample.n)
+    return sample, kernels_for(sample.radii(), rows, route, sample.n)
 
 
-def kernels_for(r: Tensor, rows: Rows, options: Options, n: int) -> KernelBank:
+def kernels_for(r: Tensor, rows: Rows, route: Route, n: int) -> KernelBank:
     """The bandwidths for radii `r`, with a warning if they are blind to `n` observations."""
+    options = route.options
     bank = choose_bank(options.kernel, options.bandwidth, r, rows.d)
     if not follow_data(options.bandwidth):
-        warn_if_blind(bank, r, rows.d, n * (options.block(n) - 1) / 2, rows.dtype)
+        warn_if_blind(bank, r, rows.d, n * (min(route.block, n) - 1) / 2, rows.dtype)
     return bank

@@ -13,8 +13,8 @@ from ..base.checks import check_probability
 from ..base.distributed import Ranks
 from ..base.pickling import public
 from ..data.standardise import require_one_rank
-from .options import Options
 from .pvalue import Estimate, Ranking
+from .route import Route
 
 _ABOUT_ESTIMATE = {
     False: "The center was estimated, so the level is not guaranteed.",
@@ -161,7 +161,7 @@ class SymmetryResult:
 def assemble(
     outcomes: Iterable[tuple[Estimate, Ranking]],
     shape: tuple[int, ...],
-    options: Options,
+    route: Route,
     ranks: Ranks,
     caveat: str = "",
 ) -> SymmetryResult:
@@ -172,7 +172,7 @@ def assemble(
     unlike machines may round differently.
     """
     *batch, n, d = shape
-    m, done = math.prod(batch), 0
+    m, done, options = math.prod(batch), 0, route.options
     joined: dict[str, Tensor] = {}
     spans: set[int] = set()
     for estimate, ranking in outcomes:
@@ -195,11 +195,11 @@ def assemble(
         **shaped,
         n=n,
         d=d,
-        method="swap" if options.method == "swap" else "rotation",
+        method="swap" if route.method in ("swap", "symmetrise") else "rotation",
         symmetry=options.symmetry.name,
         exact=not (options.estimates_center or caveat),
         n_tested=n_tested or n,
         rank=spans.pop(),
-        _caveat=caveat or (_ABOUT_ESTIMATE[options.refits] if options.estimates_center else ""),
+        _caveat=caveat or (_ABOUT_ESTIMATE[route.refits] if options.estimates_center else ""),
         _exhaustive=exhaustive,
     )

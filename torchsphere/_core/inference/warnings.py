@@ -13,18 +13,19 @@ from ..kernel.bank import KernelBank
 from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
 from .options import Options
+from .route import Route
 
 _ALPHA = 0.05
 _MANY_REPEATS = 0.1
 _LONG_EXPLANATION = 2**15
 _LONG_FLOPS = {"cpu": 3e13}  # minutes on a few cores
 _LONG_FLOPS_ACCELERATED = 3e15
-_FLOPS_PER_VALUE = 100  # what evaluating the kernel costs, beside the matrix product
 
 
-def warn_of_options(options: Options, n: int) -> None:
+def warn_of_options(route: Route, n: int) -> None:
     """Warn of what follows from the options and the number of observations tested."""
-    if options.estimates_center and not options.refits:
+    options = route.options
+    if options.estimates_center and not route.refits:
         better = "center='differences' is exact"
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
@@ -38,9 +39,9 @@ def warn_of_options(options: Options, n: int) -> None:
             "use n_resamples=19 at the very least"
         )
     signs = min(n, options.fold_size)
-    if options.method == "swap" and 0.5 ** (signs - 1) > _ALPHA:
+    if route.method == "swap" and 0.5 ** (signs - 1) > _ALPHA:
         cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
-        least = 0.5 ** (signs - (not options.omnibus or options.symmetry.negates))
+        least = 0.5 ** (signs - (not route.omnibus or options.symmetry.negates))
         warn(
             f"with {cause} the p-value is never below {least:.2g}: the swap test needs at least 6 "
             "(12 rows with center='differences')"
@@ -68,19 +69,16 @@ def warn_if_fitted(fitted: Fitted, options: Options) -> str:
     return f"The rows were {done} by their own moments, so the level is not guaranteed: use {call}."
 
 
-def warn_of_cost(options: Options, rows: Rows, n: int) -> None:
+def warn_of_cost(route: Route, rows: Rows) -> None:
     """Say at once if the test will take very long, and what would shorten it."""
+    options = route.options
     if options.elliptical:  # it takes only the rows that it can afford
         return
-    pairs, values = n * options.block(n), _FLOPS_PER_VALUE * len(options.bandwidth)
-    if options.method == "swap" or options.refits:
-        flops = 2 * pairs * (2 * rows.d + values)
-    else:
-        product = 4 * rows.d if options.omnibus else 2 * min(options.block(n), rows.d)
-        flops = options.n_resamples * pairs * (product + values) // 2
+    route = route.estimate or route
+    n, flops = route.n, route.flops
     long = _LONG_FLOPS.get(rows.device.type, _LONG_FLOPS_ACCELERATED) * rows.ranks.size
     fuse = "" if options.compile else " compile=True (--compile) can save some of that time."
-    if options.block(n) == n and flops > long:
+    if route.block == n and flops > long:
         other = ", or method='swap'" if options.method == "rotation" else ""
         warn(
             f"all pairs of {n:,} rows take about {flops:.0e} flops, which will be very slow. "

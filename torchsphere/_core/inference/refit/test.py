@@ -1,6 +1,5 @@
-"""Tests that fit a center or a shape: which route is affordable, and running it."""
+"""Fit the rows, and rank them among refitted resamples."""
 
-import bisect
 import math
 from dataclasses import replace
 
@@ -18,13 +17,10 @@ from ...kernel.bandwidth import MULTI, RULES
 from ...kernel.bank import choose_bank
 from ..options import Options
 from ..pvalue import FINER, Ranking, joined
+from ..route import ROWS_FOR_SKEW, Route, fewest_for_a_shape
 from ..swap.test import swap_test
 from .resamples import refit_test
 
-_FLOPS = 3.6e12  # for 999 resamples of one data set: about half a minute on two cores
-_FLOPS_ACCELERATED = 100 * _FLOPS
-_FEWEST_RESAMPLES = 199
-_ROWS_FOR_SKEW = 512
 _FINER_KERNELS = ("skew", "corners", "clusters")
 
 
@@ -32,36 +28,17 @@ class NoShapeError(ValueError):
     """The rows are too few, or too alike, to fit a shape to."""
 
 
-def choose_method(options: Options, n: int, d: int, device: torch.device) -> Options:
-    """Settle whether an estimated center has a calibrated test at all, and which.
-
-    Afterwards `method="auto"` means refitted resamples, beside the swap test's estimate of ζ.
-    """
-    if not options.refits:
-        return replace(options, method="swap") if options.method == "auto" else options
-    # A small error in the center changes only odd degrees, so many rows need no refits.
-    many = n >= max(100, 10 * d) and not options.elliptical
-    if options.method == "swap" and not many:
-        return replace(options, statistic="zeta")
-    if options.method != "auto":
-        return options
-    dear = options.block(n) < n or 999 * _flops(n, d, False) > _budget(device)
-    return replace(options, method="swap") if many and dear else options
-
-
-def fitted_test(
-    rows: Rows, options: Options, seeds: Seeds, advance: Advance
-) -> tuple[Ranking, Tensor]:
+def fitted_test(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple[Ranking, Tensor]:
     """Rank the statistic among refitted resamples. Also return the residuals that were tested."""
     # A symmetric law's mean is its spatial median, which keeps the level for all radii.
+    options, used, count = route.options, route.n, route.n_resamples
     model = Model(options.estimates_center, options.elliptical)
-    if options.method == "swap":
-        return _by_symmetrising(rows, model, options, seeds, advance)
-    used, count = _affordable(options.tested(rows.n), rows.d, options, rows.device)
+    if route.method == "symmetrise":
+        return _by_symmetrising(rows, model, route, seeds, advance)
     residuals = _residuals(rows, used, model, options, seeds)
-    kernels = (*options.parts, *_FINER_KERNELS)
+    kernels = (*route.parts, *_FINER_KERNELS)
     statistic, null = refit_test(residuals, model, kernels, count, rows.ranks, seeds, advance)
-    ranking = statistic.rank(null, stop_after=options.stop_after)
+    ranking = statistic.rank(null, stop_after=route.stop_after)
     null = torch.nn.functional.pad(
         ranking.null_distribution, (0, options.n_resamples - count), value=math.nan
     )
@@ -72,7 +49,7 @@ def fitted_test(
 
 
 def _by_symmetrising(
-    rows: Rows, model: Model, options: Options, seeds: Seeds, advance: Advance
+    rows: Rows, model: Model, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Ranking, Tensor]:
     """Swap the directions of all rows, half of them negated, and refit a few rows for their skew.
 
@@ -81,10 +58,10 @@ def _by_symmetrising(
     sample = Sample.of(rows, "median", seeds, shuffle=True)
     sample = replace(sample, unit=True, alternate=True)
     lengths = widen(torch.ones(rows.m, 1, device=rows.device))
-    bank = choose_bank(options.kernel, MULTI, lengths, rows.d)
-    even = swap_test(sample, bank, options, seeds.branch("even"), advance)[1]
+    bank = choose_bank(route.options.kernel, MULTI, lengths, rows.d)
+    even = swap_test(sample, bank, route, seeds.branch("even"), advance)[1]
 
-    residuals = _residuals(rows, min(rows.n, _ROWS_FOR_SKEW), model, options, seeds)
+    residuals = _residuals(rows, min(rows.n, ROWS_FOR_SKEW), model, route.options, seeds)
     count = even.null_distribution.shape[-1]
     odd, null = refit_test(residuals, model, ["skew"], count, rows.ranks, seeds, ignore)
     statistic = joined(even.statistic, odd.value[:, 0])
@@ -116,7 +93,7 @@ def _rescaled(x: Tensor, dtype: torch.dtype) -> Tensor:
 def _check_span(rows: Rows, x: Tensor, options: Options) -> None:
     n, rank = x.shape[1:]
     dimensions = rows.d if rank >= n - 1 else rank  # so few rows cannot show their span
-    needed = _fewest_rows(dimensions) * (1 + options.differences)
+    needed = fewest_for_a_shape(dimensions) * (1 + options.differences)
     if rows.n < needed:
         raise NoShapeError(
             f"symmetry='elliptical' needs at least {needed:,} rows to fit a shape in "
@@ -127,26 +104,3 @@ def _check_span(rows: Rows, x: Tensor, options: Options) -> None:
             f"the rows span {rank} of their {rows.d} dimensions, and symmetry='elliptical' "
             "needs 2: the embeddings have collapsed"
         )
-
-
-def _fewest_rows(d: int) -> int:
-    return 2 * d + 8
-
-
-def _affordable(n: int, d: int, options: Options, device: torch.device) -> tuple[int, int]:
-    """The observations and resamples to use. Resamples go first, which costs less power."""
-    shape, wanted, budget = options.elliptical, options.n_resamples, _budget(device)
-    sizes = range(min(n, _fewest_rows(d) if shape else 256), n + 1)
-    fit = bisect.bisect(sizes, budget / _FEWEST_RESAMPLES, key=lambda n: _flops(n, d, shape))
-    used = sizes[max(0, fit - 1)]
-    count = int(wanted * budget / (999 * _flops(used, d, shape)))
-    return used, min(wanted, max(count, _FEWEST_RESAMPLES))
-
-
-def _flops(n: int, d: int, shape: bool) -> float:
-    """One resample's cost: the pairs, the draws and the center, and three steps for the shape."""
-    return n * n * (1.1 * d + 130) + 700 * n * d + shape * 12 * n * d * d
-
-
-def _budget(device: torch.device) -> float:
-    return _FLOPS if device.type == "cpu" else _FLOPS_ACCELERATED

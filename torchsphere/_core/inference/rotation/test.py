@@ -19,20 +19,20 @@ from ...kernel.quadrature import Angles
 from ...kernel.symmetries import gaussian_like, with_radii
 from ...kernel.tiles import tiles
 from .. import u_statistic
-from ..options import Options
 from ..pvalue import FINER, Estimate, Ranking, Statistic
+from ..route import Route
 
 _TIE = 8  # in roundings of the sum over all pairs
 
 
 def rotation_test(
-    sample: Sample, bank: KernelBank, options: Options, seeds: Seeds, advance: Advance
+    sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Estimate, Ranking]:
     """Test the data sets of `sample`. In blocks, every part counts the pairs inside them only."""
-    rows, parts = sample.rows, [PARTS[name] for name in options.parts]
+    rows, parts = sample.rows, [PARTS[name] for name in route.parts]
     sums = bank.sigma.new_zeros(rows.m, len(bank), u_statistic.SIZE + 3)
     seen, chunks = bank.sigma.new_zeros(rows.m, len(parts), 2), []
-    for chunk in filter(None, sample.chunks(bank.unit, options.block(sample.n))):
+    for chunk in filter(None, sample.chunks(bank.unit, route.block)):
         chunks.append((norm(chunk.z), chunk.team, chunk.weight))
         sums += _observe(chunk.z, bank, chunk.team)
         if parts and chunk.team.rank == 0:
@@ -51,14 +51,14 @@ def rotation_test(
             torch.cat([own, zeta], 1),
             torch.cat([spread, deviation], 1),
             torch.cat([_TIE * eps * spread, statistic.tolerance], 1),
-            (*options.parts, *[FINER] * len(bank)),
+            (*route.parts, *[FINER] * len(bank)),
             rows.dtype,
         )
         expected = torch.nn.functional.pad(expected, (len(parts), 0))
 
     # Without early stopping this loop makes one round. With it, rounds grow by half.
     generator = seeds.generator("directions", rows.device, rows.ranks.rank)
-    budget, enough = options.n_resamples, options.stop_after or options.n_resamples + 1
+    budget, enough = route.n_resamples, route.stop_after or route.n_resamples + 1
     null = torch.full((rows.m, budget), torch.nan, dtype=rows.dtype, device=rows.device)
     active, done = torch.arange(rows.m, device=rows.device), 0
     while done < budget and len(active):
@@ -68,13 +68,13 @@ def rotation_test(
         for r, team, weight in chunks:
             report = share_of(advance, weight * count / budget)
             totals[active] += _redraw(
-                r[active], rows.d, bank.sets(active), options, count, team, generator, report
+                r[active], rows.d, bank.sets(active), route, count, team, generator, report
             )
         resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[:, :1, None]
         null[active, done : done + count] = statistic.null(resampled)[active]
         active = active[(null >= statistic.value).sum(-1)[active] < enough]
         done += count
-    return estimate, statistic.rank(null, stop_after=options.stop_after)
+    return estimate, statistic.rank(null, stop_after=route.stop_after)
 
 
 def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
@@ -128,14 +128,14 @@ def _redraw(
     r: Tensor,
     d: int,
     bank: KernelBank,
-    options: Options,
+    route: Route,
     count: int,
     team: Ranks,
     generator: torch.Generator,
     advance: Advance,
 ) -> Tensor:
     """The parts' sums and Σ K, for `count` sets of directions at the radii `(m, blocks, n)`."""
-    (m, blocks, n), parts = r.shape, [PARTS[name] for name in options.parts]
+    (m, blocks, n), parts = r.shape, [PARTS[name] for name in route.parts]
     size = panel_rows(n, 1, r.device)
     step = fitting(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
     totals = bank.sigma.new_zeros(m * count, len(parts) + len(bank))
@@ -144,7 +144,9 @@ def _redraw(
         if team.owns(job):
             own = totals[start : start + step]
             z = _uniform_directions(r[sets], d, generator, in_full=bool(parts))
-            for tile in tiles((z,), bank.sets(sets), Ranks(), _row_sums, fused=options.compile):
+            for tile in tiles(
+                (z,), bank.sets(sets), Ranks(), _row_sums, fused=route.options.compile
+            ):
                 total = tile.kept[0].sum((-2, -1), dtype=own.dtype)
                 own[:, len(parts) :][:, tile.bands].add_(total, alpha=tile.copies)
             u = unit_rows(z) if parts else z

@@ -21,7 +21,7 @@ from ...kernel.bank import KernelBank
 from ...kernel.harmonics import PARTS, Moments
 from ...kernel.tiles import count_tiles, tiles
 from .. import u_statistic
-from ..options import Options
+from ..route import Route
 from .groups import Grouping, add_wrapped
 
 OMNIBUS_SIGNS = 64
@@ -47,18 +47,18 @@ class Fold:
     moments: dict[str, Moments]
 
     @classmethod
-    def empty(cls, sigma: Tensor, n: int, d: int, options: Options, dtype: torch.dtype) -> "Fold":
-        """The fold for `n` rows and the bandwidths `(m, k)`."""
-        (m, k), wide, block = sigma.shape, wide_dtype(sigma.device), options.block(n)
-        fine = Grouping.of(n, block, options.fold_size)
-        groups, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(options, n, d)
-        k += len(options.parts) - len(featured)
+    def empty(cls, sigma: Tensor, d: int, route: Route, dtype: torch.dtype) -> "Fold":
+        """The fold for the bandwidths `(m, k)`."""
+        (m, k), wide = sigma.shape, wide_dtype(sigma.device)
+        fine = Grouping.of(route.n, route.block, route.options.fold_size)
+        groups, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(route, d)
+        k += len(route.parts) - len(featured)
         zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
         sizes = {name: PARTS[name].size(d) for name in featured}
         return cls(
             zeros(m, k, *fine, fine.side),
             zeros(m, k, u_statistic.SIZE, dtype=wide),
-            zeros(m, k, *fine) if options.omnibus and not options.symmetry.negates else None,
+            zeros(m, k, *fine) if route.omnibus and not route.options.symmetry.negates else None,
             {
                 name: Moments(zeros(m, groups, size), zeros(m, size, dtype=wide), zeros(m, groups))
                 for name, size in sizes.items()
@@ -75,13 +75,13 @@ class Fold:
         return self.fine.coarser(OMNIBUS_SIGNS)
 
     def add(
-        self, chunk: Chunk, twins: Tensor, bank: KernelBank, options: Options, advance: Advance
+        self, chunk: Chunk, twins: Tensor, bank: KernelBank, route: Route, advance: Advance
     ) -> None:
         """Add the pairs inside the chunk's blocks, and the features of its rows."""
         z, team, first = chunk.z, chunk.team, chunk.range.first
         m, k = self.matrix.shape[:2]
         # A row that is its own twin has no terms in G. Rounding must not give it any.
-        fixes = options.symmetry.fixes or chunk.twins is not None
+        fixes = route.options.symmetry.fixes or chunk.twins is not None
         moved = (z != twins).any(-1).to(z.dtype)[:, None] if fixes else None
 
         row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
@@ -89,7 +89,9 @@ class Fold:
         reduce = _quadratic_terms if rest is None else _all_terms
         step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
         cosines = k > len(bank)
-        for tile in tiles((z, twins), bank, team, reduce, cosines=cosines, fused=options.compile):
+        for tile in tiles(
+            (z, twins), bank, team, reduce, cosines=cosines, fused=route.options.compile
+        ):
             terms, along_rows, *others = tile.kept
             if moved is not None:
                 terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
@@ -130,16 +132,16 @@ class Fold:
         )
 
 
-def featured_parts(options: Options, n: int, d: int) -> list[str]:
+def featured_parts(route: Route, d: int) -> list[str]:
     """The parts to sum by their features, which covers all pairs however the rows are blocked.
 
     Spread comes from the tiles instead where its d×d sums are too large, or where the tiles hold
     all pairs anyway and cost less.
     """
-    size = 2048 if options.compile else n  # so that one graph serves every n
-    dearer = options.block(n) == n and d * d * (size + 2048) > 32 * size**2
+    size = 2048 if route.options.compile else route.n  # so that one graph serves every n
+    dearer = route.block == route.n and d * d * (size + 2048) > 32 * size**2
     from_tiles = d > _MOST_MOMENT_DIMENSIONS or dearer
-    return [name for name in options.parts if not (name == "spread" and from_tiles)]
+    return [name for name in route.parts if not (name == "spread" and from_tiles)]
 
 
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:

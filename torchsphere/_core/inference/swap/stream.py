@@ -21,6 +21,7 @@ from ...kernel.harmonics import PARTS, Moments
 from ..options import Options
 from ..preparation import kernels_for
 from ..result import SymmetryResult, assemble
+from ..route import Size, choose_route
 from ..warnings import warn_of_options
 from .fold import Fold
 from .test import checked_twins, resample
@@ -74,7 +75,8 @@ class Stream:
 
     def __init__(self, options: Options, seeds: Seeds, rank: int, state: State | None) -> None:
         self.options = replace(options, bandwidth=fit_bandwidths(options.bandwidth, ()))
-        self.seeds, self.rank, self.block = seeds, rank, options.block(MAX_ROWS)
+        self.route = choose_route(self.options, Size(1, MAX_ROWS, 0))
+        self.seeds, self.rank, self.block = seeds, rank, self.route.block
         self._rows_each = 2 if options.differences else 1
         # Enough whole blocks to reach every sign of the fold once:
         self.capacity = -(-options.fold_size // self.block) * self.block * self._rows_each
@@ -85,7 +87,7 @@ class Stream:
 
     def _start(self, d: int, dtype: torch.dtype, device: torch.device) -> State:
         sigma = torch.zeros(1, len(self.options.bandwidth), dtype=wide_dtype(device), device=device)
-        fold = Fold.empty(sigma, MAX_ROWS, d, self.options, dtype)
+        fold = Fold.empty(sigma, d, self.route, dtype)
         pending = torch.zeros(self.capacity, d, dtype=dtype, device=device)
         return State(
             torch.zeros((), dtype=torch.int64, device=device), pending, sigma, sigma > 0, fold
@@ -116,11 +118,11 @@ class Stream:
             if self.seen:
                 Stream(self.options, self.seeds, self.rank, state)._fold(self.seen % self.capacity)
         # A state without the omnibus statistic's sums, as of format 1, goes on with ζ̂.
-        statistic = "zeta" if self.seen and not state.fold.moments else self.options.statistic
+        omnibus = self.route.omnibus and bool(state.fold.moments or not self.seen)
         peers = ranks.gather(
-            (self.seen, state.pending.shape[1], state.pending.dtype, self.seeds, statistic)
+            (self.seen, state.pending.shape[1], state.pending.dtype, self.seeds, omnibus)
         )
-        seen, dims, dtypes, seeds, statistics = zip(*peers, strict=True)
+        seen, dims, dtypes, seeds, have_sums = zip(*peers, strict=True)
         n = max(seen) // self._rows_each
         if n < 2:
             raise ValueError(
@@ -130,20 +132,20 @@ class Stream:
         d, *others = {d for d in dims if d}
         if others:
             raise ValueError(f"every rank must pass rows of one dimension, got {dims}")
-        options = replace(self.options, statistic="zeta" if "zeta" in statistics else "omnibus")
-        warn_of_options(options, n)
+        route = replace(self.route, omnibus=all(have_sums))
+        warn_of_options(route, n)
 
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         fold, k = state.fold, state.sigma.shape[1]
         if not self.seen:
-            fold = Fold.empty(state.sigma, MAX_ROWS, d, options, dtype)
-        if not options.omnibus:
+            fold = Fold.empty(state.sigma, d, route, dtype)
+        if not route.omnibus:
             fold = Fold(fold.matrix[:, :k], fold.sums[:, :k], None, {})
         fold = fold.map(lambda x: ranks.sum(x.to(torch.promote_types(x.dtype, dtype))))
         sigma = ranks.sum(state.sigma) / ranks.sum((state.sigma > 0).long()).clamp(min=1)
         sigma = torch.where(sigma > 0, sigma, 1)
-        outcome = resample(fold, n, d, sigma, options.symmetry.weight, options, seeds[0])
-        return assemble([outcome], (sum(seen), d), options, ranks)
+        outcome = resample(fold, n, d, sigma, self.options.symmetry.weight, route, seeds[0])
+        return assemble([outcome], (sum(seen), d), route, ranks)
 
     def _fold(self, count: int) -> None:
         """Fold the first `count` rows of the buffer."""
@@ -163,13 +165,13 @@ class Stream:
         seeds = self.seeds.branch("rank", self.rank)
         for chunk in filter(None, sample.chunks(bank.unit, self.block)):
             chunk = chunk._replace(range=chunk.range._replace(first=before + chunk.range.first))
-            twins = checked_twins(chunk.z, None, self.options, seeds, chunk.range.first)
-            self.state.fold.add(chunk, twins, bank, self.options, ignore)
+            twins = checked_twins(chunk.z, None, self.route, seeds, chunk.range.first)
+            self.state.fold.add(chunk, twins, bank, self.route, ignore)
 
     def _choose_bank(self, sample: Sample) -> KernelBank:
         """The bandwidths, fixed for good by the first buffer that holds a non-zero row."""
         r, (_, _, sigma, wide, _) = sample.radii(), self.state
-        bank = kernels_for(r, sample.rows, self.options, sample.n)
+        bank = kernels_for(r, sample.rows, self.route, sample.n)
         if follow_data(self.options.bandwidth):  # without asking the device whether that is now
             sigma.copy_(sigma.where(sigma > 0, bank.sigma * r.any()))
             return replace(bank, sigma=sigma.where(sigma > 0, bank.sigma))

@@ -15,32 +15,32 @@ from ...kernel.bank import KernelBank
 from ...kernel.harmonics import PARTS
 from ...kernel.symmetries import same_lengths
 from .. import u_statistic
-from ..options import Options
 from ..pvalue import FINER, Estimate, Ranking
+from ..route import Route
 from .fold import Fold
 from .forms import Forms
 
 
 def swap_test(
-    sample: Sample, bank: KernelBank, options: Options, seeds: Seeds, advance: Advance
+    sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Estimate, Ranking]:
     """Test the data sets of `sample`."""
-    rows, ranks, block = sample.rows, sample.rows.ranks, options.block(sample.n)
-    fold = Fold.empty(bank.sigma, sample.n, rows.d, options, rows.dtype)
+    rows, ranks, block = sample.rows, sample.rows.ranks, route.block
+    fold = Fold.empty(bank.sigma, rows.d, route, rows.dtype)
     # Only twins from the user can be bad on one rank alone, and checking costs a wait each time.
-    fallible = sample.augmented is not None or options.symmetry.name == "custom"
+    fallible = sample.augmented is not None or route.options.symmetry.name == "custom"
     for chunk in sample.chunks(bank.unit, block):
         with (ranks if fallible else Ranks()).together():
             if chunk is None:
                 continue
-            twins = checked_twins(chunk.z, chunk.twins, options, seeds, chunk.range.first)
-        fold.add(chunk, twins, bank, options, advance)
-    weight = options.symmetry.weight if sample.augmented is None else 1.0
-    return resample(fold.map(ranks.sum), sample.n, rows.d, bank.sigma, weight, options, seeds)
+            twins = checked_twins(chunk.z, chunk.twins, route, seeds, chunk.range.first)
+        fold.add(chunk, twins, bank, route, advance)
+    weight = route.options.symmetry.weight if sample.augmented is None else 1.0
+    return resample(fold.map(ranks.sum), sample.n, rows.d, bank.sigma, weight, route, seeds)
 
 
 def checked_twins(
-    z: Tensor, given: Tensor | None, options: Options, seeds: Seeds, index: int
+    z: Tensor, given: Tensor | None, route: Route, seeds: Seeds, index: int
 ) -> Tensor:
     """The twins for the blocks from number `index` on."""
     if given is not None:
@@ -50,8 +50,8 @@ def checked_twins(
                 "not twins and the level is not guaranteed"
             )
         return given
-    twins = options.symmetry.draw(z, seeds.generator("twins", z.device, index))
-    if options.symmetry.name == "custom" and not same_lengths(z, twins):
+    twins = route.options.symmetry.draw(z, seeds.generator("twins", z.device, index))
+    if route.options.symmetry.name == "custom" and not same_lengths(z, twins):
         raise ValueError(
             "the symmetry function changed the length of a row: it must apply a random "
             "orthogonal map to each"
@@ -60,7 +60,7 @@ def checked_twins(
 
 
 def resample(
-    fold: Fold, n: int, d: int, sigma: Tensor, weight: float, options: Options, seeds: Seeds
+    fold: Fold, n: int, d: int, sigma: Tensor, weight: float, route: Route, seeds: Seeds
 ) -> tuple[Estimate, Ranking]:
     """Rank the observed signs, all +1, among random ones, or among all if they are few.
 
@@ -74,10 +74,10 @@ def resample(
     forms = Forms.of(matrix.lerp(matrix.mT, 0.5), per_pair, constant)
     statistic = forms.statistic(())
     estimate = statistic.estimate(weight * u_statistic.standard_error(sums), sigma)
-    if options.omnibus:
-        forms = Forms.of(_omnibus_matrix(fold, n, d, k, options.parts)[:, :, None])
-        statistic = forms.statistic((*options.parts, *[FINER] * k))
-    resampled, exhaustive = forms.resampled(options.n_resamples, seeds)
+    if route.omnibus:
+        forms = Forms.of(_omnibus_matrix(fold, n, d, k, route.parts)[:, :, None])
+        statistic = forms.statistic((*route.parts, *[FINER] * k))
+    resampled, exhaustive = forms.resampled(route.n_resamples, seeds)
     return estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive)
 
 
