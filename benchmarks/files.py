@@ -2,14 +2,13 @@
 
 import json
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import Task, header, peak_mib, row
+from benchmarks.measure import Task, header, peak_mib, row, seconds
 from torchsphere._files.load import load
 from torchsphere._files.request import Request
 
@@ -29,6 +28,10 @@ FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], object], Callable[[Path]
         lambda frame, path: frame.to_csv(path),
         lambda path: np.array([json.loads(cell) for cell in pd.read_csv(path)["z"]]),
     ),
+    "columns.csv": (
+        lambda frame, path: pd.DataFrame(frame["z"].tolist()).add_prefix("f").to_csv(path),
+        lambda path: pd.read_csv(path, index_col=0).to_numpy(),
+    ),
     "jsonl": (
         lambda frame, path: frame.to_json(path, orient="records", lines=True),
         lambda path: np.array(pd.read_json(path, lines=True)["z"].tolist()),
@@ -44,13 +47,7 @@ FORMATS: dict[str, tuple[Callable[[pd.DataFrame, Path], object], Callable[[Path]
 def reading(path: Path, ours: bool) -> Task:
     if ours:
         return lambda: load([path], Request(lambda note: None))
-    return lambda: FORMATS[path.suffix[1:]][1](path)
-
-
-def timed(task: Task) -> float:
-    start = time.perf_counter()
-    task()
-    return time.perf_counter() - start
+    return lambda: FORMATS[path.name.partition(".")[2]][1](path)
 
 
 def main() -> None:
@@ -62,11 +59,10 @@ def main() -> None:
             whole, quarter = Path(folder, f"whole.{name}"), Path(folder, f"quarter.{name}")
             write(frame, whole)
             write(frame[: ROWS // 4], quarter)
-            own, *others = (
-                timed(reading(*how)) for how in ((whole, True), (quarter, True), (whole, False))
-            )
+            tasks = {"own": (whole, True), "quarter": (quarter, True), "rival": (whole, False)}
+            own, *others = seconds({k: reading(*how) for k, how in tasks.items()}, 3).values()
             peaks = (f"{peak_mib(reading, whole, ours):.0f}" for ours in (True, False))
-            ratios = (f"{own / other:.1f}" for other in others)
+            ratios = (f"{own / other:.2f}" for other in others)
             row(name, whole.stat().st_size >> 20, f"{own:.1f}", *ratios, *peaks)
 
 

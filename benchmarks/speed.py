@@ -1,9 +1,14 @@
 """The tests' speed and memory, as ratios: float32, B = 999, one bandwidth unless stated."""
 
 import functools
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -12,8 +17,12 @@ from scipy import stats
 from torch import Tensor
 
 import torchsphere as ts
-from benchmarks.baseline import COMMIT, first_release
+from benchmarks import pretrained
 from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
+from torchsphere import _explain
+from torchsphere._core.inference import cost
+from torchsphere._core.inference.options import Options
+from torchsphere._core.inference.route import Size, choose_route
 
 B = 999
 
@@ -104,11 +113,11 @@ def default() -> None:
     ]
     for shape, options in cases:
         x = torch.randn(shape)
-        tasks: dict[str, Task] = {
-            name: functools.partial(package.symmetry_test, x, **options)
-            for name, package in (("ours", ts), (COMMIT, first_release()))
+        tasks = {
+            name: ours(x, bandwidth="multi", statistic=name, **options)
+            for name in ("omnibus", "zeta")
         }
-        compare("×".join(map(str, shape)) + " in blocks" * bool(options), tasks, 11)
+        compare("×".join(map(str, shape)) + " in blocks" * bool(options), tasks)
 
 
 def compiled() -> None:
@@ -119,8 +128,6 @@ def compiled() -> None:
         ours(torch.randn(8192, 768), compile=True),
     )
     default(), wide()  # compiles
-    first = functools.partial(first_release().symmetry_test, x)
-    compare("8192×128, default test", {"compiled": default, COMMIT: first}, 15)
     compare(
         "8192×128, default test", {"compiled": default, "eager": ours(x, bandwidth="multi")}, 15
     )
@@ -141,17 +148,97 @@ def rotation() -> None:
         "stop_after=10": rotated(50, 100, 5, stop_after=10, **options),
     }
     compare("50 spherical data sets of 100×5", stopping, 3)
+    wide = {name: rotated(50, 4096, statistic=name, **options) for name in ("omnibus", "zeta")}
+    compare("50×4096, three bandwidths", wide)
     for n, d in ((100, 5), (500, 64), (2000, 128)):
         pair = {"rotation": rotated(n, d, **options), "swap": ours(torch.randn(n, d), **options)}
         compare(f"{n}×{d}, three bandwidths", pair, 3)
 
 
-def elliptical() -> None:
-    header("elliptical test, 4096×384", "seconds", "rows tested", "resamples")
-    x, start = torch.randn(4096, 384), time.perf_counter()
-    result = ts.symmetry_test(x, symmetry="elliptical", center="median")
-    count = int(result.n_resamples)  # waits for the device
-    row("about the median", f"{time.perf_counter() - start:.0f}", result.n_tested, count)
+def embeddings(count: int) -> Tensor:
+    """MiniLM's rows for WordNet. Beyond its 16,000, mixtures of two stand in for more texts."""
+    x = torch.cat([pretrained.embed_texts("MiniLM", texts) for texts in pretrained.wordnet(8000)])
+    first, second = torch.randint(len(x), (2, max(0, count - len(x))))
+    mixed = torch.nn.functional.normalize(
+        x[first] + x[second] + 0.01 * torch.randn(len(first), 384)
+    )
+    return torch.cat([x, mixed])[:count]
+
+
+def first_look() -> None:
+    header("MiniLM's rows", "ratio of times", "value", "seconds")
+    x, median = embeddings(20_000), {"center": "median"}
+    for name, rows, method, options in (
+        ("20,000×384", x, "swap", {}),
+        ("2000×384, about the median", x[:2000], "rotation", median),
+        ("2000×384, elliptical", x[:2000], "rotation", median | {"symmetry": "elliptical"}),
+    ):
+        tasks = {
+            label: ours(rows, bandwidth="multi", method=how, **options)
+            for label, how in (("by default", "auto"), ("the full test", method))
+        }
+        compare(name, tasks, 1)
+
+    def of_all_pairs() -> None:
+        with mock.patch.object(_explain, "_ALL_PAIRS", len(x)):
+            ts.explain(x)
+
+    compare(
+        "explain, 20,000×384", {"by default": lambda: ts.explain(x), "all pairs": of_all_pairs}, 1
+    )
+
+
+def early_stop() -> None:
+    header("about the median, one thread", "mean seconds", "over all 999 resamples", "its seconds")
+    threads, x = torch.get_num_threads(), torch.randn(20, 2048, 128)
+    torch.set_num_threads(1)
+    tasks: dict[str, Task] = {
+        "stopping": lambda: [ts.symmetry_test(rows, center="median") for rows in x],
+        "all": ours(x[0], bandwidth="multi", center="median", stop_after=B + 1),
+    }
+    total, full = seconds(tasks, 1).values()
+    row(
+        "20 spherical sets of 2048×128",
+        f"{total / 20:.1f}",
+        f"{total / 20 / full:.2f}",
+        f"{full:.1f}",
+    )
+    torch.set_num_threads(threads)
+
+
+def command() -> None:
+    header("torchsphere test", "ratio of times", "value", "seconds")
+
+    def run(*arguments: object) -> Task:
+        words = [sys.executable, "-m", "torchsphere", "test", *map(str, arguments)]
+        return functools.partial(subprocess.run, words, capture_output=True, check=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(many := Path(folder, "many.npy"), embeddings(100_000).cpu())
+        np.save(wide := Path(folder, "wide.npy"), torch.randn(6000, 4096).cpu())
+        tasks = {"no flags": run(many), "the full test": run(many, "--method", "swap")}
+        compare("100,000×384", tasks, 1)
+        flags = (wide, "--block-size", 512, "--dtype", "float32")
+        tasks = {"omnibus": run(*flags), "zeta": run(*flags, "--statistic", "zeta")}
+        compare("6000×4096 in blocks, in float32", tasks, 3)
+
+
+def prices() -> None:
+    """What the cost warning would say, against the clock."""
+    header("rows", "options", "priced seconds", "over the measured")
+    cases: list[tuple[int, int, dict[str, Any]]] = [
+        (12_000, 384, {"method": "swap"}),
+        (200_000, 128, {"block_size": 512}),
+        (500, 64, {"method": "rotation"}),
+        (600, 128, {"method": "rotation", "center": "median"}),
+        (600, 128, {"method": "rotation", "symmetry": "elliptical"}),
+    ]
+    for n, d, options in cases:
+        x, start = torch.randn(n, d).exp(), time.perf_counter()
+        float(ts.symmetry_test(x, **options).pvalue)
+        taken = time.perf_counter() - start
+        price = choose_route(Options.of(**options), Size(1, n, d)).flops / cost.SECOND
+        row(f"{n}×{d}", options, f"{price:.1f}", f"{price / taken:.2f}")
 
 
 def memory() -> None:
@@ -162,4 +249,6 @@ def memory() -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="hyppo")
-    run_parts(__doc__, swap, default, compiled, rotation, elliptical, memory)
+    run_parts(
+        __doc__, swap, default, compiled, rotation, first_look, early_stop, command, prices, memory
+    )

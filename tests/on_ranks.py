@@ -9,6 +9,7 @@ import sys
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -24,6 +25,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torchsphere as ts
 from benchmarks.counting import Reads
+from torchsphere._core.inference import route
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
@@ -185,10 +187,21 @@ def check_fitted_centers_and_shapes():
     for options in ({"center": "mean"}, {"center": "median", "symmetry": "elliptical"}):
         found = ts.symmetry_test(mine(x, [0, 100]), distributed=True, generator=1, **options)
         expected = ts.symmetry_test(x, generator=1, **options)
-        torch.testing.assert_close(found.null_distribution, expected.null_distribution)
+        torch.testing.assert_close(
+            found.null_distribution, expected.null_distribution, equal_nan=True
+        )
         torch.testing.assert_close(found.parts, expected.parts)
     with pytest.warns(ts.SymmetryWarning, match="centered by their own"):
         assert not ts.symmetry_test(mine(x - x.mean(0), [7, 100]), distributed=True).exact
+
+
+def check_a_first_look():
+    with mock.patch.multiple(route, SLOW=0, LOOK_SAVES=1e-9, LOOK_BLOCK=16):
+        for shift in (0, 1):
+            x = torch.randn(300, 3, dtype=torch.float64) + shift
+            found = ts.symmetry_test(mine(x, [0, 100]), distributed=True, generator=1)
+            assert found.first_look == bool(shift)
+            assert found.pvalue == ts.symmetry_test(x, generator=1).pvalue
 
 
 def check_rotation_and_learned_bandwidths():

@@ -11,6 +11,7 @@ from ._core.base.workspace import fitting
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike
 from ._core.data.rows import Rows
+from ._core.data.sample import permutations
 from ._core.data.validation import validate
 from ._core.diagnosis.decomposition import Split, split
 from ._core.diagnosis.evidence import gather_evidence
@@ -18,9 +19,11 @@ from ._core.diagnosis.explanation import Explanation
 from ._core.inference.options import Options
 from ._core.inference.preparation import fit_options, observations
 from ._core.inference.route import Size, choose_route
-from ._core.inference.warnings import warn_of_long_explanation, warn_of_repeats
+from ._core.inference.warnings import warn_of_repeats
 from ._core.kernel.bandwidth import Bandwidth, BandwidthLike
 from ._core.kernel.kernels import KernelLike
+
+_ALL_PAIRS, _BLOCK = 8192, 2048
 
 
 def explain(
@@ -38,7 +41,7 @@ def explain(
     parts stand out is decided by the default `symmetry_test`, allowing for what was fitted away.
 
     Args:
-        x: `(..., n, d)`. The time is quadratic in n, and some thousands of rows are plenty.
+        x: `(..., n, d)`. Beyond 8,192 rows, each is compared with about 2,048 random others.
         center: as for `symmetry_test`.
         bandwidth, kernel: as for `zeta`. A narrower kernel gives finer structure more weight.
         generator: what pairs the rows for `center="differences"`, and seeds the test.
@@ -59,19 +62,19 @@ def explain(
         raise ValueError(
             f"explain has a limit of {MAX_EXPLAINED_ROWS:,} rows, got {rows.n:,}: use a sample"
         )
-    warn_of_long_explanation(rows.n)
     warn_of_repeats(validate(rows).repeats)
 
     with torch.no_grad(), full_precision(rows.device):
         sample, bank = observations(rows, choose_route(options, Size.of(rows)), seeds)
         z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
-        step = fitting(sample.n**2, rows.device)
+        blocks = _blocks(sample.n, seeds, rows.device)
+        step = fitting(sample.n * len(blocks[0]), rows.device)
         chunks = zip(z.split(step), bank.wide[:, 0].split(step), strict=True)
-        splits = [split(z, radial, wide if wide.any() else None) for z, wide in chunks]
+        splits = [split(z, radial, wide if wide.any() else None, blocks) for z, wide in chunks]
         whole = Split(*map(torch.cat, zip(*splits, strict=True)))
         parts = whole.scores.mean(1)
         zscores = torch.where(whole.noise > 0, parts / whole.noise, 0)
-        evidence = gather_evidence(z, zscores, options, seeds)
+        evidence = gather_evidence(z, zscores, options, len(blocks[0]), seeds)
 
     def shaped(x: Tensor) -> Tensor:
         x = x.reshape((*rows.batch, *x.shape[1:]))
@@ -82,3 +85,10 @@ def explain(
     return Explanation(
         *map(shaped, (*fields, bank.unit)), _evidence={k: shaped(v) for k, v in evidence.items()}
     )
+
+
+def _blocks(n: int, seeds: Seeds, device: torch.device) -> tuple[Tensor, ...]:
+    """The numbers of the rows that are compared with each other."""
+    if n <= _ALL_PAIRS:
+        return (torch.arange(n, device=device),)
+    return permutations(1, n, seeds.branch("blocks"), device)[0].long().tensor_split(n // _BLOCK)

@@ -29,6 +29,7 @@ class Isotropy:
         isoscore: IsoScore, from 0 to 1 (Rudman et al. 2022).
         rankme: RankMe, from 1 to min(n, d) (Garrido et al. 2023).
         spherical: the same four for spherical rows with this n, d and radii.
+        n: the number of rows, on which IsoScore and RankMe depend.
     """
 
     mean_cosine: Tensor
@@ -36,6 +37,7 @@ class Isotropy:
     isoscore: Tensor
     rankme: Tensor
     spherical: "Isotropy | None" = None
+    n: int | None = None
 
     def __repr__(self) -> str:
         shown = [self] if self.spherical is None else [self, self.spherical]
@@ -79,4 +81,4 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
             found.append(torch.stack([scores(pieces, rows.n, rows.d).T for pieces in sources]))
     own, spherical = torch.cat(found, -1).reshape(2, len(SCORES), *rows.batch).to(rows.dtype)
     cosine, dimension, isoscore, rankme = own
-    return Isotropy(cosine, dimension, isoscore, rankme, Isotropy(*spherical))
+    return Isotropy(cosine, dimension, isoscore, rankme, Isotropy(*spherical), rows.n)

@@ -17,13 +17,17 @@ from ._core.base.workspace import fitting
 from ._core.data.arrays import Data, as_tensor
 from ._core.data.rows import Rows
 from ._core.data.validation import require_finite
-from ._testing import symmetry_test
+from ._core.inference.options import Options
+from ._core.inference.route import Size, choose_route
+from ._core.inference.warnings import warn_if_long
+from ._testing import run_on
 
 Sampler: TypeAlias = Callable[[int, torch.Generator], Data]
 _Draw: TypeAlias = Callable[[int, int, torch.Generator], Tensor]
 
 _CPU = torch.device("cpu")
 _MOST_AT_ONCE = 100
+_COARSE_LEVEL = 0.05
 
 
 @public()
@@ -98,8 +102,15 @@ def power(
     seeds = Seeds.of(generator)
     device = torch.get_default_device() if callable(source) else _CPU
     draw = _sampling(source) if callable(source) else _subsampling(source, max(sizes))
-    d = draw(1, 2, seeds.generator("probe", device)).shape[-1]
-    check_block(max(sizes), d, "use a smaller n")
+    probe = Rows.of(draw(1, 2, seeds.generator("probe", device)))
+    check_block(max(sizes), d := probe.d, "use a smaller n")
+    # The tests share the budget for refits, unless the level needs all their resamples.
+    simulated = repetitions * len(sizes) if alpha >= _COARSE_LEVEL else 1
+    asked, one = Options.of(**Options.among(options)), Size.of(probe)
+    enough = (size for size in sizes if size >= asked.least_rows)
+    routes = (choose_route(asked, one._replace(n=size), simulated=simulated) for size in enough)
+    flops = repetitions * sum(route.flops for route in routes) / one.speed
+    warn_if_long("this simulation", flops, "ask for fewer repetitions, rows or resamples")
 
     rates = []
     with progress_bar("power", progress) as advance:
@@ -108,7 +119,7 @@ def power(
             for start in range(0, repetitions, step):
                 count, branch = min(step, repetitions - start), seeds.branch(size, start)
                 x = draw(count, size, branch.generator("data", device))
-                result = symmetry_test(x, generator=branch.root, **options)
+                result = run_on(x, simulated, generator=branch.root, **options)
                 rejected += int((result.pvalue <= alpha).sum())
                 advance(count * size / (repetitions * sum(sizes)))
             rates.append(rejected / repetitions)

@@ -1,5 +1,7 @@
 """The hypothesis test."""
 
+from typing import Any
+
 import torch
 
 from ._core.base.distributed import Group, Ranks
@@ -46,7 +48,9 @@ def symmetry_test(
             `bandwidth="multi"`, and the second with any other.
         method: "swap" exchanges rows with random twins, as Banerjee and Ghosh do. "rotation"
             draws all directions anew, which is more powerful and costs a Gram matrix a resample.
-            "auto" is the first, unless a fitted center or shape needs refitted resamples.
+            "auto" is the first, unless a fitted center or shape needs refitted resamples. Where
+            that would be slow, it takes a cheap first look, and stops if the evidence is
+            overwhelming.
         symmetry: "spherical", "central", "angular", "coordinate", "exchangeable", "elliptical"
             (spherical after some linear map), or a function `(rows, generator) -> twins` that
             applies an independent, uniformly drawn element of a group of orthogonal maps to each.
@@ -63,7 +67,8 @@ def symmetry_test(
         block_size: use only the pairs inside random blocks of this many rows, in linear time.
         fold_size: how many rows swap independently. Resampling costs its square.
         stop_after: stop the rotation test once this many resamples have reached the statistic
-            (Besag and Clifford 1991). The p-value stays valid.
+            (Besag and Clifford 1991). The p-value stays valid. Refitted resamples stop by default,
+            once the verdict at 0.05 is clear; a number above B prevents that.
         compile: fuse the work on each tile with `torch.compile`, for long runs. One compilation
             serves every n. Without a compiler, the test warns and goes on.
         distributed: `True` or a process group, to test the rows `(n, d)` of all ranks together.
@@ -76,11 +81,26 @@ def symmetry_test(
         >>> float(symmetry_test(x, generator=0).pvalue)
         0.001
     """
-    given, ranks = Options.among(locals()), Ranks.of(distributed, x)
+    given = Options.among(locals())
+    return run_on(x, None, augmented, distributed, progress, generator, **given)
+
+
+def run_on(
+    x: Data,
+    simulated: int | None,
+    /,
+    augmented: Data | None = None,
+    distributed: Group = False,
+    progress: bool = False,
+    generator: GeneratorLike = None,
+    **given: Any,
+) -> SymmetryResult:
+    """`symmetry_test`, perhaps for some of so many `simulated` data sets."""
+    ranks = Ranks.of(distributed, x)
     with ranks.together():
         options = Options.of(**given)
         rows = Rows.of(x)
         twins = None if augmented is None else Rows.of(augmented, "augmented")
         seeds = Seeds.of(generator)
     with torch.no_grad():
-        return run_test(rows, twins, options, seeds, ranks, progress)
+        return run_test(rows, twins, options, seeds, ranks, progress, simulated)

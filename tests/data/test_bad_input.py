@@ -119,7 +119,7 @@ def test_a_very_long_run_is_announced_before_any_work():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         with pytest.raises(ts.SymmetryWarning, match="block_size"):
-            ts.symmetry_test(rows)
+            ts.symmetry_test(rows, method="swap")
 
 
 def read_only(array):

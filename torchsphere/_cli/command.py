@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import secrets
 import warnings
 from collections.abc import Callable
@@ -28,9 +29,11 @@ from .._isotropy import isotropy
 from .._testing import symmetry_test
 from .._whitening import whitening
 from ..plots import plot_report
-from .report import as_json, in_words
+from .report import as_json, verdict_in_words
 
 _CLOSER_LOOK_ROWS = 8192
+# Scoring n rows costs n d min(n, d). Wide ones that are dearer than the first get the second.
+_WIDE, _DEAR_SCORES, _SCORES_BUDGET, _FEWEST_SCORED = 1024, 2**33, 2**30, 256
 _SWEEP = [2 ** (step / 2) for step in range(-5, 4)]
 
 
@@ -52,7 +55,15 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
     rows, args.tested = _read(args, note)
     result = symmetry_test(rows, generator=seed, progress=True, **options)
 
-    scores = isotropy(rows, generator=seed) if rows.n >= FEWEST_ROWS else None
+    def show(section: object) -> None:
+        if not args.json:
+            print(section, flush=True)
+
+    show(verdict_in_words(result, args, seed))
+    scores = None
+    if rows.n >= FEWEST_ROWS:
+        scored, _ = _thinned(rows, _affordable_scores(rows), "the scores", seed, note)
+        show(f"\n{(scores := isotropy(scored, generator=seed))}")
     if args.whitening is not None:
         layer = whitening(rows, drop=args.drop or 0)
         torch.save(layer.state_dict(), args.whitening)
@@ -60,7 +71,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
 
     explanation = used = None
     if args.explain or args.plot:
-        rows, used = _thinned(rows, seed, note)
+        rows, used = _thinned(rows, _CLOSER_LOOK_ROWS, "the explanation and plot", seed, note)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymmetryWarning)  # the test has given them all
         if args.explain:
@@ -70,11 +81,10 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
                 placed = explanation.zeta.repeat(result.n)
                 placed[used] = explanation.row_scores
                 explanation = replace(explanation, row_scores=placed)
+            show(f"\n{explanation}")
 
         if args.json:
             print(json.dumps(as_json(result, scores, explanation, args, seed)))
-        else:
-            print(in_words(result, scores, explanation, args, seed))
         if args.plot is not None:
             sweep = _sweep(rows, result, options, seed)
             plot_report(result, explanation, sweep=sweep).savefig(args.plot, dpi=130)
@@ -125,15 +135,22 @@ def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Loaded:
     return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
 
 
+def _affordable_scores(rows: Rows) -> int:
+    n, d = rows.n, rows.d
+    if d <= _WIDE or n * d * min(n, d) <= _DEAR_SCORES:
+        return n
+    return max(_FEWEST_SCORED, math.isqrt(_SCORES_BUDGET // d))
+
+
 def _thinned(
-    rows: Rows, seed: int, note: Callable[[str], None]
+    rows: Rows, most: int, purpose: str, seed: int, note: Callable[[str], None]
 ) -> tuple[Rows, torch.Tensor | None]:
-    """Few enough rows to compare all their pairs again, and which they are if not all."""
-    if rows.n <= _CLOSER_LOOK_ROWS:
+    """At most so many random rows, and which they are if not all."""
+    if rows.n <= most:
         return rows, None
-    note(f"the explanation and the curve over bandwidths use {_CLOSER_LOOK_ROWS:,} random rows")
+    note(f"{purpose} use {most:,} random rows")
     order = permutations(1, rows.n, Seeds.of(seed), rows.device)
-    used = order[:, :_CLOSER_LOOK_ROWS].sort().values.long()
+    used = order[:, :most].sort().values.long()
     return replace(Rows.of(rows.take(used)[0]), dtype=rows.dtype), used[0]
 
 

@@ -64,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--kernel", default="gaussian", help="gaussian (default), laplace or inverse_quadratic")
     add("--resamples", metavar="B", type=int, default=999, help="default: 999")
     add("--block-size", metavar="ROWS", type=int, help="pair rows in blocks only, in linear time")
-    add("--stop-after", metavar="H", type=int, help="stop the rotation test at H exceedances")
+    add("--stop-after", metavar="H", type=int, help="stop resampling at H exceedances")
     add("--compile", action="store_true", help="fuse the tiles, which pays on long runs")
     add("--alpha", type=float, default=0.05, help="the level of the verdict (default: 0.05)")
     add("--seed", metavar="N", type=int, help="default: a fresh one, which is reported")

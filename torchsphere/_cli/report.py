@@ -20,13 +20,7 @@ _ABOUT = {
 }
 
 
-def in_words(
-    result: SymmetryResult,
-    scores: Isotropy | None,
-    explanation: Explanation | None,
-    args: argparse.Namespace,
-    seed: int,
-) -> str:
+def verdict_in_words(result: SymmetryResult, args: argparse.Namespace, seed: int) -> str:
     claim = f"{result.symmetry} symmetry about {_ABOUT.get(args.center, 'the given center')}"
     if result.pvalue <= args.alpha:
         verdict = f"{claim} is rejected at level {args.alpha:g}."
@@ -37,8 +31,7 @@ def in_words(
     else:
         verdict = f"{claim} is not rejected at level {args.alpha:g}."
         verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
-    sections = [f"{result}\n  tested: {args.tested}\n  seed {seed}", f"Verdict: {verdict}"]
-    return "\n\n".join([*sections, *(str(s) for s in (scores, explanation) if s is not None)])
+    return f"{result}\n  tested: {args.tested}\n  seed {seed}\n\nVerdict: {verdict}"
 
 
 def as_json(
@@ -64,6 +57,8 @@ def as_json(
         "seed": seed,
         "n_resamples": int(result.n_resamples),
         "n_tested": result.n_tested,
+        "first_look": result.first_look,
+        "rests_on": result.rests_on,
         "rank": result.rank,
         "exact": result.exact,
         "alpha": args.alpha,
@@ -80,7 +75,10 @@ def as_json(
         "confidence_interval": list(zip(low.tolist(), high.tolist(), strict=True)),
     }
     if scores is not None:
-        report["isotropy"] = _scores(scores) | {"spherical": _scores(scores.spherical)}
+        report["isotropy"] = _scores(scores) | {
+            "spherical": _scores(scores.spherical),
+            "n": scores.n,
+        }
     if explanation is not None:
         top = explanation.row_scores.topk(min(_ROWS_SHOWN, result.n))
         report["explanation"] = {

@@ -11,7 +11,7 @@ import torch
 from .._extras import require
 from .plain_pickle import NO_PICKLES, StoredArray, load_plain
 from .request import Request, listed
-from .table import Matrix, select_columns
+from .table import UNNAMED, Matrix, select_columns
 
 
 def read_npy(path: Path, request: Request) -> Matrix:
@@ -23,7 +23,7 @@ def read_npy(path: Path, request: Request) -> Matrix:
         if "Python objects" in str(error):
             raise ValueError(NO_PICKLES) from None
         raise ValueError(f"truncated, damaged or not a .npy file ({error})") from None
-    return select_columns(Matrix(matrix, "the matrix"), request)
+    return select_columns(Matrix(matrix, UNNAMED), request)
 
 
 def read_npz(path: Path, request: Request) -> Matrix:
@@ -67,7 +67,7 @@ def _only_matrix(arrays: Mapping[str, Any], request: Request) -> Matrix:
             request.note(f"using {described[used]}, the only matrix; left out {listed(others)}")
     elif used not in arrays:
         raise ValueError(f"there is no array {used!r}: the file holds {held}")
-    return Matrix(arrays[used], f"the array {used!r}" if used else "the matrix")
+    return Matrix(arrays[used], f"the array {used!r}" if used else UNNAMED)
 
 
 def _is_matrix(array: Any) -> bool:

@@ -65,7 +65,6 @@ def load(paths: Sequence[Path], request: Request) -> Loaded:
     matrices = [_matched(file, shard, first, filled[first]) for file, shard in filled.items()]
     sources = {shard.source: None for shard in filled.values() if not shard.names}
     source = filled[first].source if filled[first].names else listed([*sources], 3)
-    source += f" of {len(filled):,} files" * (len(filled) > 1)
     return Loaded(Rows.stacked(matrices, [str(file) for file in filled]), source)
 
 

@@ -11,6 +11,7 @@ from .cells import FRACTION
 from .request import Request, listed
 
 INDEX, TEXT, EMPTY = "a row index", "labels or text", "empty"
+UNNAMED = "the matrix of numbers"
 DIGITS = "numbers stored as text"
 PACKED = "lists, bytes or base64"
 
@@ -158,7 +159,7 @@ def _named(values: Array, positions: list[int], names: Sequence[str | None]) -> 
     own = [names[position] or "" for position in positions]
     shown = [repr(name) if name else str(at + 1) for at, name in zip(positions, own, strict=True)]
     shown = shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-3:]]
-    source = f"the {len(own)} columns {', '.join(shown)}"
+    source = f"the {len(own)} columns {', '.join(shown)}" if any(own) else UNNAMED
     return Matrix(values, source, own if all(own) else None)
 
 

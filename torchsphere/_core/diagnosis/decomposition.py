@@ -5,12 +5,13 @@ Pₗ(1) = 1, Nₗ counts the harmonics of degree l, and aₗ = E[K Pₗ]. Degree
 itself a positive definite kernel, so its share of ζ is never negative.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, norm, radii, right_svd, widen
+from ..base.numerics import directions, eigh, norm, radii, right_svd, widen
 from ..base.workspace import fitting
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
@@ -35,8 +36,11 @@ class Split(NamedTuple):
     spread: Tensor
 
 
-def split(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Split:
-    """Split the estimate for rows `(m, n, d)` in bandwidths. The pairs stay in the type of `z`."""
+def split(z: Tensor, kernel: Kernel, wide: Tensor | None, blocks: Sequence[Tensor]) -> Split:
+    """Split the estimate for rows `(m, n, d)` in bandwidths, over the pairs inside `blocks`.
+
+    Each block lists the numbers of its rows. The pairs stay in the type of `z`.
+    """
     m, n, d = z.shape
     r, u = radii(z), directions(z).to(z.dtype)
     angles, grid = Angles.of(d, r.dtype, z.device), Grid.of(r, d, z.dtype)
@@ -44,17 +48,35 @@ def split(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Split:
     projections = torch.stack([torch.ones_like(cosines), *_zonal(cosines, d)], -1)
     projections = projections * angles.weights[:, None]
     tables = angles.table(kernel, grid.nodes, wide, lambda k: k @ projections).unbind(-1)
-    counts = (d, (d + 2) * (d - 1) / 2)
 
     scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
-    lengths, narrow = r.to(z.dtype), grid.to(z.dtype)
-    step = fitting(2 * m * n, z.device)
+    for block in blocks:
+        own = Grid(grid.nodes, grid.basis[:, block])
+        scores[:, block], added = _pair_terms(u[:, block], r[:, block], own, tables, kernel, wide)
+        squares += added
+
+    # A row counts toward a direction as much as the kernel can tell directions apart at its radius.
+    weights = [((grid.basis @ t * grid.basis).sum(-1)).clamp(min=0).sqrt() for t in tables[1:]]
+    offset = directions((weights[0][:, None].to(u.dtype) @ u)[:, 0])
+    noise = (2 * squares).sqrt() / sum(len(block) * (len(block) - 1) for block in blocks)
+    return Split(scores, noise, offset, *_axes(u, weights[1].to(z.dtype)))
+
+
+def _pair_terms(
+    u: Tensor, r: Tensor, grid: Grid, tables: Sequence[Tensor], kernel: Kernel, wide: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """For each part, each row's mean term, and the sum of all squared terms."""
+    m, n, d = u.shape
+    counts = (d, (d + 2) * (d - 1) / 2)
+    scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
+    lengths, narrow = r.to(u.dtype), grid.to(u.dtype)
+    step = fitting(2 * m * n, u.device)
     for start in range(0, n, step):
         rows = slice(start, start + step)
         cos = u[:, rows] @ u.mT
         a, b = lengths[:, rows, None], lengths[:, None]
         rest = kernel(kernel.scale * ((a - b) ** 2 + 2 * a * b * (1 - cos)), wide)
-        mean, *degrees = (narrow.matrix(table.to(z.dtype), rows) for table in tables)
+        mean, *degrees = (narrow.matrix(table.to(u.dtype), rows) for table in tables)
         for terms, count, zonal in zip(degrees, counts, _zonal(cos, d), strict=True):
             rest -= terms.mul_(count * zonal)
         for part, terms in enumerate([*degrees, rest]):
@@ -65,12 +87,7 @@ def split(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Split:
             squares[:, part] += widen(norm(terms)).square().sum(1)
     # K̄ is far larger than the rest, so it is taken off in the wide type, in linear time.
     scores[..., 2] -= grid.row_sums(tables[0])
-
-    # A row counts toward a direction as much as the kernel can tell directions apart at its radius.
-    weights = [((grid.basis @ t * grid.basis).sum(-1)).clamp(min=0).sqrt() for t in tables[1:]]
-    offset = directions((weights[0][..., None] * u).sum(1))
-    noise = (2 * squares).sqrt() / (n * (n - 1))
-    return Split(scores / (n - 1), noise, offset, *_axes(u, weights[1].to(z.dtype)))
+    return scores / (n - 1), squares
 
 
 def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
@@ -80,9 +97,15 @@ def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
 
 def _axes(u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The principal axes of weighted directions, sorted by how far their spread is from 1."""
-    singular, axes = right_svd(weights.sqrt()[..., None] * u)
-    total = singular.square().sum(-1, keepdim=True)
-    spread = torch.where(total > 0, u.shape[-1] * singular.square() / total, 1)
+    weighted = weights.sqrt()[..., None] * u
+    if u.shape[1] > 4 * u.shape[2]:  # quicker
+        moments, axes = eigh(widen(weighted.mT @ weighted))
+        moments, axes = moments.flip(-1).clamp(min=0), axes.mT.flip(-2)
+    else:
+        singular, axes = right_svd(weighted)
+        moments = singular.square()
+    total = moments.sum(-1, keepdim=True)
+    spread = torch.where(total > 0, u.shape[-1] * moments / total, 1)
     order = (spread - 1).abs().argsort(descending=True, stable=True)
     axes = axes.take_along_dim(order[..., None], 1)
     leading = axes.gather(-1, axes.abs().argmax(-1, keepdim=True))

@@ -27,7 +27,7 @@ CLEAR = 4.0  # a part this many times its noise from zero is no accident
 
 
 def gather_evidence(
-    z: Tensor, zscores: Tensor, options: Options, seeds: Seeds
+    z: Tensor, zscores: Tensor, options: Options, block: int, seeds: Seeds
 ) -> dict[str, Tensor]:
     """Named tensors `(m, ...)` for observations `(m, n, d)` whose parts of ζ have `zscores`.
 
@@ -41,7 +41,7 @@ def gather_evidence(
     centered |= isinstance(options.center, str)
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
-    plain = choose_route(Options.of(method="swap"), Size.of(rows))
+    plain = choose_route(Options.of(method="swap", block_size=block), Size.of(rows))
     outcomes = test_sets(rows, None, plain, seeds, ignore)
     test = assemble(outcomes, rows.shape, plain, Ranks())
     offset, spread, axes, finer = test.causes().values()

@@ -46,7 +46,8 @@ def scatter(pieces: Callable[[], Iterable[Tensor]], n: int) -> Scatter:
         raw = gram + n * mean.mT * mean
     else:
         x = torch.cat(kept, 1)
-        gram, raw = x @ x.mT, (x + mean) @ (x + mean).mT
+        gram, cross = x @ x.mT, x @ mean.mT
+        raw = gram + cross + cross.mT + mean @ mean.mT
     cosine = (lean.square().sum(-1) - count) / (count * (count - 1)).clamp(min=1)
     return Scatter(gram, raw, fourth, cosine)
 

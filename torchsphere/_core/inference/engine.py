@@ -1,5 +1,6 @@
 """A test from end to end: check, center, choose bandwidths, resample, a few data sets at a time."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,10 +18,11 @@ from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.validation import Survey, require_finite, validate
 from ..kernel.harmonics import PARTS
+from .first_look import UndecidedError, after_a_look, at_the_floor
 from .options import Options
 from .preparation import fit_options, observations
 from .pvalue import Estimate, Ranking
-from .refit.test import fitted_test
+from .refit.test import fit, fitted_test
 from .result import SymmetryResult, assemble
 from .rotation.test import rotation_test
 from .route import Route, Size, choose_route
@@ -32,7 +34,13 @@ _METHODS = {"swap": swap_test, "rotation": rotation_test}
 
 
 def run_test(
-    rows: Rows, augmented: Rows | None, options: Options, seeds: Seeds, ranks: Ranks, progress: bool
+    rows: Rows,
+    augmented: Rows | None,
+    options: Options,
+    seeds: Seeds,
+    ranks: Ranks,
+    progress: bool,
+    simulated: int | None = None,
 ) -> SymmetryResult:
     """Test every data set of `rows`, or with several ranks the one that they hold together."""
     seeds = _agree(options, seeds, augmented, ranks)
@@ -40,13 +48,25 @@ def run_test(
     augmented = None if augmented is None else augmented.joined(ranks)
     progress = progress and ranks.rank == 0
     with ranks.together():
-        route = choose_route(fit_options(options, rows), Size.of(rows), twins=augmented is not None)
-        survey = _check(rows, augmented, route, progress)
+        options, twins = fit_options(options, rows), augmented is not None
+        route = choose_route(options, Size.of(rows), twins=twins, simulated=simulated)
+        _check(rows, augmented, route)
+        if not simulated:
+            warn_of_cost(route.first_look or route, rows)
+        survey = _survey(rows, augmented, route, progress)
     caveat = warn_if_fitted(find_fitted(ranks.sum(survey.sums), rows.n, rows.d), options)
 
-    with full_precision(rows.device), progress_bar("testing", progress) as advance:
-        outcomes = test_sets(rows, augmented, route, seeds, advance)
-        return assemble(outcomes, rows.shape, route, ranks, caveat)
+    def run(route: Route, seeds: Seeds, label: str) -> SymmetryResult:
+        with full_precision(rows.device), progress_bar(label, progress) as advance:
+            outcomes = test_sets(rows, augmented, route, seeds, advance)
+            return assemble(outcomes, rows.shape, route, ranks, caveat)
+
+    if route.first_look is not None:
+        with contextlib.suppress(UndecidedError):
+            return run(route.first_look, seeds.branch("look"), "a first look")
+        if not simulated:
+            warn_of_cost(route, rows)
+    return run(route, seeds, "testing")
 
 
 def test_sets(
@@ -58,7 +78,9 @@ def test_sets(
         which = slice(start, start + step)
         part, twins = rows.sets(which), None if augmented is None else augmented.sets(which)
         report = share_of(advance, part.m / rows.m)
-        yield _test(part, twins, route.for_sets(which), seeds.branch(start), report)
+        own = seeds.branch(start)
+        estimate, ranking = _test(part, twins, route.for_sets(which), own, report)
+        yield estimate, after_a_look(ranking, route, own) if route.first_look else ranking
 
 
 def _held(rows: Rows, route: Route) -> int:
@@ -68,22 +90,42 @@ def _held(rows: Rows, route: Route) -> int:
     kernels = len(options.bandwidth) * max(options.n_resamples, folded)
     features = sum(PARTS[name].size(rows.d) for name in featured_parts(route, rows.d))
     moments = min(rows.n, OMNIBUS_SIGNS) * features
-    return max(footprint(block, rows), rows.n, kernels // 2, moments // 2)
+    pool = route.pool * max(route.pool, rows.d)
+    return max(footprint(block, rows), rows.n, kernels // 2, moments // 2, pool)
 
 
 def _test(
     rows: Rows, twins: Rows | None, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Estimate, Ranking]:
-    if route.estimate is not None:
-        ranking, residuals = fitted_test(rows, route, seeds, advance)
-        rows = Rows.of(residuals) if route.options.elliptical else rows
-        return _test(rows, None, route.estimate, seeds, ignore)[0], ranking
+    if route.refits:
+        return _refitted(rows, route, seeds, advance)
     sample, bank = observations(rows, route, seeds)
-    return _METHODS[route.method](replace(sample, augmented=twins), bank, route, seeds, advance)
+    sample = replace(sample, augmented=twins)
+    estimate, ranking = _METHODS[route.method](sample, bank, route, seeds, advance)
+    return estimate, at_the_floor(ranking, route, rows.ranks) if route.is_look else ranking
 
 
-def _check(rows: Rows, augmented: Rows | None, route: Route, progress: bool) -> Survey:
-    """Check the route against the data, cheapest checks first."""
+def _refitted(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple[Estimate, Ranking]:
+    """The p-value from refits, and then ζ̂ about the fitted center, or of the whitened rows."""
+    assert route.estimate is not None
+    try:
+        ranking, residuals = fitted_test(rows, route, seeds, advance)
+    except ValueError:
+        if route.is_look:  # so few rows may have no shape, where all of them have one
+            raise UndecidedError from None
+        raise
+    if route.is_look:
+        ranking = at_the_floor(ranking, route, rows.ranks)
+    if route.options.elliptical:
+        if route.is_look:
+            residuals = fit(rows, route.estimate.n, route.options, seeds)
+        rows = Rows.of(residuals)
+    estimate = _test(rows, None, route.estimate, seeds, ignore)[0]
+    return estimate, ranking._replace(rank=rows.d)
+
+
+def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:
+    """Check the route against the data's shape."""
     options = route.options
     options.check_twins(augmented)
     if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):
@@ -98,8 +140,10 @@ def _check(rows: Rows, augmented: Rows | None, route: Route, progress: bool) -> 
             f"limit of {MAX_RESULT_NUMBERS:,} resamples in one result: "
             "test fewer data sets in a call"
         )
-    warn_of_cost(route, rows)
-    survey = validate(rows, options.center, progress=progress)
+
+
+def _survey(rows: Rows, augmented: Rows | None, route: Route, progress: bool) -> Survey:
+    survey = validate(rows, route.options.center, progress=progress)
     if augmented is not None:
         require_finite(augmented)
     warn_of_repeats(survey.repeats)

@@ -83,10 +83,11 @@ class Options:
                 f"center='differences' could never reject {self.symmetry.name} symmetry: "
                 "pass the center as a vector, or estimate it with center='median'"
             )
-        if self.method != "rotation" and self.stop_after is not None:
+        refits = self.method == "auto" and (self.elliptical or self.estimates_center)
+        if self.method != "rotation" and self.stop_after is not None and not refits:
             raise ValueError(
-                "stop_after applies to method='rotation': the swap test gets all its resamples "
-                "from one matrix product"
+                "stop_after applies to method='rotation' and to a fitted center or shape: the swap "
+                "test gets all its resamples from one matrix product"
             )
         if self.method == "rotation" and self.fold_size != FOLD_SIZE:
             raise ValueError("fold_size applies to method='swap': the rotation test has no fold")

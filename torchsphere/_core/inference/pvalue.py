@@ -29,7 +29,8 @@ class Estimate(NamedTuple):
 class Ranking(NamedTuple):
     """Where the observed statistic stands among the resamples, for m data sets.
 
-    `n_tested` and `rank` are given if not all rows or dimensions may have been used.
+    `rank` is given if the rows were tested in their span. `charged` is how many steps of the
+    p-value pay for a first look.
     """
 
     pvalue: Tensor
@@ -38,8 +39,8 @@ class Ranking(NamedTuple):
     n_resamples: Tensor
     parts: dict[str, Tensor]
     exhaustive: bool
-    n_tested: int | None = None
     rank: int | None = None
+    charged: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -95,27 +96,39 @@ class Statistic:
     def rank(
         self, null: Tensor, *, exhaustive: bool = False, stop_after: int | None = None
     ) -> Ranking:
-        """Rank the statistic in `null`, which holds the observed one too if it is exhaustive."""
-        reaches = null >= self.value
-        drawn = torch.full((len(null),), null.shape[-1], device=null.device)
-        extra = 0 if exhaustive else 1
-        reached, among = reaches.sum(-1) + extra, drawn + extra
-        if stop_after is not None:  # Besag and Clifford (1991)
-            hits = reaches.cumsum(-1)
-            stopped = hits[:, -1] >= stop_after
-            drawn = torch.where(stopped, (hits < stop_after).sum(-1) + 1, drawn)
-            reached, among = reached.masked_fill(stopped, stop_after), drawn + ~stopped
-            unused = torch.arange(null.shape[-1], device=null.device) >= drawn[:, None]
-            null = null.masked_fill(unused, torch.nan)
+        """Where the statistic stands in `null`, with the largest z-score of each part."""
         parts: dict[str, Tensor] = {}
         for name, zscore in zip(self.parts, self.zscore.unbind(-1), strict=False):
             parts[name] = zscore.maximum(parts[name]) if name in parts else zscore
-        return Ranking(widen(reached) / among, self.value[:, 0], null, drawn, parts, exhaustive)
+        return rank(self.value[:, 0], null, parts, exhaustive=exhaustive, stop_after=stop_after)
 
     def estimate(self, standard_error: Tensor, sigma: Tensor) -> Estimate:
         """The estimate, if these sums are ζ̂."""
         zeta, error, sigma = (t.to(self.dtype) for t in (self.observed, standard_error, sigma))
         return Estimate(zeta, self.zscore, error, sigma)
+
+
+def rank(
+    value: Tensor,
+    null: Tensor,
+    parts: dict[str, Tensor],
+    *,
+    exhaustive: bool = False,
+    stop_after: int | None = None,
+) -> Ranking:
+    """Rank `value` in `null`, which holds the observed one too if it is exhaustive."""
+    reaches = null >= value[:, None]
+    drawn = torch.full((len(null),), null.shape[-1], device=null.device)
+    extra = 0 if exhaustive else 1
+    reached, among = reaches.sum(-1) + extra, drawn + extra
+    if stop_after is not None:  # Besag and Clifford (1991)
+        hits = reaches.cumsum(-1)
+        stopped = hits[:, -1] >= stop_after
+        drawn = torch.where(stopped, (hits < stop_after).sum(-1) + 1, drawn)
+        reached, among = reached.masked_fill(stopped, stop_after), drawn + ~stopped
+        unused = torch.arange(null.shape[-1], device=null.device) >= drawn[:, None]
+        null = null.masked_fill(unused, torch.nan)
+    return Ranking(widen(reached) / among, value, null, drawn, parts, exhaustive)
 
 
 def joined(first: Tensor, second: Tensor) -> Tensor:

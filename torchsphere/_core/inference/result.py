@@ -52,7 +52,9 @@ class SymmetryResult:
             or the rows were centered or whitened by their own moments.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
             "finer", less those that do not apply. They level off near 12. Empty for "zeta".
-        n_tested: the rows that the p-value rests on: `n`, unless refitting all would take too long.
+        n_tested: the rows that the p-value rests on: `n`, unless only some were refitted.
+        first_look: whether a cheap test was enough, so that the full one did not run.
+        rests_on: in words, the rows and pairs that the p-value rests on.
         rank: the dimensions tested: `d`, or for elliptical symmetry those that the rows span.
     """
 
@@ -73,6 +75,9 @@ class SymmetryResult:
     parts: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
     n_tested: int = field(default=0, kw_only=True)
     rank: int = field(default=0, kw_only=True)
+    first_look: bool = field(default=False, kw_only=True)
+    rests_on: str = field(default="", kw_only=True)
+    _charged: Tensor | None = field(default=None, kw_only=True)
     _caveat: str = field(default="", kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -98,6 +103,8 @@ class SymmetryResult:
         if not self._exhaustive:
             values, count = torch.cat([values, self.statistic[..., None]], -1), count + 1
         above = (count.to(self.pvalue.dtype) * alpha + 1e-9).floor().long()
+        if self._charged is not None:  # for a first look
+            above = (above - self._charged).clamp(min=0)
         index = (count - 1 - above).clamp(min=0)
         return values.sort().values.gather(-1, index[..., None])[..., 0]
 
@@ -117,7 +124,11 @@ class SymmetryResult:
         title = f"{self.symmetry.capitalize()} symmetry, {self.method} test: "
         title += f"{self.n:,} rows in {self.d:,} dimensions"
         lines = self._describe_batch() if self.pvalue.ndim else self._describe_one()
-        if 0 < self.n_tested < self.n:
+        if self.first_look:
+            lines.append(f"A first look was enough: {self.rests_on}.")
+        elif self._charged is not None:
+            lines.append(f"A first look was not enough, so this rests on {self.rests_on}.")
+        elif 0 < self.n_tested < self.n:
             lines.append(f"To bound the time, {self.n_tested:,} random rows were tested.")
         if 0 < self.rank < self.d:
             lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
@@ -149,6 +160,8 @@ class SymmetryResult:
     def _describe_one(self) -> list[str]:
         count = int(self.n_resamples)
         source = f"all {count:,} swaps" if self._exhaustive else f"{count:,} resamples"
+        if self.pvalue > 0.05 and count < len(self.null_distribution):
+            source += ", which were enough to tell"
         table = torch.stack([self.bandwidth, self.zeta, self.standard_error, self.zscore], -1)
         return [
             f"p-value {float(self.pvalue):.3g}, from {source}",
@@ -177,8 +190,10 @@ def assemble(
     spans: set[int] = set()
     for estimate, ranking in outcomes:
         found = estimate._asdict() | ranking._asdict()
-        parts, exhaustive, n_tested = map(found.pop, ("parts", "exhaustive", "n_tested"))
-        spans.add(found.pop("rank") or d)
+        found["_charged"] = found.pop("charged")
+        found = {name: value for name, value in found.items() if value is not None}
+        parts, exhaustive = map(found.pop, ("parts", "exhaustive"))
+        spans.add(found.pop("rank", d))
         require_one_rank(spans)
         for name, values in (found | parts).items():
             values = ranks.first(values)
@@ -198,7 +213,9 @@ def assemble(
         method="swap" if route.method in ("swap", "symmetrise") else "rotation",
         symmetry=options.symmetry.name,
         exact=not (options.estimates_center or caveat),
-        n_tested=n_tested or n,
+        n_tested=route.n_tested,
+        first_look=route.is_look,
+        rests_on=str(route),
         rank=spans.pop(),
         _caveat=caveat or (_ABOUT_ESTIMATE[route.refits] if options.estimates_center else ""),
         _exhaustive=exhaustive,

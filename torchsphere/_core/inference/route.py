@@ -7,21 +7,27 @@ from typing import Literal, NamedTuple
 from ..data.rows import Rows
 from ..kernel.harmonics import PARTS
 from ..kernel.symmetries import SYMMETRIES
+from . import cost
 from .options import Options
 
 Method = Literal["swap", "rotation", "refit", "symmetrise"]
 
-# Costs are counted in flops, so that a seed takes one route on every CPU.
-REFIT_BUDGET = 3.6e12  # for 999 resamples: about half a minute on two cores
-_ACCELERATION = 100
-_KERNEL_VALUE = 100  # beside the matrix product
-_REFIT_PAIR = 130  # the five kernels of a cosine
-_REFIT_NUMBER = 700  # drawing a coordinate, and its share in fitting the center
-_SHAPE_STEPS = 3
-
+REFIT_BUDGET = 30 * cost.SECOND  # for a call, with the usual number of resamples
 _USUAL_RESAMPLES, _FEWEST_RESAMPLES = 999, 199
 _FEWEST_REFITTED = 256
+_VERDICT_AT, _FEWEST_HITS = 0.05, 10  # for stopping early
 ROWS_FOR_SKEW = 512
+
+SLOW = 1.5 * cost.SECOND  # a test that takes longer gets a first look,
+LOOK_SAVES = 4  # if that is so many times quicker
+LOOK_BLOCK = 512
+LOOK_ROWS = {"center": 96, "shape": 400}  # at least, and more if they fit in the next
+LOOK_BUDGET = 0.3 * cost.SECOND
+LOOK_DIMENSIONS = 48  # for a shape
+_LOOK_SIGNS = 64  # fewer could not reach the floor
+
+_POOL_TIMES, _POOL_MOST = 16, 4096
+_POOL_DIMENSIONS = 512  # with fewer, fresh directions are cheap enough
 
 
 class Size(NamedTuple):
@@ -38,7 +44,7 @@ class Size(NamedTuple):
 
     @property
     def speed(self) -> int:
-        return _ACCELERATION if self.accelerated else 1
+        return cost.ACCELERATION if self.accelerated else 1
 
 
 @dataclass(frozen=True)
@@ -51,7 +57,11 @@ class Route:
         omnibus: whether the statistic is that, or else ζ̂.
         n: the observations that the p-value rests on.
         block: how many of them are compared with each other.
+        stop_after: the number of resamples that reach the statistic, at which to stop.
+        projection: if given, the rows are projected on this many random directions.
         estimate: what gives ζ̂, if the method itself does not.
+        first_look: a cheap test to try first.
+        is_look: whether this is one.
     """
 
     options: Options
@@ -62,7 +72,10 @@ class Route:
     block: int
     n_resamples: int
     stop_after: int | None = None
+    projection: int | None = None
     estimate: "Route | None" = None
+    first_look: "Route | None" = None
+    is_look: bool = False
 
     @property
     def refits(self) -> bool:
@@ -81,14 +94,43 @@ class Route:
         return tuple(name for name in PARTS if self.omnibus and not void.get(name))
 
     @property
+    def pool(self) -> int:
+        """The size of the pool that a rotation test takes its directions from, or 0 for none."""
+        size, d = _POOL_TIMES * self.n, self.size.d
+        fresh = self.n_resamples * cost.rotation(self.n, self.n, d, 0, True)
+        fits = self.block == self.n and size <= _POOL_MOST and d >= _POOL_DIMENSIONS
+        wanted = self.method == "rotation" and self.omnibus and 2 * cost.pool(size, d) < fresh
+        return size if fits and wanted else 0
+
+    @property
     def flops(self) -> float:
-        """For one data set."""
-        pairs, d = self.n * self.block, self.size.d
-        values = _KERNEL_VALUE * len(self.options.bandwidth)
+        """For one data set, if it does not stop early. A first look comes on top."""
+        n, d, k, shape = self.n, self.size.d, len(self.options.bandwidth), self.options.elliptical
+        if self.pool:
+            return cost.pool(self.pool, d) + self.n_resamples * cost.rotation(n, n, 0, k, True)
         if self.method == "rotation":
-            product = 4 * d if self.omnibus else 2 * min(self.block, d)
-            return self.n_resamples * pairs * (product + values) / 2
-        return 2 * pairs * (2 * d + values)
+            return self.n_resamples * cost.rotation(n, self.block, d, k, self.omnibus)
+        if self.estimate is None:
+            return cost.swap(n, self.block, d, k)
+        zeta = self.estimate.flops + shape * cost.first_shape(self.estimate.n, d)
+        if self.method == "refit":
+            return zeta + self.n_resamples * cost.refit(n, self.projection or d, shape)
+        skew = self.n_resamples * cost.refit(min(n, ROWS_FOR_SKEW), d, False)
+        return zeta + skew + cost.swap(n, self.block, d, k)
+
+    @property
+    def n_tested(self) -> int:
+        """The rows that the p-value rests on."""
+        all_of_them = self.n == self.options.tested(self.size.n)
+        return self.size.n if all_of_them else self.n * (1 + self.options.differences)
+
+    def __str__(self) -> str:
+        rows = f"{self.n_tested:,} {'random ' * (self.n_tested < self.size.n)}rows"
+        if self.projection:
+            return f"{rows}, projected on {self.projection} random directions"
+        if self.block < self.n:
+            return f"{rows} in random blocks of {self.block:,}"
+        return f"all pairs of {rows}"
 
     def for_sets(self, which: slice) -> "Route":
         """The route for some of the data sets of a flat batch."""
@@ -96,8 +138,25 @@ class Route:
         return replace(self, options=self.options.for_sets(which), estimate=estimate)
 
 
-def choose_route(options: Options, size: Size, *, twins: bool = False) -> Route:
-    """The test for these options, if the caller gave `twins` or not."""
+def choose_route(
+    options: Options, size: Size, *, twins: bool = False, simulated: int | None = None
+) -> Route:
+    """The test for these options and this size, with or without `twins` from the caller.
+
+    The data sets of a call share one budget. If they are among so many `simulated` ones, each keeps
+    the method and the rows that it would have alone, and they share only the resamples.
+    """
+    sets = simulated or size.sets
+    route = _full_test(options, size, twins, 1 if simulated else sets, sets)
+    slow = sets * route.flops > SLOW * size.speed
+    if not (slow and route.omnibus and options.method == "auto"):
+        return route
+    look = _first_look(route)
+    worth_it = LOOK_SAVES * look.flops <= route.flops and options.fold_size >= _LOOK_SIGNS
+    return replace(route, first_look=look) if worth_it else route
+
+
+def _full_test(options: Options, size: Size, twins: bool, sharing: int, sets: int) -> Route:
     n, d = options.tested(size.n), size.d
     # An estimated center has a calibrated test for two symmetries only.
     calibrated = options.elliptical or options.symmetry.name == "spherical"
@@ -113,13 +172,41 @@ def choose_route(options: Options, size: Size, *, twins: bool = False) -> Route:
     many = n >= max(100, 10 * d) and not options.elliptical
     if twins or (options.method == "swap" and not many):  # as the paper does
         return replace(plain, omnibus=False)
-    budget = REFIT_BUDGET * size.speed
-    dear = block < n or _USUAL_RESAMPLES * _refit_flops(n, d, options) > budget
+    budget, shape, count = REFIT_BUDGET * size.speed, options.elliptical, options.n_resamples
+    dear = block < n or _USUAL_RESAMPLES * cost.refit(n, d, shape) > budget / sharing
     if options.method == "swap" or (options.method == "auto" and many and dear):
-        return replace(plain, method="symmetrise", estimate=_zeta_alone(plain, n))
-    used, count = _affordable(n, d, options, budget)
-    estimate = _zeta_alone(plain, used)
-    return replace(plain, method="refit", n=used, block=used, n_resamples=count, estimate=estimate)
+        route, refitted = replace(plain, method="symmetrise"), min(n, ROWS_FOR_SKEW)
+    else:  # resamples are cut first, which costs less power than rows
+        fewest = fewest_for_a_shape(d) if shape else _FEWEST_REFITTED
+        refitted = _most_rows(fewest, n, d, shape, budget / sharing / _FEWEST_RESAMPLES)
+        route = replace(plain, method="refit", n=refitted, block=refitted)
+    share = budget / sets / (_USUAL_RESAMPLES * cost.refit(refitted, d, shape))
+    count = min(count, max(int(count * share), _FEWEST_RESAMPLES))
+    hits = options.stop_after or max(_FEWEST_HITS, int(_VERDICT_AT * count) + 1)
+    return replace(route, n_resamples=count, stop_after=hits, estimate=_zeta_alone(plain, route.n))
+
+
+def _first_look(full: Route) -> Route:
+    """Real embeddings are rejected by few rows, or by few of their pairs."""
+    count = max(full.options.n_resamples, _USUAL_RESAMPLES)
+    look = replace(full, n_resamples=count, is_look=True)
+    if full.estimate is None:
+        return _in_blocks(look)
+    shape, d = full.options.elliptical, full.size.d
+    # A fixed linear image of an elliptical law is elliptical.
+    projection = LOOK_DIMENSIONS if shape and d > LOOK_DIMENSIONS else None
+    fewest, each = LOOK_ROWS["shape" if shape else "center"], LOOK_BUDGET / _USUAL_RESAMPLES
+    n = _most_rows(fewest, full.n, projection or d, shape, each)
+    estimate = full.estimate
+    if estimate.flops > SLOW * full.size.speed / LOOK_SAVES:
+        estimate = _in_blocks(estimate)
+    return replace(
+        look, method="refit", n=n, block=n, stop_after=1, projection=projection, estimate=estimate
+    )
+
+
+def _in_blocks(route: Route) -> Route:
+    return replace(route, block=min(route.block, LOOK_BLOCK))
 
 
 def fewest_for_a_shape(d: int) -> int:
@@ -131,22 +218,11 @@ def _zeta_alone(plain: Route, fitted: int) -> Route:
     route = replace(plain, omnibus=False, n_resamples=1, stop_after=None)
     if not plain.options.elliptical:
         return route
-    options = replace(plain.options, symmetry=SYMMETRIES["spherical"], center=None)
+    options = replace(plain.options, symmetry=SYMMETRIES["spherical"], center=None, stop_after=None)
     return replace(route, options=options, n=fitted, block=min(plain.block, fitted))
 
 
-def _affordable(n: int, d: int, options: Options, budget: float) -> tuple[int, int]:
-    """The observations and resamples to use. Resamples go first, which costs less power."""
-    sizes = range(min(n, fewest_for_a_shape(d) if options.elliptical else _FEWEST_REFITTED), n + 1)
-    fit = bisect.bisect(
-        sizes, budget / _FEWEST_RESAMPLES, key=lambda n: _refit_flops(n, d, options)
-    )
-    used, wanted = sizes[max(0, fit - 1)], options.n_resamples
-    count = int(wanted * budget / (_USUAL_RESAMPLES * _refit_flops(used, d, options)))
-    return used, min(wanted, max(count, _FEWEST_RESAMPLES))
-
-
-def _refit_flops(n: int, d: int, options: Options) -> float:
-    """One resample: half of the pairs' products and a little, the rows, and the shape."""
-    shape = _SHAPE_STEPS * 4 * n * d * d if options.elliptical else 0
-    return n * n * (1.1 * d + _REFIT_PAIR) + _REFIT_NUMBER * n * d + shape
+def _most_rows(fewest: int, n: int, d: int, shape: bool, flops: float) -> int:
+    """How many of `n` rows a resample can refit at this cost, but no fewer than `fewest`."""
+    sizes = range(min(n, fewest), n + 1)
+    return sizes[max(0, bisect.bisect(sizes, flops, key=lambda n: cost.refit(n, d, shape)) - 1)]

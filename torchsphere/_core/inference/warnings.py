@@ -12,14 +12,13 @@ from ..kernel.bandwidth import median_radius
 from ..kernel.bank import KernelBank
 from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
+from . import cost
 from .options import Options
-from .route import Route
+from .route import LOOK_BLOCK, Route
 
 _ALPHA = 0.05
 _MANY_REPEATS = 0.1
-_LONG_EXPLANATION = 2**15
-_LONG_FLOPS = {"cpu": 3e13}  # minutes on a few cores
-_LONG_FLOPS_ACCELERATED = 3e15
+_LONG = 30  # seconds
 
 
 def warn_of_options(route: Route, n: int) -> None:
@@ -70,22 +69,34 @@ def warn_if_fitted(fitted: Fitted, options: Options) -> str:
 
 
 def warn_of_cost(route: Route, rows: Rows) -> None:
-    """Say at once if the test will take very long, and what would shorten it."""
-    options = route.options
-    if options.elliptical:  # it takes only the rows that it can afford
-        return
-    route = route.estimate or route
-    n, flops = route.n, route.flops
-    long = _LONG_FLOPS.get(rows.device.type, _LONG_FLOPS_ACCELERATED) * rows.ranks.size
-    fuse = "" if options.compile else " compile=True (--compile) can save some of that time."
-    if route.block == n and flops > long:
-        other = ", or method='swap'" if options.method == "rotation" else ""
-        warn(
-            f"all pairs of {n:,} rows take about {flops:.0e} flops, which will be very slow. "
-            f"For time linear in the rows, pass block_size=512 (--block-size 512){other}.{fuse}"
-        )
-    elif fuse and rows.m * flops > long:
-        warn(f"this takes about {rows.m * flops:.0e} flops, which will be slow.{fuse}")
+    """Say at once if the test will take long, and what would shorten it."""
+    options, fixes = route.options, []
+    if rows.m > 1:
+        fixes.append("test fewer data sets")
+    if (route.estimate or route).block > 2 * LOOK_BLOCK and not options.elliptical:
+        fixes.append("pass block_size=512 (--block-size 512), for time linear in the rows")
+    if options.method != "auto" and route.omnibus:
+        fixes.append("leave method at 'auto'")
+    elif route.method == "rotation":
+        fixes.append("pass method='swap'")
+    if route.method != "swap":
+        fixes.append("ask for fewer resamples")
+    elif not options.compile:
+        fixes.append("pass compile=True (--compile)")
+    slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
+    if slower > 1:
+        fixes.append("use float32 (--dtype float32)")
+    flops = rows.m * route.flops * slower / rows.ranks.size
+    warn_if_long(f"the test of {route}", flops / route.size.speed, ", or ".join(fixes))
+
+
+def warn_if_long(work: str, flops: float, fix: str) -> None:
+    seconds = flops / cost.SECOND
+    if seconds > _LONG * 1.25:  # the refits' own budget is no reason to warn
+        units = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
+        size, unit = next(unit for unit in units if seconds >= 2 * unit[0])
+        time = f"{seconds / size:,.0f} {unit}"
+        warn(f"{work} will be slow: up to about {time} on a small machine. To be quicker, {fix}")
 
 
 def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torch.dtype) -> None:
@@ -120,9 +131,3 @@ def warn_of_repeats(share: float) -> None:
             "observations and can cause a rejection on their own: drop them unless the data are "
             "truly discrete"
         )
-
-
-def warn_of_long_explanation(n: int) -> None:
-    """An explanation always compares all pairs."""
-    if n > _LONG_EXPLANATION:
-        warn(f"explaining all pairs of {n:,} rows will be slow: a sample tells the same")

@@ -16,6 +16,7 @@ from ..base.distributed import Ranks
 from ..base.numerics import norm, widen
 from ..base.workspace import panel_rows
 from .bands import zero_own_pairs
+from .products import inner_products
 from .tiles import products
 
 
@@ -49,6 +50,10 @@ class Part(ABC):
         """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the wide type."""
 
     @abstractmethod
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        """The kernel between directions `(n, d)`. Their cosines may save work."""
+
+    @abstractmethod
     def add(self, moments: Moments, sides: Tensor) -> None:
         """Add directions and their twins, `(2, m, members, g, d)`."""
 
@@ -71,6 +76,9 @@ class _Coordinatewise(Part):
         ]
         return torch.stack(terms).sum(0)
 
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        return torch.stack([inner_products(phi, phi, None) for phi in self.features(u)]).sum(0)
+
     def add(self, moments: Moments, sides: Tensor) -> None:
         sums, lengths = zip(*((phi.sum(2), norm(phi)) for phi in self.features(sides)), strict=True)
         both = torch.cat(sums, -1)
@@ -90,6 +98,9 @@ class Offset(_Coordinatewise):
 
     def features(self, u: Tensor) -> Iterator[Tensor]:
         yield u
+
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        return inner_products(u, u, None) if cosines is None else cosines
 
 
 class Axes(_Coordinatewise):
@@ -125,6 +136,9 @@ class Spread(Part):
             return widen(norm(gram)).square().sum(-1) - count * (count - 1) / d
         diagonal -= diagonal.mean(-1, keepdim=True)
         return widen(norm(gram)).square().sum(-1) - count * (1 - 1 / d)
+
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        return PARTS["offset"].matrix(u, cosines).square() - 1 / u.shape[-1]
 
     def add(self, moments: Moments, sides: Tensor) -> None:
         # uuᵀ − vvᵀ is the symmetric part of (u − v)(u + v)ᵀ, which takes one product.

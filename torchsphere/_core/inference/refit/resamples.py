@@ -5,21 +5,23 @@ resample draws directions anew at the fitted radii and repeats the whole fit. On
 scored, since the fitted radii are not quite the true ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ...base.distributed import Ranks
 from ...base.numerics import norm, unit_rows, widen
-from ...base.progress import Advance
+from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
 from ...base.workspace import fitting, panel_rows
 from ...data.standardise import Model
 from ...kernel.harmonics import PARTS, zonal_sums
 from ...kernel.symmetries import gaussian_like, with_radii
-from ..pvalue import FINER, Statistic
+from ..pvalue import FINER, Ranking, Statistic
+from ..route import Route
 
+_FIRST_ROUND = 32  # enough to standardise by
 _TIE = 1e-4  # of a null standard deviation
 
 
@@ -27,36 +29,82 @@ def refit_test(
     residuals: Tensor,
     model: Model,
     kernels: Sequence[str],
+    route: Route,
+    ranks: Ranks,
+    seeds: Seeds,
+    advance: Advance,
+    join: Callable[[Statistic, Tensor], Ranking] | None = None,
+) -> Ranking:
+    """Rank residuals `(m, n, d)` in the working type. `join` may rank other parts with them.
+
+    Resamples come in rounds, until `route.stop_after` of them have reached a data set's statistic.
+    """
+    m, total, enough = len(residuals), route.n_resamples, route.stop_after or route.n_resamples + 1
+    observed = ranks.first(_kernel_sums(residuals, kernels))
+    sums = observed.new_full((m, len(kernels), 1 + total), torch.nan)
+    sums[..., 0] = observed
+    r = norm(residuals)
+    # Tyler's estimator sees directions only, so without a center to fit the radii do not matter.
+    r = r if model.center else r.sign()
+    active, done, count = torch.arange(m, device=r.device), 0, max(enough, _FIRST_ROUND)
+    while True:
+        count = min(count, total - done)
+        report = share_of(advance, count / total)
+        drawn = _redraw(
+            r[active], residuals.shape[2], model, kernels, count, ranks, seeds.branch(done), report
+        )
+        sums[active, :, 1 + done : 1 + done + count] = drawn
+        done += count
+        statistic, null = _standardised(sums, kernels, r.dtype)
+        ranking = join(statistic, null) if join else statistic.rank(null, stop_after=enough)
+        hits = ranks.first((ranking.null_distribution >= ranking.statistic[:, None]).sum(-1))
+        active = active[hits[active] < enough]
+        if done == total or not len(active):
+            return ranking
+        most = int(hits[active].max())  # go about as far as that set still needs
+        count = min(2 * done, max(_FIRST_ROUND // 2, (enough - most) * done // (most + 1)))
+
+
+def _redraw(
+    r: Tensor,
+    d: int,
+    model: Model,
+    kernels: Sequence[str],
     count: int,
     ranks: Ranks,
     seeds: Seeds,
     advance: Advance,
-) -> tuple[Statistic, Tensor]:
-    """The statistic of residuals `(m, n, d)` in the working type, and `count` resamples of it."""
-    m, n, d = residuals.shape
-    r = norm(residuals)
-    # Tyler's estimator sees directions only, so without a center to fit the radii do not matter.
-    r = r if model.center else r.sign()
+) -> Tensor:
+    """The kernels' sums `(m, kernels, count)` for fresh directions at the radii, fitted again."""
+    m, n = r.shape
     sums = widen(r.new_zeros(m * count, len(kernels)))
     step = fitting(max(4 * n * d, 2 * panel_rows(n, 1, r.device) ** 2), r.device)
     for job, start in enumerate(range(0, m * count, step)):
         sets = torch.arange(start, min(start + step, m * count), device=r.device) // count
         if ranks.owns(job):
             generator = seeds.generator("refits", r.device, job)
-            x = with_radii(r[sets], gaussian_like(residuals[:1].expand(len(sets), n, d), generator))
+            x = with_radii(r[sets], gaussian_like(r[sets, :, None].expand(-1, -1, d), generator))
             sums[start : start + step] = _kernel_sums(model.residuals(x), kernels)
         advance(len(sets) / (m * count))
+    return ranks.sum(sums).view(m, count, -1).mT
 
-    # The observed value is one among the resamples, so that they stay exchangeable.
-    sums = torch.cat(
-        [_kernel_sums(residuals, kernels)[:, None], ranks.sum(sums).view(m, count, -1)], 1
-    ).mT
-    deviation, mean = torch.std_mean(sums, -1)
-    tolerance = _TIE * deviation + torch.finfo(r.dtype).eps * mean.abs()
-    sums = sums - mean[..., None]
+
+def _standardised(
+    sums: Tensor, kernels: Sequence[str], dtype: torch.dtype
+) -> tuple[Statistic, Tensor]:
+    """The statistic and its resamples, of which those that are NaN have not been drawn.
+
+    The observed sums, which come first, count among the others, so that all stay exchangeable.
+    """
+    drawn = ~sums[:, :1].isnan()
+    count = drawn.sum(-1)
+    mean = sums.nan_to_num(0).sum(-1) / count
+    sums = (sums - mean[..., None]).nan_to_num(0)
+    deviation = norm(sums) / (count - 1).to(sums.dtype).sqrt()
+    tolerance = _TIE * deviation + torch.finfo(dtype).eps * mean.abs()
     parts = tuple(name if name in PARTS else FINER for name in kernels)
-    statistic = Statistic(sums[..., 0], deviation, tolerance, parts, r.dtype)
-    return statistic, statistic.null(sums[..., 1:])
+    statistic = Statistic(sums[..., 0], deviation, tolerance, parts, dtype)
+    return statistic, statistic.null(sums[..., 1:]).where(drawn[:, 0, 1:], torch.nan)
 
 
 def _kernel_sums(x: Tensor, kernels: Sequence[str]) -> Tensor:

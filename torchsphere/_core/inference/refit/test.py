@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...base.numerics import in_units_of, radii, widen
-from ...base.progress import Advance, ignore
+from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
 from ...data.center import spatial_median
 from ...data.rows import Rows
@@ -15,8 +15,9 @@ from ...data.sample import Sample
 from ...data.standardise import Model, in_span, resolution_of
 from ...kernel.bandwidth import MULTI, RULES
 from ...kernel.bank import choose_bank
+from ...kernel.symmetries import gaussian_like
 from ..options import Options
-from ..pvalue import FINER, Ranking, joined
+from ..pvalue import FINER, Ranking, Statistic, joined, rank
 from ..route import ROWS_FOR_SKEW, Route, fewest_for_a_shape
 from ..swap.test import swap_test
 from .resamples import refit_test
@@ -30,22 +31,21 @@ class NoShapeError(ValueError):
 
 def fitted_test(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple[Ranking, Tensor]:
     """Rank the statistic among refitted resamples. Also return the residuals that were tested."""
-    # A symmetric law's mean is its spatial median, which keeps the level for all radii.
-    options, used, count = route.options, route.n, route.n_resamples
-    model = Model(options.estimates_center, options.elliptical)
+    options, model = route.options, model_of(route.options)
     if route.method == "symmetrise":
-        return _by_symmetrising(rows, model, route, seeds, advance)
-    residuals = _residuals(rows, used, model, options, seeds)
-    kernels = (*route.parts, *_FINER_KERNELS)
-    statistic, null = refit_test(residuals, model, kernels, count, rows.ranks, seeds, advance)
-    ranking = statistic.rank(null, stop_after=route.stop_after)
-    null = torch.nn.functional.pad(
-        ranking.null_distribution, (0, options.n_resamples - count), value=math.nan
-    )
-    n_tested = rows.n if used == options.tested(rows.n) else used * (1 + options.differences)
-    return ranking._replace(
-        null_distribution=null, n_tested=n_tested, rank=residuals.shape[-1]
-    ), residuals
+        ranking, residuals = _by_symmetrising(rows, model, route, seeds, advance)
+    else:
+        residuals = fit(rows, route.n, options, seeds, route.projection)
+        kernels = (*route.parts, *_FINER_KERNELS)
+        ranking = refit_test(residuals, model, kernels, route, rows.ranks, seeds, advance)
+    undrawn = (0, max(0, options.n_resamples - route.n_resamples))
+    null = torch.nn.functional.pad(ranking.null_distribution, undrawn, value=math.nan)
+    return ranking._replace(null_distribution=null), residuals
+
+
+def model_of(options: Options) -> Model:
+    """A symmetric law's mean is its spatial median, which keeps the level for all radii."""
+    return Model(options.estimates_center, options.elliptical)
 
 
 def _by_symmetrising(
@@ -58,24 +58,30 @@ def _by_symmetrising(
     sample = Sample.of(rows, "median", seeds, shuffle=True)
     sample = replace(sample, unit=True, alternate=True)
     lengths = widen(torch.ones(rows.m, 1, device=rows.device))
-    bank = choose_bank(route.options.kernel, MULTI, lengths, rows.d)
-    even = swap_test(sample, bank, route, seeds.branch("even"), advance)[1]
+    bank, half = choose_bank(route.options.kernel, MULTI, lengths, rows.d), share_of(advance, 0.5)
+    even = swap_test(sample, bank, route, seeds.branch("even"), half)[1]
 
-    residuals = _residuals(rows, min(rows.n, ROWS_FOR_SKEW), model, route.options, seeds)
-    count = even.null_distribution.shape[-1]
-    odd, null = refit_test(residuals, model, ["skew"], count, rows.ranks, seeds, ignore)
-    statistic = joined(even.statistic, odd.value[:, 0])
-    null = joined(even.null_distribution, null)
-    pvalue = widen((null >= statistic[:, None]).sum(-1) + 1) / (count + 1)
-    parts = even.parts | {FINER: even.parts[FINER].maximum(odd.zscore[:, 0])}
-    return Ranking(pvalue, statistic, null, even.n_resamples, parts, False), residuals
+    def join(odd: Statistic, null: Tensor) -> Ranking:
+        parts = even.parts | {FINER: even.parts[FINER].maximum(odd.zscore[:, 0])}
+        value, null = joined(even.statistic, odd.value[:, 0]), joined(even.null_distribution, null)
+        return rank(value, null, parts, stop_after=route.stop_after)
+
+    residuals = fit(rows, min(rows.n, ROWS_FOR_SKEW), route.options, seeds)
+    skew = replace(route, n_resamples=even.null_distribution.shape[-1])
+    return refit_test(residuals, model, ["skew"], skew, rows.ranks, seeds, half, join), residuals
 
 
-def _residuals(rows: Rows, used: int, model: Model, options: Options, seeds: Seeds) -> Tensor:
-    """Fit `used` random observations as closely as the wide type allows."""
+def fit(
+    rows: Rows, used: int, options: Options, seeds: Seeds, projection: int | None = None
+) -> Tensor:
+    """The residuals of `used` random observations, fitted as closely as the wide type allows."""
+    model = model_of(options)
     known = None if model.center else options.center
     sample = Sample.of(rows, known, seeds, shuffle=used < options.tested(rows.n))
     x = sample.read(slice(0, used), widen)
+    if projection:
+        generator = seeds.generator("projection", x.device)
+        x = x @ gaussian_like(x[0, :1].T.expand(-1, projection), generator)
     if model.center:  # by way of a row, so that constant columns become exactly zero
         x = x - x[:, :1]
         x = x - spatial_median(Rows.of(x))[:, None]

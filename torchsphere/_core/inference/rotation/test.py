@@ -21,6 +21,7 @@ from ...kernel.tiles import tiles
 from .. import u_statistic
 from ..pvalue import FINER, Estimate, Ranking, Statistic
 from ..route import Route
+from .pool import Pool
 
 _TIE = 8  # in roundings of the sum over all pairs
 
@@ -32,8 +33,12 @@ def rotation_test(
     rows, parts = sample.rows, [PARTS[name] for name in route.parts]
     sums = bank.sigma.new_zeros(rows.m, len(bank), u_statistic.SIZE + 3)
     seen, chunks = bank.sigma.new_zeros(rows.m, len(parts), 2), []
+    pool = None
     for chunk in filter(None, sample.chunks(bank.unit, route.block)):
         chunks.append((norm(chunk.z), chunk.team, chunk.weight))
+        if route.pool:
+            fresh = seeds.generator("pool", rows.device)
+            pool = Pool.of(chunk.z[:, 0], route.pool, route.parts, fresh)
         sums += _observe(chunk.z, bank, chunk.team)
         if parts and chunk.team.rank == 0:
             seen += _observe_parts(chunk.z, parts)
@@ -67,9 +72,12 @@ def rotation_test(
         totals[active] = 0
         for r, team, weight in chunks:
             report = share_of(advance, weight * count / budget)
-            totals[active] += _redraw(
-                r[active], rows.d, bank.sets(active), route, count, team, generator, report
-            )
+            theirs = bank.sets(active)
+            if pool is None:
+                drawn = _redraw(r[active], rows.d, theirs, route, count, team, generator, report)
+                totals[active] += drawn
+            elif team.rank == 0:
+                totals[active] += pool.redraw(active, r[active, 0], theirs, count, generator)
         resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[:, :1, None]
         null[active, done : done + count] = statistic.null(resampled)[active]
         active = active[(null >= statistic.value).sum(-1)[active] < enough]

@@ -145,7 +145,11 @@ class Stream:
         sigma = ranks.sum(state.sigma) / ranks.sum((state.sigma > 0).long()).clamp(min=1)
         sigma = torch.where(sigma > 0, sigma, 1)
         outcome = resample(fold, n, d, sigma, self.options.symmetry.weight, route, seeds[0])
-        return assemble([outcome], (sum(seen), d), route, ranks)
+        route = replace(route, size=Size(1, sum(seen), d), n=self.options.tested(sum(seen)))
+        result = assemble([outcome], (sum(seen), d), route, ranks)
+        return replace(
+            result, rests_on=f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
+        )
 
     def _fold(self, count: int) -> None:
         """Fold the first `count` rows of the buffer."""

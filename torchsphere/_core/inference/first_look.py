@@ -1,0 +1,45 @@
+"""The arithmetic of a cheap test before a slow one, which together keep the level.
+
+The look stops the test only if none of its B resamples reaches its statistic, which a symmetric
+law does with a chance of 1 / (B + 1). The full test pays for that by adding it to its p-value.
+"""
+
+import torch
+
+from ..base.distributed import Ranks
+from ..base.seeds import Seeds
+from .pvalue import Ranking
+from .route import Route
+
+
+class UndecidedError(Exception):
+    """Some data set's look did not reach the floor, so all of them go on to the full test."""
+
+
+def at_the_floor(ranking: Ranking, look: Route, ranks: Ranks) -> Ranking:
+    """The look's ranking among as many resamples as were asked for, if it settles the matter."""
+    if not (ranks.first(ranking.pvalue) * (look.n_resamples + 1) < 1.5).all():
+        raise UndecidedError
+    count = look.options.n_resamples
+    return ranking._replace(
+        pvalue=torch.full_like(ranking.pvalue, 1 / (count + 1)),
+        null_distribution=ranking.null_distribution[:, :count],
+        n_resamples=torch.full_like(ranking.n_resamples, count),
+    )
+
+
+def after_a_look(ranking: Ranking, route: Route, seeds: Seeds) -> Ranking:
+    """Add the look's share of the level to the p-value.
+
+    With fewer resamples than the look had, a whole step of the p-value would be too dear. It is
+    then added with the chance that makes it as dear on average.
+    """
+    assert route.first_look is not None
+    pvalue, steps = ranking.pvalue, route.n_resamples + 1
+    share = 1 / (route.first_look.n_resamples + 1)
+    coins = seeds.generator("look's share", torch.device("cpu"))
+    charged = torch.rand(len(pvalue), generator=coins, device="cpu") < share * steps
+    stopped = ranking.n_resamples < route.n_resamples
+    charged = (charged.to(pvalue.device) & ~stopped).long()
+    pvalue = torch.where(stopped, pvalue + share, ((pvalue * steps).round() + charged) / steps)
+    return ranking._replace(pvalue=pvalue.clamp(max=1), charged=charged)

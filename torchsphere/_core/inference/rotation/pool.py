@@ -1,0 +1,56 @@
+"""Resamples for few rows in many dimensions, where drawing directions is most of the work.
+
+Under symmetry the observed directions and any fresh ones are exchangeable. So a resample may take
+its n directions from one pool of both, and the level stays exact.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.numerics import norm, unit_rows
+from ...base.workspace import fitting
+from ...kernel.bank import KernelBank
+from ...kernel.harmonics import PARTS
+from ...kernel.symmetries import gaussian_like
+
+
+class Pool(NamedTuple):
+    """The cosine and then each part's kernel between all directions, `(m, 1 + parts, size²)`."""
+
+    kernels: Tensor
+    size: int
+
+    @classmethod
+    def of(cls, z: Tensor, size: int, parts: Sequence[str], generator: torch.Generator) -> "Pool":
+        """Fill up the directions of the rows `(m, n, d)` with fresh ones, also for zero rows."""
+        u = unit_rows(gaussian_like(z[:, :1].expand(-1, size, -1), generator))
+        own = unit_rows(z)
+        u[:, : z.shape[1]] = own.where(norm(own)[..., None] > 0, u[:, : z.shape[1]])
+        cosines = torch.stack([PARTS["offset"].matrix(one, None) for one in u])
+        kernels = [torch.stack([*map(PARTS[name].matrix, u, cosines)]) for name in parts]
+        return cls(torch.stack([cosines, *kernels], 1).flatten(2), size)
+
+    def redraw(
+        self, sets: Tensor, r: Tensor, bank: KernelBank, count: int, generator: torch.Generator
+    ) -> Tensor:
+        """The parts' sums and Σ K, `(sets, kernels, count)`, at these sets' radii `(sets, n)`."""
+        (m, n), kernel = r.shape, bank.kernel
+        apart = 1 - torch.eye(n, dtype=r.dtype, device=r.device)
+        a, b = r[:, None, :, None], r[:, None, None]
+        have_directions, wide = (apart * (a * b).sign())[:, None], bank.sigma.dtype
+        kernels, step, found = self.kernels[sets], fitting(4 * m * n * n, r.device), []
+        for start in range(0, count, step):
+            shape = (m, min(step, count - start), self.size)
+            index = torch.rand(shape, generator=generator, device=r.device).topk(n).indices
+            pairs = (index[..., None] * self.size + index[..., None, :]).view(m, 1, -1)
+            taken = kernels.gather(2, pairs.expand(-1, kernels.shape[1], -1))
+            taken = taken.unflatten(2, (-1, n, n))
+            q = kernel.scale * (a * a + b * b - 2 * a * b * taken[:, 0])
+            zooms = ((zoom.square().to(q.dtype).view(m, 1, 1, 1), w) for zoom, w in bank.each())
+            values = torch.stack([kernel(q * zoom, w) * apart for zoom, w in zooms], 1)
+            terms = torch.cat([taken[:, 1:] * have_directions, values], 1)
+            found.append(terms.sum(-1).sum(-1, dtype=wide))
+        return torch.cat(found, -1)
