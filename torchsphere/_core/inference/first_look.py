@@ -18,7 +18,7 @@ class UndecidedError(Exception):
 
 def at_the_floor(ranking: Ranking, look: Route, ranks: Ranks) -> Ranking:
     """The look's ranking among as many resamples as were asked for, if it settles the matter."""
-    if not (ranks.first(ranking.pvalue) * (look.n_resamples + 1) < 1.5).all():
+    if ranks.first((ranking.null_distribution >= ranking.statistic[:, None]).sum()):
         raise UndecidedError
     count = look.options.n_resamples
     return ranking._replace(
