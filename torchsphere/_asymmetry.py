@@ -15,7 +15,7 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center, parse_center
 from ._core.data.rows import Rows
 from ._core.data.sample import Sample
-from ._core.data.validation import require_finite
+from ._core.data.survey import require_finite
 from ._core.gradient.estimators import ESTIMATORS
 from ._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
 from ._core.inference.result import SymmetryResult

@@ -12,7 +12,7 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike
 from ._core.data.rows import Rows
 from ._core.data.sample import permutations
-from ._core.data.validation import validate
+from ._core.data.survey import validate
 from ._core.diagnosis.decomposition import Split, split
 from ._core.diagnosis.evidence import gather_evidence
 from ._core.diagnosis.explanation import Explanation

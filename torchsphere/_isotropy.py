@@ -13,7 +13,7 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.base.workspace import fitting
 from ._core.data.arrays import Data
 from ._core.data.rows import Rows
-from ._core.data.validation import require_finite
+from ._core.data.survey import require_finite
 from ._core.diagnosis.scores import FEWEST_ROWS, SCORES, scores, spherical_like
 
 

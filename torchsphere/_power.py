@@ -16,7 +16,7 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.base.workspace import fitting
 from ._core.data.arrays import Data, as_tensor
 from ._core.data.rows import Rows
-from ._core.data.validation import require_finite
+from ._core.data.survey import require_finite
 from ._core.inference.options import Options
 from ._core.inference.route import Size, choose_route
 from ._core.inference.warnings import warn_if_long

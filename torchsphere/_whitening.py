@@ -10,7 +10,7 @@ from ._core.base.limits import check_shape
 from ._core.base.precision import full_precision
 from ._core.data.arrays import Data
 from ._core.data.rows import Rows
-from ._core.data.validation import require_finite
+from ._core.data.survey import require_finite
 from ._core.diagnosis.covariance import spectrum
 
 

@@ -21,7 +21,7 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
 from ._core.data.rows import Rows
-from ._core.data.validation import require_finite
+from ._core.data.survey import require_finite
 from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
 from ._core.inference.swap.stream import KEYS, State, Stream

@@ -13,7 +13,7 @@ from ..base.seeds import Seeds
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import permutations
-from ..data.validation import validate
+from ..data.survey import validate
 from ..inference.engine import test_sets
 from ..inference.options import Options
 from ..inference.refit.test import NoShapeError, fitted_test

@@ -16,7 +16,7 @@ from ..base.workspace import fitting
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import footprint
-from ..data.validation import Survey, require_finite, validate
+from ..data.survey import Survey, require_finite, validate
 from ..kernel.harmonics import PARTS
 from .first_look import UndecidedError, after_a_look, at_the_floor
 from .options import Options
