@@ -1,14 +1,18 @@
 """Reading the chosen column of vectors: in bulk while all is well, and else to the first fault."""
 
 import array
+import importlib.util
+import io
 import itertools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from .._core.data.arrays import Array
+from .._extras import require
 from .cells import numbers_in, parse_vector, unwrapped
 from .dialect import is_missing
 from .vectors import HEAD_ROWS, Vectors
@@ -17,6 +21,7 @@ Place = Callable[[int], str]  # what messages call a row
 
 ABSENT = -1
 _CHUNK_ROWS = 1024
+_WORTH_AN_IMPORT = 2**19  # cells
 
 
 def as_matrix(name: str, lengths: Array, values: Array, place: Place) -> Array:
@@ -36,6 +41,34 @@ def as_matrix(name: str, lengths: Array, values: Array, place: Place) -> Array:
             f"{place(int(bad[0]))} of {name!r} has a missing value, NaN or infinity: remove the row"
         )
     return matrix
+
+
+def table_in_bulk(
+    lines: Sequence[str], separator: str, width: int, used: list[int]
+) -> Array | None:
+    """The `used` columns by pyarrow, which is several times quicker, if it is there and can."""
+    if len(lines) * width < _WORTH_AN_IMPORT or not importlib.util.find_spec("pyarrow"):
+        return None
+    csv, names = require("pyarrow.csv", "parquet"), [str(i) for i in range(width)]
+    kinds = {names[i]: "float64" for i in used}
+    convert = csv.ConvertOptions(column_types=kinds, include_columns=[*kinds], null_values=[])
+    options = csv.ReadOptions(column_names=names, block_size=2**26), csv.ParseOptions(delimiter=separator)
+    matrix, step = np.empty((len(lines), len(used))), max(1, _WORTH_AN_IMPORT // width)
+
+    def fill(start: int) -> bool:
+        part = matrix[start : start + step]
+        text = io.BytesIO("\n".join(lines[start : start + step]).encode())
+        try:
+            (batch,) = csv.read_csv(text, *options, convert).to_batches()
+            rows = batch.to_tensor().to_numpy()
+        except (ValueError, AttributeError):  # the latter before pyarrow 16
+            return False
+        if rows.shape == part.shape:
+            part[:] = rows
+        return rows.shape == part.shape and bool(np.isfinite(part).all())
+
+    with ThreadPoolExecutor(require("pyarrow", "parquet").cpu_count()) as pool:
+        return matrix if all(pool.map(fill, range(0, len(lines), step))) else None
 
 
 def in_bulk(lines: Sequence[str], separator: str, **options: Any) -> Array | None:

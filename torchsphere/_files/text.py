@@ -24,7 +24,7 @@ from .dialect import (
 )
 from .heading import Layout, check_count_line, find_layout
 from .request import Request, listed
-from .strict import in_bulk
+from .strict import in_bulk, table_in_bulk
 from .table import EMPTY, TEXT, Matrix, data_columns, describe, named_role
 from .vector_text import read_vector_text
 from .word_vectors import read_word_vectors
@@ -83,6 +83,11 @@ def _plain_numbers(
     keyed = separator == " " and layout.other == {0: TEXT}  # where "#" and '"' are words
     if not keyed and any(map(is_comment, body)):
         return None
+    if (
+        separator != " "
+        and (matrix := table_in_bulk(body, separator, width, positions)) is not None
+    ):
+        return matrix
     skipped = dict.fromkeys(set(range(width)).difference(positions), len)
     matrix = in_bulk(body, separator, quotechar=None if keyed else '"', converters=skipped or None)
     if matrix is None or matrix.shape[1] != width:
