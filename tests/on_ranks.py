@@ -204,6 +204,27 @@ def check_a_first_look():
             assert found.pvalue == ts.symmetry_test(x, generator=1).pvalue
 
 
+def check_the_same_rows_on_every_rank():
+    x, metric = torch.randn(700, 8), StreamingSymmetryTest()
+    metric.update(x)
+    for test in (metric.result, lambda: ts.symmetry_test(x, distributed=True)):
+        with pytest.warns(ts.SymmetryWarning, match="same rows.*distributed=False"):
+            assert not test().exact
+
+
+def check_copies_and_zeros_across_ranks():
+    x = torch.randn(300, 128, dtype=torch.float64)
+    padded, metric = mine(torch.cat([x, x[:20]]), [100, 200]), StreamingSymmetryTest()
+    metric.update(padded)
+    for test in (metric.result, lambda: ts.symmetry_test(padded, distributed=True)):
+        with pytest.warns(ts.SymmetryWarning, match="20 of 320"):
+            assert not test().exact
+    x[::10], options = 0, {"center": "differences", "generator": 0}
+    with pytest.warns(ts.SymmetryWarning, match="30 zero rows"):
+        found = ts.symmetry_test(mine(x, [1, 200]), distributed=True, **options)
+    torch.testing.assert_close(found.zeta, ts.symmetry_test(x[x.any(1)], **options).zeta)
+
+
 def check_rotation_and_learned_bandwidths():
     x = stretched(330, 3, by=1.2, dtype=torch.float64)
     for options in ({}, {"block_size": 100}, {"bandwidth": "learned", "stop_after": 300}):

@@ -26,7 +26,8 @@ def as_rows(
         z: a model's output.
         layout: a letter for each axis: `n` the samples, `d` the features, `v` views, and any other
             a position. So "ntd", "tnd", "ndhw" or "nvd". Of views, the first is kept.
-        mask: true or 1 at real positions, in the shape of `z` without `d`.
+        mask: true or 1 at real positions, in the shape of `z` without `d`. Integer labels, with
+            −100 at the others, also serve.
         pool: "random" takes one real position, and so tests the law of the positions. "mean",
             "first" and "last" are over the real ones too.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.

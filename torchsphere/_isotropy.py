@@ -1,20 +1,27 @@
 """How far from spherical, in the scores that people know."""
 
-import functools
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._core.base.checks import some
 from ._core.base.limits import check_shape
 from ._core.base.pickling import public
 from ._core.base.precision import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
-from ._core.base.workspace import fitting
 from ._core.data.arrays import Data
 from ._core.data.rows import Rows
-from ._core.data.survey import require_finite
-from ._core.diagnosis.scores import FEWEST_ROWS, SCORES, scores, spherical_like
+from ._core.data.survey import survey
+from ._core.diagnosis.scores import (
+    FEWEST_ROWS,
+    SCORES,
+    TITLES,
+    score_sets,
+    tidy_sets,
+    without_long_rows,
+)
 
 
 @public()
@@ -29,7 +36,9 @@ class Isotropy:
         isoscore: IsoScore, from 0 to 1 (Rudman et al. 2022).
         rankme: RankMe, from 1 to min(n, d) (Garrido et al. 2023).
         spherical: the same four for spherical rows with this n, d and radii.
-        n: the number of rows, on which IsoScore and RankMe depend.
+        long_rows: the numbers of a few very long rows, if they rule the scores of one data set.
+        without_long_rows: then, the scores of the other rows.
+        n: the number of rows scored, on which IsoScore and RankMe depend.
     """
 
     mean_cosine: Tensor
@@ -38,28 +47,29 @@ class Isotropy:
     rankme: Tensor
     spherical: "Isotropy | None" = None
     n: int | None = None
+    long_rows: tuple[int, ...] = ()
+    without_long_rows: "Isotropy | None" = None
 
     def __repr__(self) -> str:
-        shown = [self] if self.spherical is None else [self, self.spherical]
+        columns = {"these rows": self, "if spherical": self.spherical}
+        columns["no long rows"] = self.without_long_rows
+        shown = {title: one for title, one in columns.items() if one is not None}
         batch = f", as means of {self.isoscore.numel():,} data sets" if self.isoscore.ndim else ""
-        lines = [
-            f"Isotropy{batch}",
-            f"{'':<20}{'these rows':>12}" + f"{'if spherical':>14}" * (len(shown) - 1),
-        ]
-        for name, title, digits in zip(SCORES, _TITLES, (3, 1, 3, 1), strict=True):
-            values = (float(getattr(one, name).mean()) for one in shown)
+        lines = [f"Isotropy{batch}", " " * 18 + "".join(f"{title:>14}" for title in shown)]
+        for name, title, digits in zip(SCORES, TITLES, (3, 1, 3, 1), strict=True):
+            values = (float(getattr(one, name).mean()) for one in shown.values())
             lines.append(f"{title:<20}" + "  ".join(f"{value:z12.{digits}f}" for value in values))
+        if self.long_rows:
+            lines.append(f"{len(self.long_rows):,} very long rows: {some(self.long_rows)}.")
         return "\n  ".join(lines)
-
-
-_TITLES = ("mean cosine", "effective dimension", "IsoScore", "RankMe")
 
 
 def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     """Score how evenly the rows fill their space, beside what spherical rows would score.
 
     A p-value says whether the rows are spherical, and these say how far off they are. They see an
-    offset and unequal spread only. The time is linear in n.
+    offset and unequal spread only. The time is linear in n. Zero rows are left out, and a few very
+    long rows that rule the scores are named, each with a warning.
 
     Args:
         x: `(..., n, d)`, with at least 4 rows.
@@ -72,13 +82,16 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     """
     rows, seeds = Rows.of(x), Seeds.of(generator)
     check_shape(rows.shape, FEWEST_ROWS, rows.names[0])
-    require_finite(rows)
-    found, step = [], fitting(min(rows.n, rows.d) * rows.d, rows.device)
+    found, scored = survey(rows), []
     with torch.no_grad(), full_precision(rows.device):
-        for start in range(0, rows.m, step):
-            part = rows.sets(slice(start, start + step))
-            sources = (part.pieces, functools.partial(spherical_like, part, seeds.branch(start)))
-            found.append(torch.stack([scores(pieces, rows.n, rows.d).T for pieces in sources]))
-    own, spherical = torch.cat(found, -1).reshape(2, len(SCORES), *rows.batch).to(rows.dtype)
-    cosine, dimension, isoscore, rankme = own
-    return Isotropy(cosine, dimension, isoscore, rankme, Isotropy(*spherical), rows.n)
+        for start, part in tidy_sets(rows, found):
+            scored.append(torch.stack([score_sets(part), score_sets(part, seeds.branch(start))]))
+        both = torch.cat(scored, 1).to(rows.dtype)
+        long, others = without_long_rows(rows, found, both[0])
+    own, spherical = both.mT.reshape(2, len(SCORES), *rows.batch)
+    rest = None if others is None else _of(others.to(rows.dtype), n=part.n - len(long))
+    return _of(own, spherical=_of(spherical), n=part.n, long_rows=long, without_long_rows=rest)
+
+
+def _of(scores: Tensor, **others: Any) -> Isotropy:
+    return Isotropy(**dict(zip(SCORES, scores, strict=True)), **others)

@@ -22,6 +22,7 @@ from ._core.kernel.kernels import KernelLike, parse_kernel
 from ._module import ScalarModule
 
 _LOG_RANGE = math.log(1.25)
+_LONELY_CALLS = 8  # in a row, which no short last batch explains
 _MOST_VIEWS = 12  # multi-crop training goes up to about this
 _ADDED = {
     "spread": 0.0,
@@ -60,7 +61,7 @@ class SphericalLoss(ScalarModule):
 
     Attributes:
         weight: the one in force. What a scheduler has made of it stays out of state dicts.
-        last_zeta: ζ̂ from the latest call, without gradient.
+        last_zeta: ζ̂ from the latest call, without gradient. NaN if it had fewer than two samples.
 
     Example:
         >>> views = torch.randn(2, 256, 32, requires_grad=True)
@@ -73,6 +74,7 @@ class SphericalLoss(ScalarModule):
     weight: Tensor
     raw_multiplier: Tensor
     _scheduled_to: float | None = None
+    _lonely = 0
 
     def __init__(
         self,
@@ -132,10 +134,21 @@ class SphericalLoss(ScalarModule):
             if real is None and self.layout is not None and ranks.size > 1:
                 real = z.new_ones(z.shape[:2])  # another rank may have a mask
             batch = Batch.of(z, real, ranks, self.equal_batches)
+            self._notice_single_samples(batch.z.shape[1])
             climbing = scale_gradient(self._log_multiplier(), -1).to(z.dtype)
             loss, self.last_zeta = objective.evaluate(batch, climbing)
         # The copy keeps the graph valid when a scheduler or DDP writes to the buffer.
         return self.weight.to(z.dtype, copy=True) * loss
+
+    def _notice_single_samples(self, n: int) -> None:
+        if torch.compiler.is_compiling() or not (n < 2 or self._lonely):
+            return
+        self._lonely = self._lonely + 1 if n < 2 else 0
+        if self._lonely >= _LONELY_CALLS:
+            self._warn_once(
+                "call after call has one sample, so there is no pair to compare, and last_zeta is "
+                "NaN. Use a larger batch, or for packed sequences pass the tokens as rows (n, d)"
+            )
 
     def _rows(self, z: Tensor, mask: Tensor | None) -> Pooled:
         if self.layout is not None:

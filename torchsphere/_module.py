@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ._core.base.checks import warn
 
-_MARK = "_is_hf_initialized"
+INITIALISED = "_is_hf_initialized"  # how transformers marks what has its values
 
 
 class ScalarModule(nn.Module):
@@ -72,9 +72,9 @@ class ScalarModule(nn.Module):
         held = vars(self).get("_parameters", {}) | vars(self).get("_buffers", {})
         if name in held and held[name] is not None and held[name].is_meta:
             self._assigned += (name,)
-        if name == _MARK:
+        if name == INITIALISED:
             for scalar in self._assigned:
-                if getattr(held[scalar], _MARK, False):
+                if getattr(held[scalar], INITIALISED, False):
                     self._on_load(scalar, held[scalar], "")
                 else:
                     held[scalar].data.fill_(self._initial()[scalar])

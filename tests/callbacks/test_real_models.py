@@ -75,8 +75,11 @@ def test_views_joined_by_cat_warn_once_and_have_a_layout():
     assert logged["val/sphere_zeta"] == analytic(ROWS)
 
 
+@pytest.mark.filterwarnings("ignore:.*duplicates")
 def test_other_doubts():
-    tokens = Stepping(lambda encoder, batch: encoder(batch["tokens"].nan_to_num()))
+    tokens = Stepping(
+        lambda encoder, batch: encoder(batch["tokens"].nan_to_num() + torch.randn(1, 5, 4))
+    )
     for options, words in (({}, "layout='ntd'"), ({"layout": "ntd"}, "mask='attention_mask'")):
         with pytest.warns(ts.SymmetryWarning, match=words):
             validate(SymmetryMonitor(module="encoder", **options), rows=padded()[2], model=tokens)

@@ -121,6 +121,14 @@ def test_the_whole_loop_runs_from_the_command_line(run, tmp_path):
     assert "(--center median)" in run(file)[2]
 
 
+def test_partial_whitening(run, x, file, tmp_path):
+    flags = ["--strength", 0.25, "--basis", "original"]
+    assert run(file, "--whitening", tmp_path / "w.pt", *flags)[0] == 0
+    expected = ts.whitening(x.double(), strength=0.25, basis="original").state_dict()
+    torch.testing.assert_close(torch.load(tmp_path / "w.pt"), expected)
+    assert "--strength applies to" in run(file, *flags)[2]
+
+
 def test_warnings_are_one_line(run, file):
     status, _, err = run(file, "--center", "mean", "--statistic", "zeta")
     assert status == 0

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from IsoScore.IsoScore import IsoScore
+from scipy import linalg
 from torch.nn.functional import layer_norm, normalize
 
 import torchsphere as ts
@@ -98,6 +99,8 @@ def test_whitening_does_not_magnify_rounding(dtype):
     [
         (torch.eye(3), {"drop": 3}, "below d = 3"),
         (torch.eye(3), {"shrinkage": 2}, "from 0 to 1"),
+        (torch.eye(3), {"strength": 2}, "strength must be from 0 to 1"),
+        (torch.eye(3), {"basis": "zca"}, "unknown basis"),
         (torch.eye(3)[None], {}, "one data set"),
         (torch.ones(5, 3), {}, "nothing to whiten"),
     ],
@@ -105,3 +108,38 @@ def test_whitening_does_not_magnify_rounding(dtype):
 def test_whitening_errors(x, options, message):
     with pytest.raises(ValueError, match=message):
         ts.whitening(x, **options)
+
+
+@pytest.mark.parametrize("strength", [0, 0.25, 1])
+@pytest.mark.parametrize("drop", [0, 2])
+def test_strength_and_basis_against_scipy(strength, drop):
+    x = steep(500, 8).double()
+    covariance, centered = x.T.cov().numpy(), (x - x.mean(0)).numpy()
+    top = np.linalg.eigh(covariance)[1][:, 8 - drop :]
+    expected = centered @ linalg.fractional_matrix_power(covariance, -strength / 2)
+    expected -= expected @ top @ top.T
+    options = {"strength": strength, "drop": drop, "shrinkage": 0}
+    np.testing.assert_allclose(ts.whitening(x, basis="original", **options)(x), expected, atol=1e-9)
+    principal = ts.whitening(x, **options)(x)
+    assert principal.shape == (500, 8 - drop)
+    np.testing.assert_allclose(principal @ principal.T, expected @ expected.T, atol=1e-8)
+
+
+def test_no_strength_only_centers_even_constant_columns():
+    x, new = steep(100, 8) * (torch.arange(8) > 0), torch.randn(5, 8)
+    layer = ts.whitening(x, strength=0, basis="original")
+    torch.testing.assert_close(layer(new), new - x.mean(0))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("basis", ["principal", "original"])
+@pytest.mark.parametrize("d", [16, 128])
+def test_an_almost_constant_direction_survives_half_precision(dtype, basis, d):
+    gain, bias = 1 + 0.02 * torch.randn(d), 0.02 * torch.randn(d)
+    x = torch.nn.functional.normalize(
+        layer_norm(torch.randn(3000, d) + torch.randn(d), [d], gain, bias)
+    )
+    layer = ts.whitening(x, basis=basis)
+    expected = layer(x)
+    for found in (layer(x.to(dtype).float()), layer.to(dtype)(x.to(dtype)).float()):
+        assert torch.cosine_similarity(found, expected).mean() > 0.99

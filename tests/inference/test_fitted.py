@@ -83,8 +83,13 @@ def test_zeta_is_still_reported_about_the_center_asked_for():
     x = skewed(80, 3).double()
     found = ts.symmetry_test(x, center="mean", generator=0)
     with pytest.warns(ts.SymmetryWarning):
-        expected = ts.symmetry_test(x, center=x.mean(0), generator=0)
-    torch.testing.assert_close(found.zeta, expected.zeta)
+        paper, expected = (
+            ts.symmetry_test(x, center=c, statistic="zeta", generator=0)
+            for c in ("mean", x.mean(0))
+        )
+    torch.testing.assert_close(paper.zeta, expected.zeta)
+    torch.testing.assert_close(found.standard_error, expected.standard_error)
+    assert 0 < abs(found.zeta[0] - expected.zeta[0]) < 1 / len(x)  # the bias of the fit
 
 
 @pytest.mark.parametrize("options", [{"method": "swap"}, {"symmetry": "central"}])

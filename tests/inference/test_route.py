@@ -135,7 +135,7 @@ def test_the_warning_prices_what_will_run(monkeypatch):
     def start(*args, **kwargs):
         raise StartedError
 
-    monkeypatch.setattr(engine, "validate", start)
+    monkeypatch.setattr(engine, "survey", start)
     x = torch.zeros(1, 384).expand(100_000, -1)
     with pytest.raises(StartedError):  # a first look is quick, so there is no warning yet
         ts.symmetry_test(x)

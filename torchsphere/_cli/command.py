@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import secrets
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,11 +11,12 @@ from typing import Any
 
 import torch
 
-from .._core.base.checks import SymmetryWarning, check_probability
+from .._core.base.checks import check_probability, silence
 from .._core.base.limits import check_shape
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
+from .._core.data.survey import survey
 from .._core.diagnosis.explanation import first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS
 from .._core.inference.options import Options
@@ -45,14 +45,18 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
         raise ValueError("--explain splits spherical asymmetry: drop it, or drop --symmetry")
     if args.plot is not None:
         _check_picture_path(args.plot)
-    if args.whitening is None and args.drop is not None:
-        raise ValueError("--drop applies to the layer that --whitening FILE saves")
+    remedy = {k: v for k in ("strength", "basis", "drop") if (v := getattr(args, k)) is not None}
+    if args.whitening is None and remedy:
+        raise ValueError(f"--{next(iter(remedy))} applies to the layer that --whitening FILE saves")
+    if not 0 <= remedy.get("strength", 1) <= 1:
+        raise ValueError(f"--strength must be from 0 to 1, got {args.strength}")
     if args.whitening is not None and (
         args.whitening.exists() or not args.whitening.parent.is_dir()
     ):
         raise ValueError(f"--whitening {args.whitening}: name a new file in a folder that exists")
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
     rows, args.tested = _read(args, note)
+    in_file = sum(shard.shape[1] for shard in rows.shards)
     result = symmetry_test(rows, generator=seed, progress=True, **options)
 
     def show(section: object) -> None:
@@ -62,25 +66,22 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
     show(verdict_in_words(result, args, seed))
     scores = None
     if rows.n >= FEWEST_ROWS:
-        scored, _ = _thinned(rows, _affordable_scores(rows), "the scores", seed, note)
+        scored = _thinned(rows, _affordable_scores(rows), "the scores", seed, note)
         show(f"\n{(scores := isotropy(scored, generator=seed))}")
     if args.whitening is not None:
-        layer = whitening(rows, drop=args.drop or 0)
+        layer = whitening(rows, **remedy)
         torch.save(layer.state_dict(), args.whitening)
         note(f"saved the state dict of {layer} in {args.whitening}")
 
-    explanation = used = None
+    explanation = None
     if args.explain or args.plot:
-        rows, used = _thinned(rows, _CLOSER_LOOK_ROWS, "the explanation and plot", seed, note)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SymmetryWarning)  # the test has given them all
+        rows = _thinned(rows, _CLOSER_LOOK_ROWS, "the explanation and plot", seed, note)
+    with silence():  # the test has given all warnings
         if args.explain:
             shared = {name: options[name] for name in ("center", "kernel")}
             explanation = explain(rows, bandwidth=first_bandwidth(result), generator=seed, **shared)
-            if used is not None:  # so that rows are named by their place in the file
-                placed = explanation.zeta.repeat(result.n)
-                placed[used] = explanation.row_scores
-                explanation = replace(explanation, row_scores=placed)
+            if rows.kept is not None:  # so that rows are named by their place in the file
+                explanation = explanation._among(rows.kept, in_file)
             show(f"\n{explanation}")
 
         if args.json:
@@ -132,6 +133,10 @@ def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Loaded:
     check_shape(rows.shape, name=rows.names[0])
     for message in notes:
         note(message)
+    if args.drop_duplicates:
+        found = survey(rows)
+        note(f"left out {found.copies[0]:,} duplicate rows of {rows.n:,}")
+        rows = rows.only((~found.copy[0]).nonzero().T if found.copies[0] else None)
     return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
 
 
@@ -142,16 +147,12 @@ def _affordable_scores(rows: Rows) -> int:
     return max(_FEWEST_SCORED, math.isqrt(_SCORES_BUDGET // d))
 
 
-def _thinned(
-    rows: Rows, most: int, purpose: str, seed: int, note: Callable[[str], None]
-) -> tuple[Rows, torch.Tensor | None]:
-    """At most so many random rows, and which they are if not all."""
+def _thinned(rows: Rows, most: int, purpose: str, seed: int, note: Callable[[str], None]) -> Rows:
+    """At most so many random rows."""
     if rows.n <= most:
-        return rows, None
+        return rows
     note(f"{purpose} use {most:,} random rows")
-    order = permutations(1, rows.n, Seeds.of(seed), rows.device)
-    used = order[:, :most].sort().values.long()
-    return replace(Rows.of(rows.take(used)[0]), dtype=rows.dtype), used[0]
+    return rows.only(permutations(1, rows.n, Seeds.of(seed), rows.device)[:, :most].sort().values)
 
 
 def _sweep(

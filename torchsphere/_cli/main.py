@@ -80,11 +80,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--key", help="the array or the column of vectors to use, if there are several")
     add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in text")
+    add("--drop-duplicates", action="store_true", help="keep one of each group of equal rows")
 
     add = test.add_argument_group("output").add_argument
     add("--explain", action="store_true", help="say where the asymmetry lies")
     add("--plot", metavar="FILE", type=Path, help="save pictures, such as result.png")
     add("--whitening", metavar="FILE", type=Path, help="save a layer that whitens, such as w.pt")
+    add("--strength", type=float, help="of this layer, from 0 (only center) to 1 (default)")
+    add("--basis", choices=("principal", "original"), help="of its outputs (default: principal)")
     add("--drop", metavar="K", type=int, help="the top directions that this layer leaves out")
     add("--json", action="store_true", help="print JSON instead of words")
     return parser

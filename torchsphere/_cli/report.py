@@ -43,7 +43,7 @@ def as_json(
 ) -> dict[str, Any]:
     """Later formats may add keys, and keep these."""
     low, high = result.confidence_interval(1 - args.alpha)
-    report = {
+    report: dict[str, Any] = {
         "format": _FORMAT,
         "version": __version__,
         "tested": args.tested,
@@ -79,6 +79,9 @@ def as_json(
             "spherical": _scores(scores.spherical),
             "n": scores.n,
         }
+    if scores is not None and scores.without_long_rows is not None:
+        others = _scores(scores.without_long_rows)
+        report["isotropy"] |= {"long_rows": scores.long_rows, "without_long_rows": others}
     if explanation is not None:
         top = explanation.row_scores.topk(min(_ROWS_SHOWN, result.n))
         report["explanation"] = {

@@ -8,13 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.base.checks import warn
+from .._core.base.checks import silence, warn
 from .._core.base.distributed import Ranks
 from .._core.base.seeds import Seeds
+from .._core.data.rows import Rows
+from .._core.data.survey import survey
 from .._core.diagnosis.collapse import effective_rank, radius_spread
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
-from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, scores
+from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, score_sets, tidy_sets, without_long_rows
 from .._core.inference.options import Options
 from .._core.inference.refit.test import NoShapeError
 from .._core.inference.result import SymmetryResult
@@ -127,15 +129,22 @@ class Watch:
             result = self._stream.to(device).result()
         values = [result.zeta[0], result.zscore[0], result.pvalue]
         values += [effective_rank(z), radius_spread(z)]
-        values += (
-            scores(lambda: [z[None]], *z.shape)[0, :2]
-            if len(z) >= FEWEST_ROWS
-            else z.new_full((2,), math.nan)
-        )
+        values += _scores(z, label)[:2]
         if settings.explain:
             shared = {k: v for k, v in settings.options.items() if k in ("center", "kernel")}
-            reading.explanation = explain(tested, bandwidth=first_bandwidth(result), **shared)
+            with silence():  # the test has said it all
+                reading.explanation = explain(tested, bandwidth=first_bandwidth(result), **shared)
             values += reading.explanation.parts.unbind()
         agreed = ranks.gather([float(value) for value in values])[0]
         reading.scalars, reading.result = dict(zip(reading.scalars, agreed, strict=True)), result
         return reading
+
+
+def _scores(z: Tensor, label: str) -> Tensor:
+    """Those of `isotropy`, with its warnings."""
+    if len(z) < FEWEST_ROWS:
+        return z.new_full((len(SCORES),), math.nan)
+    found = survey(rows := Rows.of(z))
+    ((_, tidy),) = tidy_sets(rows, found, label)
+    without_long_rows(rows, found, own := score_sets(tidy), label)
+    return own[0]

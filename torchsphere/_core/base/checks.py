@@ -1,10 +1,12 @@
 """Checks of single arguments, and the package's way to warn."""
 
+import contextlib
+import contextvars
 import inspect
 import math
 import operator
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from .limits import MAX_ROWS
 from .pickling import public
 
 _PACKAGE = Path(__file__).parents[2]
+_SILENT = contextvars.ContextVar("silent", default=False)
 
 
 @public()
@@ -21,10 +24,28 @@ class SymmetryWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `SymmetryWarning` that points at the first caller outside the package."""
+    if _SILENT.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and _PACKAGE in Path(frame.f_code.co_filename).parents:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SymmetryWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def silence() -> Iterator[None]:
+    """No `SymmetryWarning` from this thread, for work that repeats what has been warned of."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+def some(numbers: Sequence[int], most: int = 5, form: str = "{}") -> str:
+    """The first few, for a message."""
+    more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
+    return ", ".join(map(form.format, numbers[:most])) + more
 
 
 def check_option(name: str, value: object, valid: Collection[str], otherwise: str = "") -> str:

@@ -54,13 +54,13 @@ def _for_lapack(x: Tensor) -> Tensor:
     return x if x.device.type in ("cpu", "cuda") else x.cpu().double()
 
 
-def median_among(values: Tensor, chosen: Tensor) -> Tensor:
-    """The lower median `(..., 1)` of the chosen values, or infinity if there are none.
+def quantile_among(values: Tensor, chosen: Tensor, share: float = 0.5) -> Tensor:
+    """The lower quantile `(..., 1)` of the chosen values, or infinity if there are none.
 
     `median` and `nanmedian` along a dimension raise on CUDA in deterministic mode.
     """
-    middle = (chosen.sum(-1, keepdim=True) - 1).clamp(min=0) // 2
-    return values.where(chosen, torch.inf).sort().values.gather(-1, middle)
+    place = ((chosen.sum(-1, keepdim=True) - 1).clamp(min=0) * share).long()
+    return values.where(chosen, torch.inf).sort().values.gather(-1, place)
 
 
 def constants(make: Callable[P, T]) -> Callable[P, T]:

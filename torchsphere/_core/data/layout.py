@@ -95,4 +95,8 @@ def _checked(mask: Tensor, z: Tensor, layout: str) -> Tensor:
         raise ValueError(
             "mask must be true or 1 at real positions: for an additive one, pass mask == 0"
         )
-    return mask.to(z.device) != 0
+    mask = mask.to(z.device)
+    if mask.dtype in (torch.bool, torch.uint8):
+        return mask != 0
+    # Labels mark padding with −100, and then 0 is a label like any other.
+    return torch.where((mask < 0).any(), mask >= 0, mask != 0)

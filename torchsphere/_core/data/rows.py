@@ -27,6 +27,7 @@ class Rows:
         stored: the type that pieces are returned in, which holds them exactly.
         dtype: the type to compute in.
         counts: the number of rows on each rank.
+        kept: if only some rows of the shards count, their numbers `(m, count)`.
     """
 
     shards: tuple[Tensor | Array, ...]
@@ -37,6 +38,7 @@ class Rows:
     dtype: torch.dtype
     counts: tuple[int, ...]
     ranks: Ranks = field(default_factory=Ranks)
+    kept: Tensor | None = None
 
     @classmethod
     def of(cls, x: Any, name: str = "x") -> "Rows":
@@ -100,11 +102,31 @@ class Rows:
 
     def sets(self, which: slice) -> "Rows":
         """Some of the data sets."""
-        return replace(self, shards=tuple(shard[which] for shard in self.shards))
+        kept = None if self.kept is None else self.kept[which]
+        return replace(self, shards=tuple(shard[which] for shard in self.shards), kept=kept)
+
+    def only(self, index: Tensor | None) -> "Rows":
+        """The rows with these numbers `(m, count)` among all ranks' rows, or all. None is copied."""
+        if index is None:
+            return self
+        own, counts = index.long(), (index.shape[1],)
+        if self.ranks.size > 1:
+            ends = torch.tensor(self.counts, device=self.device).cumsum(0)
+            holders = torch.bucketize(own[0], ends, right=True)
+            counts = tuple(holders.bincount(minlength=self.ranks.size).tolist())
+            own = own[:, holders == self.ranks.rank] - self.first_row
+        return replace(self, counts=counts, kept=self._in_shards(own))
+
+    def _in_shards(self, index: Tensor) -> Tensor:
+        return index if self.kept is None else self.kept.gather(1, index)
 
     def pieces(self) -> Iterator[Tensor]:
         """This rank's rows in order, a few at a time, cut alike however they are sharded."""
         step = fitting(self.m * self.d, self.device)
+        if self.kept is not None:
+            numbers = torch.arange(self.kept.shape[1], device=self.device).expand(self.m, -1)
+            yield from map(self._take_here, numbers.split(step, 1) if numbers.numel() else ())
+            return
         parts, room = [], step
         for shard in self.shards:
             while shard.shape[1]:
@@ -122,13 +144,14 @@ class Rows:
         `index` is a slice, or has shape `(m, count)` to take other rows from each data set.
         """
         if isinstance(index, slice):
-            if self.ranks.size == 1 and len(self.shards) == 1:
+            if self.ranks.size == 1 and len(self.shards) == 1 and self.kept is None:
                 return as_tensor(self.shards[0][:, index])
             index = torch.arange(index.start, index.stop, device=self.device).expand(self.m, -1)
         index = index.long()
         return self._take_here(index) if self.ranks.size == 1 else self._fetch(index[0])[None]
 
     def _take_here(self, index: Tensor) -> Tensor:
+        index = self._in_shards(index)
         sets = torch.arange(self.m, device=self.device)[:, None].expand_as(index)
         if len(self.shards) == 1:
             return _pick(self.shards[0], sets, index).to(self.stored)

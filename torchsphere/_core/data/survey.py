@@ -1,66 +1,167 @@
 """One pass over the rows before any work: refuse non-finite ones, and notice what would mislead."""
 
-from typing import NamedTuple
+import functools
+import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..base.checks import warn
 from ..base.limits import MAX_NUMBER
-from ..base.numerics import constants, wide_dtype, widen
+from ..base.numerics import constants, quantile_among, radii, wide_dtype, widen
 from ..base.progress import progress_bar
 from ..base.workspace import fitting
 from .rows import Rows
 
-_ROWS_COMPARED = 2**20
-_PROBES = 8
+_ROWS_COMPARED = 2**21
+_PROBES, _MARKS = 8, 4
+_LONG = 3  # times the upper quartile of the lengths
+_ROUNDING = 1e-5  # one input embedded in two batches differs by less
+_FEW_DIMENSIONS = 8  # in fewer, distinct rows come that close by chance
 
 
-class Survey(NamedTuple):
-    """What the pass found in this rank's rows.
+@dataclass(frozen=True)
+class Survey:
+    """What the pass found in the rows of all ranks.
 
     Attributes:
-        repeats: the largest share of repeated rows in any data set.
+        log_lengths: `(m, n)`, which is −∞ for a zero row.
+        copy: `(m, n)`. Whether a row repeats another, up to rounding. Of each group of copies one
+            is not marked. Zero rows are symmetric, so they do not count.
+        zeros, copies: the count of each in every data set.
+        mirrored: whether all ranks hold the same rows.
         sums: Σ y and Σ y², `(m, 2, d + probes)`, for the coordinates y of the rows less their known
             center, and then for their projections on a few fixed unit vectors.
     """
 
-    repeats: float
+    log_lengths: Tensor
+    copy: Tensor
+    zeros: list[int]
+    copies: list[int]
+    mirrored: bool
     sums: Tensor
 
+    @property
+    def zero(self) -> Tensor:
+        return self.log_lengths == -math.inf
 
-def validate(rows: Rows, center: object = None, *, progress: bool = False) -> Survey:
-    """Check this rank's rows, with one read from the device however many they are."""
-    n, probes = rows.local().n, _probes(rows.d, rows.device)
-    step, fingerprint = fitting(n * rows.d, rows.device), probes[:, 0]
-    sums, worst = probes.new_zeros(rows.m, 2, rows.d + _PROBES), probes.new_zeros(2)
-    largest, repeated = worst.unbind()
+    @functools.cached_property
+    def long(self) -> Tensor:
+        """`(m, n)`. Whether a row is far longer than most."""
+        usual = quantile_among(self.log_lengths, ~self.zero, 0.75)
+        return self.log_lengths > usual + math.log(_LONG)
+
+    def of_set(self, i: int) -> "Survey":
+        """That of one data set."""
+        one = slice(i, i + 1)
+        parts = (self.log_lengths[one], self.copy[one], self.zeros[one], self.copies[one])
+        return Survey(*parts, self.mirrored, self.sums[one])
+
+    @property
+    def discrete(self) -> bool:
+        """Whether most rows are copies, so that zero may be one value among others."""
+        n = self.copy.shape[1]
+        return any(2 * c > n - z for c, z in zip(self.copies, self.zeros, strict=True))
+
+
+def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Survey:
+    """Check the rows, with one read from the device however many. All ranks must call this."""
+    ranks, n, probes = rows.ranks, rows.local().n, _probes(rows.d, rows.device)
+    step, compared = fitting(n * rows.d, rows.device), min(n, _ROWS_COMPARED // ranks.size)
+    sums, largest = probes.new_zeros(rows.m, 2, rows.d + _PROBES), probes.new_zeros(1)
+    # One buffer each: small tensors kept between large freed ones would pin their memory.
+    logs = torch.empty(rows.m, n, dtype=torch.float32, device=rows.device)
+    copy, mirrored = torch.zeros(rows.m, rows.n, dtype=torch.bool, device=rows.device), False
     with progress_bar("checking", progress) as advance:
         for first_set in range(0, rows.m, step):
             which, done = slice(first_set, first_set + step), 0
             part = rows.sets(which)
-            # One buffer: small tensors kept between large freed ones would pin their memory.
-            prints = probes.new_empty(part.m, min(n, _ROWS_COMPARED))
-            for piece in part.pieces():
-                torch.maximum(largest, piece.abs().max(), out=largest)
-                x, room = widen(piece), prints[:, done : done + piece.shape[1]]
-                room.copy_((x[:, : room.shape[1]] * fingerprint).sum(-1))
+            marks = probes.new_empty(part.m, compared, _MARKS)
+            for x in map(widen, part.pieces()):
+                torch.maximum(largest, x.abs().max(), out=largest)
+                own, room = marks_of(x), marks[:, done : done + x.shape[1]]
+                room.copy_(own[:, : room.shape[1]])
+                logs[which, done : done + x.shape[1]] = own[..., -1]
                 x = x - center[which, None] if isinstance(center, Tensor) else x
                 y = torch.cat([x, x @ probes], -1)
                 sums[which].add_(torch.stack([y.sum(1), y.square_().sum(1)], 1))
-                done += piece.shape[1]
-                advance(part.m * piece.shape[1] / (rows.m * n))
-            # Equal rows have equal fingerprints. Zero rows are symmetric, so they do not count.
-            prints = prints.sort().values
-            copies = prints.diff().eq(0).logical_and(prints[:, 1:]).sum(-1).max()
-            torch.maximum(repeated, copies, out=repeated)
-    size, count = worst.tolist()
-    if not size <= MAX_NUMBER:
-        _name_bad_row(rows)
-    return Survey(count / max(1, min(n, _ROWS_COMPARED)), sums)
+                done += x.shape[1]
+                advance(part.m * x.shape[1] / (rows.m * n))
+            if ranks.size == 1:
+                copy[which, :compared] = find_copies(marks, rows.d)
+    if ranks.size > 1:
+        logs = torch.cat(ranks.concatenate(logs[..., None]), 1)[..., 0]
+        everyone = ranks.concatenate(marks)
+        found = find_copies(torch.cat(everyone, 1), rows.d).split([x.shape[1] for x in everyone], 1)
+        for theirs, flags in zip(copy.split(list(rows.counts), 1), found, strict=True):
+            theirs[:, : flags.shape[1]] = flags
+        mirrored = are_mirrored(everyone)
+
+    counts = widen(torch.stack([logs == -math.inf, copy]).sum(-1).flatten())
+    size, *found_counts = torch.cat([largest, counts]).tolist()
+    with ranks.together():
+        if not size <= MAX_NUMBER:
+            _name_bad_row(rows)
+    zeros, copies = ([*map(int, found_counts[at : at + rows.m])] for at in (0, rows.m))
+    return Survey(logs, copy, zeros, copies, mirrored, ranks.sum(sums))
+
+
+def marks_of(x: Tensor) -> Tensor:
+    """A few numbers that tell rows in the wide type apart: cosines, and last the log length."""
+    r, probes = radii(x)[..., None], _probes(x.shape[-1], x.device)[:, : _MARKS - 1]
+    return torch.cat([(x @ probes).div_(r), r.log()], -1)
+
+
+def order_of(marks: Tensor) -> Tensor:
+    """An order in which copies are neighbours. Zero rows have no cosines, and come last."""
+    return torch.add(marks[..., 0], marks[..., -1], alpha=0.01).argsort(stable=True)
+
+
+def find_copies(marks: Tensor, d: int) -> Tensor:
+    """Which of the rows with these marks `(m, n, marks)` repeat another."""
+    order = order_of(marks)
+    apart = marks.take_along_dim(order[..., None], 1).diff(dim=1).abs_().amax(-1)
+    exact = 100 * torch.finfo(marks.dtype).eps
+    same = apart <= (_ROUNDING / math.sqrt(d) if d >= _FEW_DIMENSIONS else min(exact, 1e-7))
+    return torch.zeros_like(order, dtype=torch.bool).scatter_(1, order[:, 1:], same)
+
+
+def are_mirrored(marks: list[Tensor]) -> bool:
+    """Whether several ranks hold the same rows, which are not all one row."""
+    first, *others = (x[0, :, 0].nan_to_num().sort().values for x in marks)
+    same = all(x.shape == first.shape and torch.allclose(x, first, atol=_ROUNDING) for x in others)
+    return bool(others) and same and len(first) > 1 and bool(first[-1] - first[0] > _ROUNDING)
+
+
+def without_zeros(rows: Rows, found: Survey, least: int, name: str = "") -> Tensor | None:
+    """Which rows to keep where zero rows would distort the answer, or `None` for all. It warns.
+
+    Data sets of a batch keep equally many, and a collapse to zero is not hidden.
+    """
+    most = max(found.zeros)
+    kept = rows.n - most
+    if not most or (found.discrete and kept > 1) or min(found.zeros) == rows.n:
+        return None
+    label = f"{name}: " if name else ""
+    if kept < least or 2 * kept < rows.n - min(found.zeros):
+        warn(
+            f"{label}up to {most:,} of the {rows.n:,} rows are zero, too many to leave out, and "
+            "they distort the result: remove them, unless the embeddings have collapsed"
+        )
+        return None
+    which = f"{most:,} zero rows" if rows.m == 1 else f"{most:,} rows, the zero ones among them,"
+    warn(f"{label}left out {which} of {rows.n:,}, since zero rows would distort the result")
+    return first_of(~found.zero, kept)
+
+
+def first_of(chosen: Tensor, count: int) -> Tensor:
+    """The numbers `(m, count)` of the first chosen rows of each data set."""
+    return (~chosen).byte().argsort(stable=True)[:, :count]
 
 
 def require_finite(rows: Rows) -> None:
-    """Only the check of `validate`, with one read from the device."""
+    """Only the check of `survey`, on this rank, with one read from the device."""
     sizes = [piece.abs().max() for piece in rows.pieces()]
     if sizes and not float(torch.stack(sizes).max()) <= MAX_NUMBER:
         _name_bad_row(rows)

@@ -12,12 +12,16 @@ from .scatter import mean_and_unit
 
 _FOLDS = 10
 _DEAD = 1e-10  # of the mean variance: a direction with less holds only rounding
+_ALMOST_CONSTANT = 1e-3  # of the mean variance
+_HALF_ROUNDING = 0.0017  # the typical relative error of bfloat16
+_BEARABLE = 0.006  # the share of rounding in the outputs' variance, which is what the cosine loses
 
 
 class Spectrum(NamedTuple):
     """The mean `(d,)`, the principal axes as rows `(d, d)`, and the deviation along each.
 
-    The widest axis comes first. The deviation is 0 along an axis in which no row varies.
+    The widest axis comes first. The deviation is 0 along an axis in which no row varies. Along
+    one that is almost constant it is raised well above the rounding of half precision.
     """
 
     mean: Tensor
@@ -59,8 +63,20 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
             others = _principal(total - fold)[1]
             held_out += (others @ fold * others).sum(-1) / (rows.n - 1)
         variances = torch.nn.functional.pad(_decreasing(held_out[:alive]), (0, rows.d - alive))
-    deviations = variances.where(variances > _DEAD * variances.mean(), 0).sqrt()
+    floor = _bearing_half_precision((first / unit + mean)[0], total / rows.n, axes, variances)
+    deviations = variances.maximum(floor).where(variances > _DEAD * variances.mean(), 0).sqrt()
     return Spectrum((first + unit * mean)[0], axes, unit[0] * deviations)
+
+
+def _bearing_half_precision(
+    mean: Tensor, scatter: Tensor, axes: Tensor, variances: Tensor
+) -> Tensor:
+    """A floor for the almost constant directions whose rounding would swamp the others' outputs."""
+    squares = axes.square() @ (mean.square() + scatter.diagonal()) + (axes @ mean).square()
+    floor = _HALF_ROUNDING**2 * squares / _BEARABLE
+    relative = variances / variances.mean()
+    noisy = (relative > _DEAD) & (relative < _ALMOST_CONSTANT) & (floor > variances)
+    return floor.where(noisy & (floor * noisy.sum() > variances * len(variances)), 0)
 
 
 def _floor(rows: Rows) -> float:

@@ -1,7 +1,6 @@
 """The result of `explain`, and its reading in words."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,9 +8,10 @@ from torch import Tensor
 
 from ..base.pickling import public
 from ..inference.result import SymmetryResult
-from .evidence import CLEAR
+from .findings import Findings
+from .remedies import CLEAR
 
-_CENTER, _WHITEN = "center them", "Whitening"
+_OF_ROWS = ("zero", "duplicate", "long")  # the evidence that has a flag for each row
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")
 
 
@@ -89,6 +89,9 @@ class Explanation:
     def _reading(self, i: int) -> str:
         if not self._present[i] and self._evidence["fitted"][i]:
             return "fitted away"
+        copied = "duplicate" in self._evidence and self._evidence["duplicate"].any()
+        if not self._present[i] and copied and self.zscores[i] > CLEAR:
+            return "from the duplicates"
         if not self._present[i]:  # as when short and long rows lean in opposite directions
             return "not named by the test" if self.zscores[i] > CLEAR else "may be chance"
         # Shares mean something only among parts that are not held below zero.
@@ -96,77 +99,21 @@ class Explanation:
             return "stands out"
         return f"{float(self.parts[i] / self.parts.clamp(min=0).sum()):.0%} of it"
 
-    def _holds(self, name: str) -> bool:
-        return bool(self._evidence.get(name, False))
-
     def _findings(self) -> list[str]:
-        offset, spread, finer = self._present.tolist()
-        lines = [*self._on_offset()] if offset else []
-        lines += self._on_spread(offset) if spread else []
-        lines += self._on_coordinates(offset or spread)
-        if finer and any(word in line for line in lines for word in (_CENTER, _WHITEN)):
-            lines.append("There may be finer structure too. Mend the above, then look again.")
-        elif finer:
-            lines.append("There are clusters, corners or skew, which no linear map will remove.")
-        if not lines:
-            return ["No part stands out from its noise."]
-        pvalue = float(self._evidence.get("pvalue", 0))
-        if pvalue > 0.01 and not self._evidence["fitted"].any():
-            lines.append(f"The evidence is weak: p = {pvalue:.2g}.")
-        top = self.row_scores.topk(min(5, len(self.row_scores))).indices.tolist()
-        return [*lines, f"Rows that contribute most (from 0): {', '.join(map(str, top))}."]
+        first = (self.axes[0], float(self.axis_spread[0]))
+        return Findings(self._evidence, self.offset_direction, *first, self.row_scores).lines()
 
-    def _on_offset(self) -> Iterator[str]:
-        lean = f"The rows lean toward {_in_words(self.offset_direction)}"
-        if not self._holds("subtractable"):
-            yield f"{lean}, but not through their mean. That is a skew, which no shift will remove."
-        elif self._holds("slight_offset"):
-            yield f"{lean}, by no more than a mean from other rows would leave."
-        else:
-            yield f"{lean}: {_CENTER}."
+    def _among(self, index: Tensor, n: int) -> "Explanation":
+        """With its rows at the places `index` `(m, count)` among `n`. The others score the mean."""
 
-    def _on_spread(self, offset: bool) -> Iterator[str]:
-        ratio, d = float(self.axis_spread[0]), len(self.offset_direction)
-        if offset and self._holds("subtractable") and not self._holds("slight_offset"):
-            cause = "An offset also causes this."
-        elif self._holds("even"):
-            cause = "In their span the covariance is even already, so no linear map will do more."
-        elif self._holds("slight_spread"):
-            cause = "That is no more than a covariance from other rows would leave."
-        else:
-            cause = f"{_WHITEN} would even it out: see ts.whitening."
-        yield (
-            f"They are {'stretched' if ratio > 1 else 'flattened'} along "
-            f"{_in_words(self.axes[0])}, to {ratio:.2g} times a fair share. {cause}"
-        )
-        if (span := int(self._evidence.get("span", d))) < d:
-            yield f"They span only {span:,} of {d:,} dimensions. symmetry='elliptical' tests there."
+        def placed(values: Tensor, others: Tensor) -> Tensor:
+            whole = others[..., None].expand(*self.zeta.shape, n)
+            return whole.scatter(-1, index.view(values.shape), values)
 
-    def _on_coordinates(self, explained: bool) -> Iterator[str]:
-        if self.rogue.any():
-            yield f"Rogue coordinates, far larger than the others: {_listed(self.rogue)}."
-        if self.dead.any():
-            yield (
-                f"Dead coordinates, which hardly vary beside the others: {_listed(self.dead)}. "
-                "Drop them, unless it is only their units that are small."
-            )
-        if self._holds("axes") and not explained:
-            yield "The axes stand out: coordinates are binary, saturated, sparse or skewed."
-
-
-def _listed(chosen: Tensor, most: int = 10) -> str:
-    index = chosen.nonzero()[:, 0].tolist()
-    more = f" and {len(index) - most:,} more" if len(index) > most else ""
-    return ", ".join(f"x[{i}]" for i in index[:most]) + more
-
-
-def _in_words(direction: Tensor) -> str:
-    """A unit vector by its largest coordinates."""
-    direction = direction.cpu()
-    top = direction.abs().topk(min(3, len(direction))).indices.tolist()
-    shown = [i for i in top if abs(direction[i]) >= 0.2 * abs(direction[top[0]])]
-    more = " ..." if direction[shown].square().sum() < 0.9 else ""
-    return " ".join(f"{float(direction[i]):+.2f} x[{i}]" for i in shown) + more
+        none = torch.zeros_like(self.zeta, dtype=torch.bool)
+        flags = {k: placed(v, none) for k, v in self._evidence.items() if k in _OF_ROWS}
+        scores = placed(self.row_scores, self.zeta)
+        return replace(self, row_scores=scores, _evidence=self._evidence | flags)
 
 
 def first_bandwidth(result: SymmetryResult) -> Tensor | str:

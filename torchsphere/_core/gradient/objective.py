@@ -31,7 +31,9 @@ class Objective(NamedTuple):
     block_size: int | None
 
     def evaluate(self, batch: Batch, log_multiplier: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss at weight 1, and ζ̂ without a gradient. Both are means over the views.
+        """The loss at weight 1, and ζ̂ without a gradient, as means over the views.
+
+        ζ̂ is NaN if there is no pair of rows.
 
         σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide
         asymmetry. Neither can sending most rows to zero, since the anchor holds every single row.
@@ -39,22 +41,25 @@ class Objective(NamedTuple):
         z, (_, n, d), nothing = batch.z, batch.z.shape, 0 * log_multiplier
         squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
         if n == 0:  # every parameter must stay in the graph
-            return nothing + squares.sum(), nothing.detach()
+            return nothing + squares.sum(), nothing.detach() + torch.nan
 
         level = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
         logs = (squares / level + _SOFT_ZERO).log()
         anchor = 0 * logs.sum() if self.radius is None else batch.mean(logs.square()).mean()
         if n == 1:
-            return nothing + _ANCHOR_WEIGHT * anchor, nothing.detach()
+            return nothing + _ANCHOR_WEIGHT * anchor, nothing.detach() + torch.nan
 
         log_sigma = torch.add(log_multiplier, batch.mean(logs), alpha=0.5)
         zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
-        zeta, spread = self._over_pairs(batch, zoom, (squares + _TINY).sqrt() * zoom)
+        zeta, spread, share = self._over_pairs(batch, zoom, (squares + _TINY).sqrt() * zoom)
         loss = _ZETA_WEIGHT * d * zeta + _ANCHOR_WEIGHT * anchor
-        return loss + self.spread * spread, zeta.detach()
+        return loss + self.spread * spread, zeta.detach() / share
 
-    def _over_pairs(self, batch: Batch, zoom: Tensor, r: Tensor) -> tuple[Tensor, Tensor]:
-        """ζ̂, and d times the mean squared cosine, less 1. The first carries both gradients."""
+    def _over_pairs(self, batch: Batch, zoom: Tensor, r: Tensor) -> tuple[Tensor, ...]:
+        """ζ̂; d times the mean squared cosine, less 1; and the share of views that have a pair.
+
+        The first carries both gradients.
+        """
         z, real, (_, n, d) = batch.z, batch.real, batch.z.shape
         sides = [z * zoom[..., None]]
         if self.estimator == "paired":
@@ -83,7 +88,8 @@ class Objective(NamedTuple):
         count = _count_pairs(n, size, real, total)
         per_pair = 1 / count.clamp(min=1)
         zeta, spread = total * per_pair, (d * cosines - count) * per_pair
-        return zeta.to(z.dtype).mean(), spread.to(z.dtype).mean()
+        zeta = zeta * count.sign()  # rounding must not give a view without pairs a value
+        return tuple(x.to(z.dtype).mean() for x in (zeta, spread, count.sign()))
 
 
 def _count_pairs(n: int, size: int, real: Tensor | None, like: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """A test from end to end: check, center, choose bandwidths, resample, a few data sets at a time."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
+from ..base.checks import silence
 from ..base.distributed import Ranks
 from ..base.limits import MAX_RESULT_NUMBERS, check_block
 from ..base.precision import full_precision
@@ -16,19 +18,21 @@ from ..base.workspace import fitting
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import footprint
-from ..data.survey import Survey, require_finite, validate
+from ..data.survey import require_finite, survey, without_zeros
 from ..kernel.harmonics import PARTS
+from .copies import check_copies
 from .first_look import UndecidedError, after_a_look, at_the_floor
 from .options import Options
 from .preparation import fit_options, observations
 from .pvalue import Estimate, Ranking
-from .refit.test import fit, fitted_test
+from .refit.bias import unbiased
+from .refit.test import NoShapeError, fit, fitted_test
 from .result import SymmetryResult, assemble
 from .rotation.test import rotation_test
 from .route import Route, Size, choose_route
 from .swap.fold import OMNIBUS_SIGNS, featured_parts
 from .swap.test import swap_test
-from .warnings import warn_if_fitted, warn_of_cost, warn_of_options, warn_of_repeats
+from .warnings import warn_if_fitted, warn_of_cost, warn_of_options
 
 _METHODS = {"swap": swap_test, "rotation": rotation_test}
 
@@ -53,20 +57,52 @@ def run_test(
         _check(rows, augmented, route)
         if not simulated:
             warn_of_cost(route.first_look or route, rows)
-        survey = _survey(rows, augmented, route, progress)
-    caveat = warn_if_fitted(find_fitted(ranks.sum(survey.sums), rows.n, rows.d), options)
+        if augmented is not None:
+            require_finite(augmented)
+    found, given = survey(rows, options.center, progress=progress), rows.n
+    if any(found.zeros) and options.shifts:
+        kept = without_zeros(rows, found, options.least_rows)
+        if kept is not None:
+            rows, augmented = rows.only(kept), augmented and augmented.only(kept)
+            route = choose_route(options, Size.of(rows), twins=twins, simulated=simulated)
+            found = survey(rows, options.center)
+    warn_of_options(route, route.n)
+    fitted = warn_if_fitted(find_fitted(found.sums, rows.n, rows.d), options)
 
     def run(route: Route, seeds: Seeds, label: str) -> SymmetryResult:
-        with full_precision(rows.device), progress_bar(label, progress) as advance:
+        with progress_bar(label, progress) as advance:
             outcomes = test_sets(rows, augmented, route, seeds, advance)
-            return assemble(outcomes, rows.shape, route, ranks, caveat)
+            return assemble(outcomes, rows.shape, route, ranks)
 
-    if route.first_look is not None:
-        with contextlib.suppress(UndecidedError):
-            return run(route.first_look, seeds.branch("look"), "a first look")
-        if not simulated:
-            warn_of_cost(route, rows)
-    return run(route, seeds, "testing")
+    with full_precision(rows.device):
+        result = None
+        if route.first_look is not None:
+            with contextlib.suppress(UndecidedError):
+                result = run(route.first_look, seeds.branch("look"), "a first look")
+            if not (result or simulated):
+                warn_of_cost(route, rows)
+        result = result or run(route, seeds, "testing")
+        again = functools.partial(retest, rows, augmented, options, seeds.branch("distinct"))
+        copied = check_copies(found, result.pvalue, again, seeds)
+    return replace(result, n=given, _zeros=given - rows.n)._doubted(fitted)._doubted(copied)
+
+
+def retest(
+    rows: Rows, twins: Rows | None, options: Options, seeds: Seeds, which: int, index: Tensor
+) -> float:
+    """The p-value alone, for some rows of one data set, without any warning."""
+    one = slice(which, which + 1)
+    rows, twins = rows.sets(one).only(index[None]), twins and twins.sets(one).only(index[None])
+    route = choose_route(options.for_sets(one), Size.of(rows), twins=twins is not None)
+    for step in filter(None, (route.first_look, route)):
+        with contextlib.suppress(UndecidedError, NoShapeError), silence():
+            if step.refits:
+                ranking = fitted_test(rows, step, seeds, ignore)[0]
+                ranking = at_the_floor(ranking, step, rows.ranks) if step.is_look else ranking
+            else:
+                ranking = _test(rows, twins, step, seeds, ignore)[1]
+            return float(rows.ranks.first(ranking.pvalue))
+    return 1.0
 
 
 def test_sets(
@@ -121,7 +157,7 @@ def _refitted(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple
             residuals = fit(rows, route.estimate.n, route.options, seeds)
         rows = Rows.of(residuals)
     estimate = _test(rows, None, route.estimate, seeds, ignore)[0]
-    return estimate, ranking._replace(rank=rows.d)
+    return unbiased(estimate, rows, route, seeds), ranking._replace(rank=rows.d)
 
 
 def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:
@@ -140,15 +176,6 @@ def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:
             f"limit of {MAX_RESULT_NUMBERS:,} resamples in one result: "
             "test fewer data sets in a call"
         )
-
-
-def _survey(rows: Rows, augmented: Rows | None, route: Route, progress: bool) -> Survey:
-    survey = validate(rows, route.options.center, progress=progress)
-    if augmented is not None:
-        require_finite(augmented)
-    warn_of_repeats(survey.repeats)
-    warn_of_options(route, route.n)
-    return survey
 
 
 def _agree(options: Options, seeds: Seeds, augmented: Rows | None, ranks: Ranks) -> Seeds:

@@ -126,6 +126,11 @@ class Options:
         return isinstance(self.center, str) and self.center in ESTIMATES
 
     @property
+    def shifts(self) -> bool:
+        """Whether the center is not the origin, so that zero rows would form a cluster."""
+        return bool(self.center.any()) if isinstance(self.center, Tensor) else bool(self.center)
+
+    @property
     def elliptical(self) -> bool:
         return self.symmetry is ELLIPTICAL
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -40,7 +40,8 @@ class SymmetryResult:
             bandwidth, ζ̂.
         null_distribution: `(..., B)`. The statistic of each resample, NaN after an early stop.
         n_resamples: `(...)`. How many resamples the p-value rests on.
-        zeta: `(..., k)`. The unbiased estimate of ζ, which can be negative.
+        zeta: `(..., k)`. The unbiased estimate of ζ, which can be negative. After a fit, the
+            omnibus statistic corrects it for that, and `statistic="zeta"` does not.
         zscore: `(..., k)`. ζ̂ over its null standard deviation. Its null law is not normal.
         standard_error: `(..., k)`. The standard error of ζ̂ for an asymmetric law.
         bandwidth: `(..., k)`. σ.
@@ -49,10 +50,12 @@ class SymmetryResult:
         method: "swap" or "rotation".
         symmetry: the name of the null hypothesis.
         exact: whether the level is guaranteed, which it is unless the center was estimated,
-            or the rows were centered or whitened by their own moments.
+            the rows were centered or whitened by their own moments, or duplicates among them could
+            have caused the rejection.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
             "finer", less those that do not apply. They level off near 12. Empty for "zeta".
-        n_tested: the rows that the p-value rests on: `n`, unless only some were refitted.
+        n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
+            only some were refitted.
         first_look: whether a cheap test was enough, so that the full one did not run.
         rests_on: in words, the rows and pairs that the p-value rests on.
         rank: the dimensions tested: `d`, or for elliptical symmetry those that the rows span.
@@ -78,12 +81,18 @@ class SymmetryResult:
     first_look: bool = field(default=False, kw_only=True)
     rests_on: str = field(default="", kw_only=True)
     _charged: Tensor | None = field(default=None, kw_only=True)
+    _zeros: int = field(default=0, kw_only=True)
     _caveat: str = field(default="", kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         caveat = "" if state["exact"] else _ABOUT_ESTIMATE[False]
         added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
         vars(self).update(added | state)
+
+    def _doubted(self, caveat: str) -> "SymmetryResult":
+        """The result with one more reason why its level is not guaranteed, if there is one."""
+        joined = "\n  ".join(filter(None, (self._caveat, caveat)))
+        return replace(self, exact=False, _caveat=joined) if caveat else self
 
     def causes(self, alpha: float = 0.05) -> dict[str, Tensor]:
         """For each part, `(...)`, whether it stands out: its z-score alone would reject.
@@ -128,8 +137,10 @@ class SymmetryResult:
             lines.append(f"A first look was enough: {self.rests_on}.")
         elif self._charged is not None:
             lines.append(f"A first look was not enough, so this rests on {self.rests_on}.")
-        elif 0 < self.n_tested < self.n:
+        elif 0 < self.n_tested < self.n - self._zeros:
             lines.append(f"To bound the time, {self.n_tested:,} random rows were tested.")
+        if self._zeros:
+            lines.append(f"{self._zeros:,} rows were left out, since zero rows would distort it.")
         if 0 < self.rank < self.d:
             lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
         if self._caveat:
@@ -176,7 +187,6 @@ def assemble(
     shape: tuple[int, ...],
     route: Route,
     ranks: Ranks,
-    caveat: str = "",
 ) -> SymmetryResult:
     """Join the outcomes for the data sets of an input of `shape`, as they are computed.
 
@@ -212,11 +222,11 @@ def assemble(
         d=d,
         method="swap" if route.method in ("swap", "symmetrise") else "rotation",
         symmetry=options.symmetry.name,
-        exact=not (options.estimates_center or caveat),
+        exact=not options.estimates_center,
         n_tested=route.n_tested,
         first_look=route.is_look,
         rests_on=str(route),
         rank=spans.pop(),
-        _caveat=caveat or (_ABOUT_ESTIMATE[route.refits] if options.estimates_center else ""),
+        _caveat=_ABOUT_ESTIMATE[route.refits] if options.estimates_center else "",
         _exhaustive=exhaustive,
     )

@@ -17,7 +17,6 @@ from .options import Options
 from .route import LOOK_BLOCK, Route
 
 _ALPHA = 0.05
-_MANY_REPEATS = 0.1
 _LONG = 30  # seconds
 
 
@@ -120,14 +119,4 @@ def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torc
             f"the kernel sees {sees}: the bandwidth is {float(bank.sigma[first, 0]):.3g} and a "
             f"typical row is {float(median_radius(r[first])):.3g} long, so the test has little "
             "power. Use bandwidth='multi' or 'median', which follow the scale of the data"
-        )
-
-
-def warn_of_repeats(share: float) -> None:
-    """Warn if so many rows are copies that they alone could decide the test."""
-    if share > _MANY_REPEATS:
-        warn(
-            f"{share:.0%} of the rows are duplicates of other rows. Copies are not independent "
-            "observations and can cause a rejection on their own: drop them unless the data are "
-            "truly discrete"
         )

@@ -88,11 +88,11 @@ def fit(
     if model.shape:
         x = in_span(x, resolution_of(rows.take(slice(0, min(rows.n, 64)))))
         _check_span(rows, x, options)
-    x = model.residuals(_rescaled(x, x.dtype), 1e-4, 300)
-    return rows.ranks.first(_rescaled(x, rows.dtype))
+    x = model.residuals(rescaled(x, x.dtype), 1e-4, 300)
+    return rows.ranks.first(rescaled(x, rows.dtype))
 
 
-def _rescaled(x: Tensor, dtype: torch.dtype) -> Tensor:
+def rescaled(x: Tensor, dtype: torch.dtype) -> Tensor:
     return in_units_of(RULES["median"](radii(x), x.shape[-1]), x, dtype)
 
 

@@ -15,9 +15,12 @@ from ...base.seeds import Seeds
 from ...data.center import fit_center
 from ...data.rows import Rows
 from ...data.sample import Sample
+from ...data.survey import survey
 from ...kernel.bandwidth import fit_bandwidths, follow_data
 from ...kernel.bank import KernelBank
 from ...kernel.harmonics import PARTS, Moments
+from ..copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
+from ..engine import retest
 from ..options import Options
 from ..preparation import kernels_for
 from ..result import SymmetryResult, assemble
@@ -25,6 +28,7 @@ from ..route import Size, choose_route
 from ..warnings import warn_of_options
 from .fold import Fold
 from .test import checked_twins, resample
+from .witness import Witness, judge
 
 # The keys in state dicts. Format 1 had the first six.
 KEYS = (
@@ -81,6 +85,7 @@ class Stream:
         # Enough whole blocks to reach every sign of the fold once:
         self.capacity = -(-options.fold_size // self.block) * self.block * self._rows_each
         self.seen, self._settled = 0 if state is None else int(state.seen), None
+        self._witness = Witness()
         self.state = state or self._start(0, torch.float32, torch.device("cpu"))
         if state is not None and state.sigma.all():
             self._settled = KernelBank.of(options.kernel, state.sigma, state.wide)
@@ -101,6 +106,7 @@ class Stream:
             self.state = self.state._replace(
                 pending=widen(self.state.pending), fold=self.state.fold.map(widen)
             )
+        self._witness.add(x)
         while len(x):
             filled = self.seen % self.capacity
             taken, x = x.tensor_split([self.capacity - filled])
@@ -147,9 +153,26 @@ class Stream:
         outcome = resample(fold, n, d, sigma, self.options.symmetry.weight, route, seeds[0])
         route = replace(route, size=Size(1, sum(seen), d), n=self.options.tested(sum(seen)))
         result = assemble([outcome], (sum(seen), d), route, ranks)
-        return replace(
-            result, rests_on=f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
-        )
+        blocks = f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
+        return replace(result, rests_on=blocks)._doubted(self._check_copies(result, ranks))
+
+    def _check_copies(self, result: SymmetryResult, ranks: Ranks) -> str:
+        """Warn if copies could have caused a rejection that the latest rows do not confirm."""
+        samples = ranks.gather(self._witness.sample())
+        mirrored, copies = judge(samples, result.n, result.d, self.block)
+        if mirrored:
+            return warn_of_mirrored_ranks()
+        if not (copies and matters(pvalue := float(result.pvalue), 1.0)):
+            return ""
+        latest = ranks.gather(self.state.pending[: self.seen].cpu())
+        rows = Rows.of(torch.cat([x for x in latest if len(x)]))
+        distinct = (~survey(rows).copy[0]).nonzero()[:, 0]
+        options = replace(self.options, center=fit_center(self.options.center, rows))
+        if len(distinct) >= FEWEST_DISTINCT:
+            again = retest(rows, None, options, self.seeds, 0, distinct)
+            if not ranks.gather(matters(pvalue, again))[0]:
+                return ""
+        return warn_of_copies(copies, result.n, "the latest rows alone do not confirm it")
 
     def _fold(self, count: int) -> None:
         """Fold the first `count` rows of the buffer."""
