@@ -52,7 +52,10 @@ def table_in_bulk(
     csv, names = require("pyarrow.csv", "parquet"), [str(i) for i in range(width)]
     kinds = {names[i]: "float64" for i in used}
     convert = csv.ConvertOptions(column_types=kinds, include_columns=[*kinds], null_values=[])
-    options = csv.ReadOptions(column_names=names, block_size=2**26), csv.ParseOptions(delimiter=separator)
+    options = (
+        csv.ReadOptions(column_names=names, block_size=2**26),
+        csv.ParseOptions(delimiter=separator),
+    )
     matrix, step = np.empty((len(lines), len(used))), max(1, _WORTH_AN_IMPORT // width)
 
     def fill(start: int) -> bool:
