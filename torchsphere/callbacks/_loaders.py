@@ -1,23 +1,18 @@
 """What a monitor needs to know about the trainer's dataloaders."""
 
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lightning.pytorch import Trainer
-from torch import Tensor
 from torch.utils.data import DistributedSampler
+
+from .._models.shapes import leaves
 
 
 def loaders(trainer: Trainer, stage: str) -> list[Any]:
     """The stage's dataloaders by their index. Several training loaders feed one step, so one."""
     if stage == "train":
-        return list(_leaves(trainer.train_dataloader))[:1]
-    return list(_leaves(trainer.val_dataloaders if stage == "val" else trainer.test_dataloaders))
-
-
-def batch_length(batch: Any) -> int | None:
-    """The number of samples in a batch, if it holds a tensor to tell by."""
-    return next((len(x) for x in _leaves(batch) if isinstance(x, Tensor) and x.ndim), None)
+        return list(leaves(trainer.train_dataloader))[:1]
+    return list(leaves(trainer.val_dataloaders if stage == "val" else trainer.test_dataloaders))
 
 
 def not_repeated(rows: int, loader: Any, batch_idx: int) -> int:
@@ -33,11 +28,3 @@ def not_repeated(rows: int, loader: Any, batch_idx: int) -> int:
     real = len(range(sampler.rank, len(dataset), sampler.num_replicas)) - batch_idx * size
     present = min(size, len(sampler) - batch_idx * size)
     return rows if real >= present else rows * max(real, 0) // max(present, 1)
-
-
-def _leaves(nested: Any) -> Iterator[Any]:
-    if isinstance(nested, Mapping | list | tuple):
-        for item in nested.values() if isinstance(nested, Mapping) else nested:
-            yield from _leaves(item)
-    elif nested is not None:
-        yield nested

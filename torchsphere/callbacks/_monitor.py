@@ -14,10 +14,10 @@ from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
 from .._core.old_names import monitor_arguments
 from .._extras import require
+from .._models.hooks import make_compiled_code_see_hooks
+from .._models.shapes import Mask, Shaper
 from ..plots import plot_report
-from ._hooks import make_compiled_code_see_hooks
 from ._loaders import loaders, not_repeated
-from ._shapes import Mask, Shaper
 from ._source import Extract, Source
 from ._watch import Reading, Settings, Watch
 

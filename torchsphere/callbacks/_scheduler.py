@@ -8,7 +8,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from .._core.base.checks import check_count, check_positive
 from .._core.base.pickling import plain, public
 from .._loss import SphericalLoss
-from ._hooks import submodules, unwrapped
+from .._models.modules import submodules, unwrapped
 
 _FORMAT = 1
 

@@ -8,7 +8,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from ._hooks import Hook, submodules
+from .._models.hooks import Hook
+from .._models.modules import submodules
 
 Extract: TypeAlias = Callable[[LightningModule, Any, Any], Tensor]
 

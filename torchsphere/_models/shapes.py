@@ -1,7 +1,7 @@
 """A step's embeddings as one row for each sample."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor
 from .._core.base.checks import check_option, warn
 from .._core.data.arrays import as_tensor
 from .._core.data.layout import POOLS, check_layout, likely_layouts, pool_positions
-from ._loaders import batch_length
 
 Mask: TypeAlias = str | int | Callable[[Any], Tensor]
 
@@ -92,3 +91,16 @@ class Shaper:
         if not self._doubted:
             self._doubted = True
             warn(message)
+
+
+def batch_length(batch: Any) -> int | None:
+    """The number of samples in a batch, if it holds a tensor to tell by."""
+    return next((len(x) for x in leaves(batch) if isinstance(x, Tensor) and x.ndim), None)
+
+
+def leaves(nested: Any) -> Iterator[Any]:
+    if isinstance(nested, Mapping | list | tuple):
+        for item in nested.values() if isinstance(nested, Mapping) else nested:
+            yield from leaves(item)
+    elif nested is not None:
+        yield nested
