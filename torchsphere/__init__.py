@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Explanation",
     "Isotropy",
     "PowerResult",
@@ -18,6 +19,8 @@ __all__ = [
     "SymmetryResult",
     "SymmetryWarning",
     "as_rows",
+    "collect",
+    "compare",
     "explain",
     "gaussian_zeta",
     "isotropy",
@@ -28,6 +31,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Comparison": "._core.diagnosis.comparison",
     "Explanation": "._core.diagnosis.explanation",
     "Isotropy": "._isotropy",
     "PowerResult": "._power",
@@ -36,6 +40,8 @@ _HOMES = {
     "SymmetryResult": "._core.inference.result",
     "SymmetryWarning": "._core.base.checks",
     "as_rows": "._as_rows",
+    "collect": "._collect",
+    "compare": "._compare",
     "explain": "._explain",
     "gaussian_zeta": "._gaussian",
     "isotropy": "._isotropy",
@@ -46,9 +52,15 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from . import callbacks as callbacks
+    from . import metrics as metrics
+    from . import plots as plots
     from ._as_rows import as_rows
     from ._asymmetry import SphericalAsymmetry
+    from ._collect import collect
+    from ._compare import compare
     from ._core.base.checks import SymmetryWarning
+    from ._core.diagnosis.comparison import Comparison
     from ._core.diagnosis.explanation import Explanation
     from ._core.inference.result import SymmetryResult
     from ._explain import explain

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ._core.diagnosis.comparison import COMPARED, Comparison
 from ._core.diagnosis.explanation import PART_TITLES, Explanation
 from ._core.inference.result import SymmetryResult
 from ._extras import require
@@ -14,7 +15,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["plot_bandwidths", "plot_explanation", "plot_null", "plot_parts", "plot_report"]
+__all__ = [
+    "plot_bandwidths",
+    "plot_comparison",
+    "plot_explanation",
+    "plot_null",
+    "plot_parts",
+    "plot_report",
+]
 
 _GREY, _BLUE, _RED = "#b4bcc6", "#2b6cb0", "#c53030"
 _PANEL = (4.0, 3.1)
@@ -48,18 +56,29 @@ def plot_null(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
-    """The z-score of each part of the omnibus statistic. Those that stand out are blue."""
+    """The z-score of each part of the omnibus statistic. Those that stand out are blue.
+
+    If any is at its ceiling, the bars are labelled with their sizes, which tell models apart.
+    """
     _check_single(result.pvalue)
     if not result.parts:
         raise ValueError("this result has no parts: test with statistic='omnibus'")
     ax = ax or _new_axes(1)[0]
     colors = [_BLUE if clear else _GREY for clear in result.causes().values()]
-    ax.bar(list(result.parts), [float(zscore) for zscore in result.parts.values()], color=colors)
+    bars = ax.bar(
+        list(result.parts), [float(zscore) for zscore in result.parts.values()], color=colors
+    )
     critical = float(result.critical_value())
     ax.axhline(critical, color="black", linestyle=":", label="5% critical value")
     ax.axhline(0, color="black", linewidth=0.8)
+    if result._at_ceiling():
+        ax.axhline(result._ceiling, color=_RED, linestyle="--", linewidth=1, label="ceiling")
+    if result._at_ceiling() and result._sizes:
+        labels = [result._size_of(name, briefly=True) for name in result.parts]
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
+        ax.bar_label(bars, labels, label_type="center", fontsize="x-small", bbox=box)
     ax.margins(y=0.25)
-    ax.legend(loc="upper right", fontsize="small", frameon=False)
+    ax.legend(loc="upper right", fontsize="small", frameon=False, ncols=2)
     return _label(ax, "Which parts stand out", "", "z-score")
 
 
@@ -90,6 +109,38 @@ def plot_explanation(explanation: Explanation) -> "Figure":
     return figure.figure
 
 
+def plot_comparison(comparison: Comparison) -> "Figure":
+    """Each score with its 95% interval, beside the spherical value, one sample a row.
+
+    Blue marks a clear difference from the first sample. It opens no window: save the figure, or
+    let a notebook show it.
+    """
+    count = len(comparison.names)
+    figure = _bare_figure(figsize=(2.9 * _PANEL[0], 1.5 + 0.26 * count), layout="constrained")
+    axes = figure.subplots(1, len(COMPARED), sharey=True)
+    for ax, (score, title) in zip(axes, COMPARED.items(), strict=True):
+        values, spherical = comparison.scores[score].numpy(), comparison.spherical[score].numpy()
+        margins = comparison._quantile(0.95) * comparison.standard_errors[score].numpy()
+        ax.plot(values, range(count), color=_GREY, linewidth=0.8)
+        for i in range(count):
+            color = _BLUE if comparison._side(score, i) else "#4a5568"
+            ax.errorbar(
+                values[i], i, xerr=margins[i], fmt="o", color=color, markersize=4, capsize=2
+            )
+        ax.plot(spherical, range(count), "|", color=_RED, markersize=12)
+        _label(ax, title, "", "")
+        if score in ("effective_dimension", "isoscore") and 0 < 8 * values.min() < spherical.max():
+            ax.set_xscale("log")
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.minorticks_off()
+        ax.grid(axis="y", linewidth=0.3)
+    axes[0].set_yticks(range(count), [*map(str, comparison.names)])
+    axes[0].set_ylim(count - 0.5, -0.5)
+    caption = "bars: 95% intervals    blue: clearly unlike the first    red: if spherical"
+    figure.supxlabel(caption, fontsize="small")
+    return figure
+
+
 def plot_report(
     result: SymmetryResult,
     explanation: Explanation | None = None,
@@ -102,7 +153,7 @@ def plot_report(
     """
     columns = 3 if result.parts else 2
     size = (3 * _PANEL[0], 2 * _PANEL[1]) if explanation else (columns * _PANEL[0], _PANEL[1])
-    figure: Figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    figure = _bare_figure(figsize=size, layout="constrained")
     rows = figure.subfigures(2 if explanation else 1, squeeze=False)[:, 0]
     left, *middle, right = rows[0].subplots(1, columns)
     plot_null(result, left)
@@ -141,6 +192,11 @@ def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
     rows.margins(y=0.2)
     rows.annotate(named, (0.03, 0.98), xycoords="axes fraction", color=_RED, size="small", va="top")
     _label(rows, "What each row contributes", "row", "score")
+
+
+def _bare_figure(**options: object) -> "Figure":
+    figure: Figure = require("matplotlib.figure", "plot").Figure(**options)
+    return figure
 
 
 def _new_axes(count: int) -> "list[Axes]":

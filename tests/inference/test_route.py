@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsphere as ts
-from torchsphere._cli import command
+from torchsphere._cli import test as command
 from torchsphere._cli.main import main
 from torchsphere._core.inference import engine, route
 from torchsphere._core.inference.options import Options

@@ -1,16 +1,17 @@
 """Arguments, messages and exit status."""
 
 import argparse
+import importlib
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT, _INTERRUPTED, _CLOSED = 2, 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,9 +20,16 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchsphere", description="Test data for spherical symmetry.")
+    parser = _Parser(prog="torchsphere", description="Measure and test spherical symmetry.")
     parser.add_argument("--version", action="version", version=f"torchsphere {__version__}")
-    test = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_test(commands.add_parser)
+    _add_compare(commands.add_parser)
+    return parser
+
+
+def _add_test(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
+    test = add_parser(
         "test",
         help="test the rows of a file",
         description="Test whether the rows of a file are spherically symmetric.",
@@ -68,19 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--compile", action="store_true", help="fuse the tiles, which pays on long runs")
     add("--alpha", type=float, default=0.05, help="the level of the verdict (default: 0.05)")
     add("--seed", metavar="N", type=int, help="default: a fresh one, which is reported")
-    add(
-        "--dtype",
-        choices=("float64", "float32"),
-        default="float64",
-        help="what to compute in, however the file stores it (default: float64; float32 is faster)",
-    )
-
-    add = test.add_argument_group("reading the file").add_argument
-    add("--columns", help="names, numbers from 1 or ranges, such as 2-5,height")
-    add("--key", help="the array or the column of vectors to use, if there are several")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark in text")
-    add("--drop-duplicates", action="store_true", help="keep one of each group of equal rows")
+    _add_reading(test)
 
     add = test.add_argument_group("output").add_argument
     add("--explain", action="store_true", help="say where the asymmetry lies")
@@ -90,7 +86,50 @@ def _parser() -> argparse.ArgumentParser:
     add("--basis", choices=("principal", "original"), help="of its outputs (default: principal)")
     add("--drop", metavar="K", type=int, help="the top directions that this layer leaves out")
     add("--json", action="store_true", help="print JSON instead of words")
-    return parser
+
+
+def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
+    compare = add_parser(
+        "compare",
+        help="compare the isotropy of several files",
+        description="Score each file, with standard errors, and compare it with the first.",
+        epilog="The exit status is 1 if --fail-if-worse finds a worse file, and 2 for bad input.",
+        allow_abbrev=False,
+    )
+    add = compare.add_argument
+    add(
+        "files", metavar="FILE", type=Path, nargs="+", help="one sample each, or a folder of shards"
+    )
+    add(
+        "--fail-if-worse",
+        action="store_true",
+        help="exit with status 1 if a later file is clearly less isotropic than the first",
+    )
+    add(
+        "--tolerance",
+        type=float,
+        help="by more than this: a rise in zeta or the mean cosine, or a relative fall in the "
+        "effective dimension's share of d (default: 0.02)",
+    )
+    add("--seed", metavar="N", type=int, default=0, help="what groups the rows (default: 0)")
+    add("--plot", metavar="FILE", type=Path, help="save a picture, such as scores.png")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    _add_reading(compare)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading the files").add_argument
+    add(
+        "--dtype",
+        choices=("float64", "float32"),
+        default="float64",
+        help="what to compute in, however the file stores it (default: float64; float32 is faster)",
+    )
+    add("--columns", help="names, numbers from 1 or ranges, such as 2-5,height")
+    add("--key", help="the array or the column of vectors to use, if there are several")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark in text")
+    add("--drop-duplicates", action="store_true", help="keep one of each group of equal rows")
 
 
 def _attach_negative_values(argv: Sequence[str]) -> list[str]:
@@ -113,15 +152,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
     try:
         from .._core.base.checks import SymmetryWarning
-        from .command import run
+
+        run = importlib.import_module(f".{args.command}", __package__).run
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", SymmetryWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            run(args, lambda message: _say("note", message))
+            return int(run(args, lambda message: _say("note", message)))
+    except BrokenPipeError:  # as when `head` has seen the verdict
+        return _CLOSED
     except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
         _say("error", error)
         return _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
-    return 0

@@ -1,6 +1,7 @@
 """A result as words or as JSON."""
 
 import argparse
+import math
 from typing import Any
 
 from .. import __version__
@@ -67,6 +68,7 @@ def as_json(
         "statistic": float(result.statistic),
         "critical_value": float(result.critical_value(args.alpha)),
         "parts": {name: float(zscore) for name, zscore in result.parts.items()},
+        "ceiling": result._ceiling if result._ceiling < math.inf else None,
         "causes": [name for name, clear in result.causes(args.alpha).items() if clear],
         "bandwidth": result.bandwidth.tolist(),
         "zeta": result.zeta.tolist(),

@@ -1,5 +1,9 @@
 """Finding submodules, through the wrappers of compilation and sharding."""
 
+import difflib
+import fnmatch
+from collections.abc import Iterator, Sequence
+
 from torch import nn
 
 _WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
@@ -20,3 +24,69 @@ def submodules(model: nn.Module) -> dict[str, nn.Module]:
 def unwrapped(module: nn.Module) -> nn.Module:
     inner = next((child for name, child in module.named_children() if name in _WRAPPERS), None)
     return module if inner is None else unwrapped(inner)
+
+
+def find(model: nn.Module, name: str) -> nn.Module:
+    modules = submodules(model)
+    if name not in modules:
+        close = difflib.get_close_matches(str(name), list(modules), 12, 0)
+        choices = [other for other in modules if other and other in close]
+        raise ValueError(f"the model has no submodule {name!r}: use one of {choices}, or the like")
+    return modules[name]
+
+
+def matching(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, nn.Module]:
+    """The modules of these names or glob patterns. A * crosses dots only if it must."""
+    modules, found = submodules(model), {}
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        if not isinstance(pattern, str):
+            raise TypeError(
+                f"modules must be names as named_modules gives them, got {pattern!r:.40}"
+            )
+        names = [name for name in modules if name and fnmatch.fnmatchcase(name, pattern)]
+        names = [name for name in names if not set(name.split(".")) & set(_WRAPPERS)] or names
+        level = [name for name in names if name.count(".") == pattern.count(".")]
+        for name in [pattern] if pattern in modules else level or names or [pattern]:
+            found[name] = modules[name] if name in modules else find(model, name)
+    if not found:
+        raise ValueError("modules is empty: name some, or pass None for the model's blocks")
+    return found
+
+
+def stack_of(model: nn.Module) -> dict[str, nn.Module]:
+    """The blocks of the model's largest list of like modules, and of others of their kind.
+
+    A `Sequential` is its own stack, unless it mostly wraps a model that has such a list.
+    """
+    inner = unwrapped(model)
+    lists = dict(_lists(inner, ""))
+    stacks = {name: x for name, x in lists.items() if len(_kinds(x)) == 1 and [*x[0].children()]}
+    largest = max((stacks or lists).values(), key=_size, default=None)
+    wraps = isinstance(largest, nn.ModuleList) and bool(stacks) and len(inner._modules) < 5
+    if isinstance(inner, nn.Sequential) and not wraps:
+        return matching(model, [*inner._modules])
+    if largest is None:
+        raise ValueError(
+            "the model has no list of blocks: name its layers, as in "
+            f"modules={[name for name, _ in inner.named_children()] or ['']}"
+        )
+    chosen = {n: x for n, x in stacks.items() if _kinds(x) == _kinds(largest)}
+    chosen = chosen or {name: x for name, x in lists.items() if x is largest}
+    return matching(model, [f"{name}.{key}" for name, x in chosen.items() for key in x._modules])
+
+
+def _lists(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Sequential | nn.ModuleList]]:
+    """The outermost ones below a module."""
+    for name, child in unwrapped(module).named_children():
+        if isinstance(inner := unwrapped(child), nn.Sequential | nn.ModuleList) and len(inner):
+            yield prefix + name, inner
+        else:
+            yield from _lists(inner, f"{prefix}{name}.")
+
+
+def _kinds(blocks: nn.Module) -> set[type]:
+    return {type(unwrapped(block)) for block in blocks.children()}
+
+
+def _size(module: nn.Module) -> int:
+    return sum(parameter.numel() for parameter in module.parameters())

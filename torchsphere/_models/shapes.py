@@ -1,4 +1,4 @@
-"""A step's embeddings as one row for each sample."""
+"""A model's embeddings as one row for each sample."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
@@ -15,9 +15,15 @@ Mask: TypeAlias = str | int | Callable[[Any], Tensor]
 
 
 class Shaper:
-    """A monitor's layout, mask and pool. Without a layout it guesses, and says if unsure."""
+    """A layout, a mask and a pool. Without a layout it guesses, and warns once if unsure.
 
-    def __init__(self, layout: str | None, mask: Mask | None, pool: str) -> None:
+    If `strict`, it raises instead, and takes a batch's attention mask without being told.
+    """
+
+    def __init__(
+        self, layout: str | None, mask: Mask | None, pool: str, *, strict: bool = False
+    ) -> None:
+        self._strict, self._caller = strict, "collect" if strict else "SymmetryMonitor"
         self._layout = None if layout is None else check_layout(layout)
         self._mask, self._pool, self._doubted = mask, check_option("pool", pool, POOLS), False
         if not (isinstance(mask, str | int | None) or callable(mask)):
@@ -32,7 +38,8 @@ class Shaper:
     ) -> tuple[Tensor, Tensor | None]:
         """Rows `(n, d)`, and which are real if there is a mask."""
         samples, real = batch_length(batch), None
-        if self._layout is None:
+        one_each = not z.is_nested and z.ndim == 2 and len(z) == samples
+        if self._layout is None or (one_each and len(self._layout) > 2):
             z = self._guess(as_tensor(z, "z"), samples)
         else:
             mask = self._find_mask(batch)
@@ -53,6 +60,8 @@ class Shaper:
         if self._mask is None:
             has_positions = set(self._layout or "") - set("nvd")
             if has_positions and isinstance(batch, Mapping) and "attention_mask" in batch:
+                if self._strict:
+                    return torch.as_tensor(batch["attention_mask"])
                 self._doubt("padding counts as real. To leave it out, pass mask='attention_mask'")
             return None
         mask: Tensor | None = None
@@ -72,22 +81,31 @@ class Shaper:
         return torch.unflatten(z, 0, (samples, -1) if layout[0] == "n" else (-1, samples))
 
     def _guess(self, z: Tensor, samples: int | None) -> Tensor:
-        if z.ndim == 3 and samples is not None and len(z) != samples and z.shape[1] == samples:
+        if (
+            not self._strict
+            and z.ndim == 3
+            and samples is not None
+            and len(z) != samples
+            and z.shape[1] == samples
+        ):
             return z[0]
         if z.ndim > 2 and z.shape[1:].numel() > max(z.shape[1:]):
             self._doubt(
-                f"embeddings of shape {tuple(z.shape)} are flattened to {len(z)} rows. Name the "
-                f"axes: SymmetryMonitor with {likely_layouts(z.ndim)}"
+                f"embeddings of shape {tuple(z.shape)} have no layout"
+                + f", so they are flattened to {len(z)} rows" * (not self._strict)
+                + f". Name the axes: {self._caller} with {likely_layouts(z.ndim)}"
             )
         elif z.ndim > 1 and samples and len(z) > samples:
             self._doubt(
-                f"{samples} samples gave {len(z)} rows, which are tested as if independent. Pass "
-                "SymmetryMonitor layout='vnd' for views joined by torch.cat, 'ntd' for flattened "
+                f"{samples} samples gave {len(z)} rows, which would count as independent. Pass "
+                f"{self._caller} layout='vnd' for views joined by torch.cat, 'ntd' for flattened "
                 "tokens, or 'nd' if they are independent"
             )
         return z.flatten(1) if z.ndim > 1 else z
 
     def _doubt(self, message: str) -> None:
+        if self._strict:
+            raise ValueError(message)
         if not self._doubted:
             self._doubted = True
             warn(message)

@@ -8,8 +8,10 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from .._models.calls import evaluating
 from .._models.hooks import Hook
-from .._models.modules import submodules
+from .._models.modules import find
+from .._models.outputs import Field, check_field, pick
 
 Extract: TypeAlias = Callable[[LightningModule, Any, Any], Tensor]
 
@@ -22,7 +24,7 @@ class Source:
         key: str | None,
         module: str | None,
         extract: Extract | None,
-        field: str | int | None = None,
+        field: Field = None,
     ) -> None:
         if sum(given is not None for given in (key, module, extract)) != 1:
             raise ValueError(
@@ -35,22 +37,14 @@ class Source:
         if extract is not None and not callable(extract):
             raise TypeError(f"extract must be a function (model, batch, outputs), got {extract!r}")
         self.key, self.module, self.extract = key, module, extract
-        if not isinstance(field, str | int | None):
-            raise TypeError(f"field must be a name or a position, got {field!r}")
-        self.field, self._hook = field, Hook(self._catch)
-        self._caught: Any = None
+        self.field, self._hook = check_field(field), Hook(self._catch)
+        self._caught: Tensor | None = None
 
     def begin(self, model: LightningModule) -> None:
         """Listen to the submodule for one step. Between steps the model carries no hook."""
         self.close()
-        if self.module is None:
-            return
-        modules = submodules(model)
-        if self.module not in modules:
-            raise ValueError(
-                f"the model has no submodule {self.module!r}: use one of {list(modules)[1:]}"
-            )
-        self._hook.attach(modules[self.module])
+        if self.module is not None:
+            self._hook.attach(find(model, self.module))
 
     def end(self, model: LightningModule, batch: Any, outputs: Any) -> Tensor | None:
         """The step's embeddings, or `None` if it skipped the batch."""
@@ -61,12 +55,6 @@ class Source:
                 found = self._pick(self.extract(model, batch, outputs))
         elif self.key is not None and not _is_empty(outputs):
             found = self._pick(self._look_up(self.key, outputs))
-        if not isinstance(found, Tensor | None):
-            choices = f", one of {list(found)}" if isinstance(found, Mapping) else ""
-            raise TypeError(
-                f"{self} must give a tensor, got {type(found).__name__}: "
-                f"pick it with field={choices}"
-            )
         return found if found is None else found.detach()
 
     def close(self) -> None:
@@ -80,36 +68,11 @@ class Source:
 
     def _catch(self, module: nn.Module, inputs: Any, output: Any) -> None:
         # Later calls in a step are usually other views of the same samples, so not independent.
-        if self._caught is None:
-            first = (
-                output[0]
-                if self.field is None and isinstance(output, tuple)
-                else self._pick(output)
-            )
-            self._caught = first.detach().clone() if isinstance(first, Tensor) else first
+        if self._caught is None and output is not None:
+            self._caught = pick(output, self.field, str(self)).detach().clone()
 
-    def _pick(self, found: Any) -> Any:
-        """Follow `field` through mappings, lists and attributes, as in "hidden_states.-1"."""
-        if self.field is None or found is None:
-            return found
-        whole = isinstance(found, Mapping) and self.field in found
-        for step in [self.field] if whole else str(self.field).split("."):
-            if isinstance(found, Mapping) and step in found:
-                found = found[step]
-            elif (
-                isinstance(found, list | tuple)
-                and str(step).lstrip("-").isdigit()
-                and -len(found) <= int(step) < len(found)
-            ):
-                found = found[int(step)]
-            elif not isinstance(found, Tensor) and getattr(found, str(step), None) is not None:
-                found = getattr(found, str(step))
-            else:
-                choices = f": use one of {list(found)}" if isinstance(found, Mapping) else ""
-                raise ValueError(
-                    f"{self} gave a {type(found).__name__} with no field {step!r}{choices}"
-                )
-        return found
+    def _pick(self, found: Any) -> Tensor | None:
+        return None if found is None else pick(found, self.field, str(self))
 
     @staticmethod
     def _look_up(key: str, outputs: Any) -> Any:
@@ -126,16 +89,10 @@ class Source:
 @contextlib.contextmanager
 def _undisturbed(model: LightningModule) -> Iterator[None]:
     """Let a function run the model without moving its statistics or the random state."""
-    modes = [(module, module.training) for module in model.modules()]
     device = model.device
     devices = [] if device.type == "cpu" else [device]
-    with torch.no_grad(), torch.random.fork_rng(devices, device_type=device.type):
-        model.eval()
-        try:
-            yield
-        finally:
-            for module, training in modes:
-                module.training = training
+    with evaluating(model), torch.random.fork_rng(devices, device_type=device.type):
+        yield
 
 
 def _is_empty(outputs: Any) -> bool:

@@ -42,10 +42,10 @@ def silence() -> Iterator[None]:
         _SILENT.reset(token)
 
 
-def some(numbers: Sequence[int], most: int = 5, form: str = "{}") -> str:
+def some(items: Sequence[object], most: int = 5, form: str = "{}") -> str:
     """The first few, for a message."""
-    more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
-    return ", ".join(map(form.format, numbers[:most])) + more
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(form.format, items[:most])) + more
 
 
 def check_option(name: str, value: object, valid: Collection[str], otherwise: str = "") -> str:

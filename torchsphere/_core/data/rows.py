@@ -106,7 +106,7 @@ class Rows:
         return replace(self, shards=tuple(shard[which] for shard in self.shards), kept=kept)
 
     def only(self, index: Tensor | None) -> "Rows":
-        """The rows with these numbers `(m, count)` among all ranks' rows, or all. None is copied."""
+        """The rows with these numbers `(m, count)` among all ranks' rows, without a copy."""
         if index is None:
             return self
         own, counts = index.long(), (index.shape[1],)

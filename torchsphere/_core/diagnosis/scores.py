@@ -26,16 +26,17 @@ _RULING = (
 
 def scores(pieces: Callable[[], Iterable[Tensor]], n: int, d: int) -> Tensor:
     """The `SCORES`, `(m, 4)`. Rows that are all equal have dimension 0 and IsoScore 0."""
-    return scores_of(scatter(pieces, n), n, d)
+    return scores_of(scatter(pieces, n), n, d, d)
 
 
-def scores_of(moments: Scatter, n: int, d: int) -> Tensor:
+def scores_of(moments: Scatter, n: int, d: int, most: int) -> Tensor:
+    """The same from their moments, with the effective dimension at `most`."""
     trace = moments.centered.diagonal(dim1=1, dim2=2).sum(-1)
     squares = moments.centered.square().sum((1, 2))
     # Chen, Zhang and Zhong's U-statistic for tr Σ², in terms of the centered rows.
     unbiased = (n - 2) * squares + trace**2 / (n - 1) - n * moments.fourth
     unbiased = unbiased / (n * (n - 2) * (n - 3))
-    dimension = ((trace / (n - 1)) ** 2 / unbiased.clamp(min=0)).clamp(1, d)
+    dimension = ((trace / (n - 1)) ** 2 / unbiased.clamp(min=0)).clamp(1, most)
     isoscore = (trace**2 / squares - 1) / (d - 1)
 
     singular = eigenvalues(moments.raw).clamp(min=0).sqrt()
@@ -61,7 +62,7 @@ def tidy_sets(rows: Rows, found: Survey, name: str = "") -> Iterator[tuple[int, 
 def without_long_rows(
     rows: Rows, found: Survey, own: Tensor, name: str = ""
 ) -> tuple[tuple[int, ...], Tensor | None]:
-    """Warn if a few long rows rule the scores `own`. For one data set, give them and the others'."""
+    """Warn if a few long rows rule the scores `own`. For one data set, give them and the rest's."""
     for i in found.long.any(1).nonzero()[:, 0].tolist():
         kept, index = ~(found.long[i] | found.zero[i]), found.long[i].nonzero()[:, 0]
         long = (index if rows.kept is None else rows.kept[i, index]).tolist()

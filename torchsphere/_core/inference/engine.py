@@ -30,6 +30,7 @@ from .refit.test import NoShapeError, fit, fitted_test
 from .result import SymmetryResult, assemble
 from .rotation.test import rotation_test
 from .route import Route, Size, choose_route
+from .sizes import sizes
 from .swap.fold import OMNIBUS_SIGNS, featured_parts
 from .swap.test import swap_test
 from .warnings import warn_if_fitted, warn_of_cost, warn_of_options
@@ -82,6 +83,7 @@ def run_test(
             if not (result or simulated):
                 warn_of_cost(route, rows)
         result = result or run(route, seeds, "testing")
+        result = result._sized(functools.partial(sizes, rows, options, seeds.branch("sizes")))
         again = functools.partial(retest, rows, augmented, options, seeds.branch("distinct"))
         copied = check_copies(found, result.pvalue, again, seeds)
     return replace(result, n=given, _zeros=given - rows.n)._doubted(fitted)._doubted(copied)

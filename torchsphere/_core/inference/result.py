@@ -1,7 +1,7 @@
 """What a test returns."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
@@ -12,9 +12,11 @@ from torch import Tensor
 from ..base.checks import check_probability
 from ..base.distributed import Ranks
 from ..base.pickling import public
+from ..base.workspace import settings
 from ..data.standardise import require_one_rank
 from .pvalue import Estimate, Ranking
 from .route import Route
+from .sizes import NEAR_CEILING, ceiling
 
 _ABOUT_ESTIMATE = {
     False: "The center was estimated, so the level is not guaranteed.",
@@ -25,6 +27,12 @@ _MEANINGS = {
     "spread": "stretched, lost or correlated dimensions",
     "axes": "rogue, dead, binary, saturated or sparse coordinates, or a cause above",
     "finer": "clusters, corners, skew, or a strong cause above",
+}
+_SIZES = {
+    "offset": ("mean cosine {:z.3f}", "cosine\n{:z.3f}"),
+    "spread": ("effective dimension {:.3g} of {:,}", "dimension\n{:.3g} of {:,}"),
+    "axes": ("one coordinate has {:.3g} times its share", "largest\n{:.3g}×"),
+    "finer": ("zeta {:.3g}, with all the causes above", "ζ\n{:.3g}"),
 }
 
 
@@ -53,7 +61,8 @@ class SymmetryResult:
             the rows were centered or whitened by their own moments, or duplicates among them could
             have caused the rejection.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
-            "finer", less those that do not apply. They level off near 12. Empty for "zeta".
+            "finer", less those that do not apply. They level off near 12 for swaps, and near √B
+            for refits. Empty for "zeta".
         n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
             only some were refitted.
         first_look: whether a cheap test was enough, so that the full one did not run.
@@ -81,6 +90,8 @@ class SymmetryResult:
     first_look: bool = field(default=False, kw_only=True)
     rests_on: str = field(default="", kw_only=True)
     _charged: Tensor | None = field(default=None, kw_only=True)
+    _ceiling: float = field(default=math.inf, kw_only=True)
+    _sizes: dict[str, Tensor] | None = field(default=None, kw_only=True)
     _zeros: int = field(default=0, kw_only=True)
     _caveat: str = field(default="", kw_only=True)
 
@@ -93,6 +104,13 @@ class SymmetryResult:
         """The result with one more reason why its level is not guaranteed, if there is one."""
         joined = "\n  ".join(filter(None, (self._caveat, caveat)))
         return replace(self, exact=False, _caveat=joined) if caveat else self
+
+    def _sized(self, measure: Callable[[], dict[str, Tensor]]) -> "SymmetryResult":
+        """With the sizes of its parts, if it may print them. A device is not asked whether."""
+        if self.pvalue.ndim or self._ceiling == math.inf:
+            return self
+        needed = settings(self.pvalue.device).few_calls or self._at_ceiling()
+        return replace(self, _sizes=measure()) if needed else self
 
     def causes(self, alpha: float = 0.05) -> dict[str, Tensor]:
         """For each part, `(...)`, whether it stands out: its z-score alone would reject.
@@ -157,13 +175,29 @@ class SymmetryResult:
             *([f"standing out at 0.05: {', '.join(counts)}"] if counts else []),
         ]
 
+    def _at_ceiling(self) -> list[str]:
+        """The parts of one data set whose z-scores can hardly grow."""
+        return [name for name, z in self.parts.items() if z >= NEAR_CEILING * self._ceiling]
+
+    def _size_of(self, part: str, briefly: bool = False) -> str:
+        size = float((self._sizes or {}).get(part, self.zeta[0]))
+        return _SIZES[part][briefly].format(size, self.d) if self._sizes else _MEANINGS[part]
+
     def _describe_parts(self) -> list[str]:
         if not self.parts:
             return []
         causes, lines = self.causes(), [f"{'part':>10} {'z-score':>11}"]
         for name, zscore in self.parts.items():
             reading = f"  stands out: {_MEANINGS[name]}" if causes[name] else ""
+            if causes[name] and self._at_ceiling():
+                level = ", at its ceiling" * (name in self._at_ceiling())
+                reading = f"  stands out{level}: {self._size_of(name)}"
             lines.append(f"{name:>10} {float(zscore):11.2f}{reading}")
+        if self._at_ceiling():
+            lines.append(
+                f"These z-scores level off near {self._ceiling:.0f}, so tell models apart by the "
+                "sizes, or with compare."
+            )
         if self.pvalue <= 0.05 and not any(causes.values()):
             lines.append("No part stands out alone, but together they do.")
         return lines
@@ -229,4 +263,5 @@ def assemble(
         rank=spans.pop(),
         _caveat=_ABOUT_ESTIMATE[route.refits] if options.estimates_center else "",
         _exhaustive=exhaustive,
+        _ceiling=ceiling(route),
     )

@@ -25,6 +25,7 @@ from ..options import Options
 from ..preparation import kernels_for
 from ..result import SymmetryResult, assemble
 from ..route import Size, choose_route
+from ..sizes import sizes
 from ..warnings import warn_of_options
 from .fold import Fold
 from .test import checked_twins, resample
@@ -154,7 +155,14 @@ class Stream:
         route = replace(route, size=Size(1, sum(seen), d), n=self.options.tested(sum(seen)))
         result = assemble([outcome], (sum(seen), d), route, ranks)
         blocks = f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
+        result = result._sized(lambda: sizes(*self._latest(ranks), self.seeds))
         return replace(result, rests_on=blocks)._doubted(self._check_copies(result, ranks))
+
+    def _latest(self, ranks: Ranks) -> tuple[Rows, Options]:
+        """The rows that the ranks' buffers still hold, on the host, and the options for them."""
+        latest = ranks.gather(self.state.pending[: self.seen].cpu())
+        rows = Rows.of(torch.cat([x for x in latest if len(x)]))
+        return rows, replace(self.options, center=fit_center(self.options.center, rows))
 
     def _check_copies(self, result: SymmetryResult, ranks: Ranks) -> str:
         """Warn if copies could have caused a rejection that the latest rows do not confirm."""
@@ -164,10 +172,8 @@ class Stream:
             return warn_of_mirrored_ranks()
         if not (copies and matters(pvalue := float(result.pvalue), 1.0)):
             return ""
-        latest = ranks.gather(self.state.pending[: self.seen].cpu())
-        rows = Rows.of(torch.cat([x for x in latest if len(x)]))
+        rows, options = self._latest(ranks)
         distinct = (~survey(rows).copy[0]).nonzero()[:, 0]
-        options = replace(self.options, center=fit_center(self.options.center, rows))
         if len(distinct) >= FEWEST_DISTINCT:
             again = retest(rows, None, options, self.seeds, 0, distinct)
             if not ranks.gather(matters(pvalue, again))[0]:

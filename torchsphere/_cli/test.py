@@ -5,30 +5,24 @@ import json
 import math
 import secrets
 from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from .._core.base.checks import check_probability, silence
-from .._core.base.limits import check_shape
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
-from .._core.data.survey import survey
 from .._core.diagnosis.explanation import first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS
 from .._core.inference.options import Options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
-from .._extras import require
-from .._files.load import Loaded, load
-from .._files.request import Request
 from .._isotropy import isotropy
 from .._testing import symmetry_test
 from .._whitening import whitening
 from ..plots import plot_report
+from .inputs import check_picture_path, read
 from .report import as_json, verdict_in_words
 
 _CLOSER_LOOK_ROWS = 8192
@@ -37,14 +31,14 @@ _WIDE, _DEAR_SCORES, _SCORES_BUDGET, _FEWEST_SCORED = 1024, 2**33, 2**30, 256
 _SWEEP = [2 ** (step / 2) for step in range(-5, 4)]
 
 
-def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
+def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     """Check every option before the work starts, and print the result before drawing it."""
     options = _test_options(args)
     check_probability("--alpha", args.alpha)
     if args.explain and args.symmetry not in ("spherical", "elliptical"):
         raise ValueError("--explain splits spherical asymmetry: drop it, or drop --symmetry")
     if args.plot is not None:
-        _check_picture_path(args.plot)
+        check_picture_path(args.plot)
     remedy = {k: v for k in ("strength", "basis", "drop") if (v := getattr(args, k)) is not None}
     if args.whitening is None and remedy:
         raise ValueError(f"--{next(iter(remedy))} applies to the layer that --whitening FILE saves")
@@ -55,7 +49,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
     ):
         raise ValueError(f"--whitening {args.whitening}: name a new file in a folder that exists")
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
-    rows, args.tested = _read(args, note)
+    rows, args.tested = read(args.files, args, note)
     in_file = sum(shard.shape[1] for shard in rows.shards)
     result = symmetry_test(rows, generator=seed, progress=True, **options)
 
@@ -89,6 +83,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> None:
         if args.plot is not None:
             sweep = _sweep(rows, result, options, seed)
             plot_report(result, explanation, sweep=sweep).savefig(args.plot, dpi=130)
+    return 0
 
 
 def _test_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -114,30 +109,6 @@ def _numbers_or_word(text: str) -> list[float] | str:
         return [float(part) for part in text.split(",")]
     except ValueError:
         return text
-
-
-def _check_picture_path(path: Path) -> None:
-    formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
-    if path.suffix.lower()[1:] not in formats:
-        raise ValueError(f"--plot {path}: end the name in .png, .svg or .pdf")
-    if not path.parent.is_dir():
-        raise ValueError(f"--plot {path}: there is no folder {path.parent}")
-
-
-def _read(args: argparse.Namespace, note: Callable[[str], None]) -> Loaded:
-    """Notes wait until the files are read, so that a bad file gets one line only."""
-    notes: list[str] = []
-    decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    request = Request(notes.append, args.key, args.columns, args.header, decimal)
-    rows, source = load(args.files, request)
-    check_shape(rows.shape, name=rows.names[0])
-    for message in notes:
-        note(message)
-    if args.drop_duplicates:
-        found = survey(rows)
-        note(f"left out {found.copies[0]:,} duplicate rows of {rows.n:,}")
-        rows = rows.only((~found.copy[0]).nonzero().T if found.copies[0] else None)
-    return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
 
 
 def _affordable_scores(rows: Rows) -> int:

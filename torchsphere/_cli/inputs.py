@@ -1,0 +1,38 @@
+"""What the commands do alike before their work: read the files, and check where a plot goes."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from .._core.base.limits import check_shape
+from .._core.data.survey import survey
+from .._extras import require
+from .._files.load import Loaded, load
+from .._files.request import Request
+
+
+def check_picture_path(path: Path) -> None:
+    formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
+    if path.suffix.lower()[1:] not in formats:
+        raise ValueError(f"--plot {path}: end the name in .png, .svg or .pdf")
+    if not path.parent.is_dir():
+        raise ValueError(f"--plot {path}: there is no folder {path.parent}")
+
+
+def read(paths: Sequence[Path], args: argparse.Namespace, note: Callable[[str], None]) -> Loaded:
+    """Notes wait until the files are read, so that a bad file gets one line only."""
+    notes: list[str] = []
+    decimal = {"point": ".", "comma": ","}.get(args.decimal)
+    request = Request(notes.append, args.key, args.columns, args.header, decimal)
+    rows, source = load(paths, request)
+    check_shape(rows.shape, name=rows.names[0])
+    for message in notes:
+        note(message)
+    if args.drop_duplicates:
+        found = survey(rows)
+        note(f"left out {found.copies[0]:,} duplicate rows of {rows.n:,}")
+        rows = rows.only((~found.copy[0]).nonzero().T if found.copies[0] else None)
+    return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)

@@ -1,0 +1,143 @@
+"""ζ and the scores of one data set, with each of some groups of its rows left out in turn.
+
+The rows come in random order. Row i is in group i mod `groups`, except for a remainder that is
+never left out: IsoScore and RankMe depend on n, so the groups must be exactly as large.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..base.numerics import directions, eigh, in_units_of, norm, radii, widen
+from ..base.progress import Advance
+from ..base.workspace import fitting
+from ..data.rows import Rows
+from ..kernel.bandwidth import RULES
+from ..kernel.interpolation import Grid
+from ..kernel.kernels import KERNELS
+from ..kernel.quadrature import Angles
+from .scatter import Scatter, mean_and_unit
+from .scores import scores_of
+
+_ALL_PAIRS, _BLOCK = 4096, 2048
+_NUDGE = 1.02  # of the bandwidth, for the slope of ζ
+_ROOM = 4  # above d, where the effective dimension's cap would hide its error
+
+
+class Replicates(NamedTuple):
+    """Estimates `(k,)`, and deviations `(k, groups)` whose norm is the standard error."""
+
+    estimate: Tensor
+    deviations: Tensor
+
+    @classmethod
+    def of(cls, estimate: Tensor, left_out: Tensor, n: int) -> "Replicates":
+        groups = left_out.shape[-1]
+        scale = math.sqrt((n / (n // groups) - 1) / (groups - 1) * (1 - 1 / groups))
+        return cls(estimate, scale * (left_out - left_out.mean(-1, keepdim=True)))
+
+
+def zeta_replicates(rows: Rows, groups: int) -> Replicates:
+    """The analytic ζ̂ at the median rule. Beyond some thousands of rows, it is in blocks."""
+    n, r = rows.n, torch.cat([radii(piece[0]) for piece in rows.pieces()])
+    group, sigma = _groups(n, groups, rows.device), RULES["median"](r, rows.d)
+    members = torch.nn.functional.one_hot(group, groups + 1).to(rows.dtype)
+    sums = r.new_zeros(3, groups + 1, groups + 1)  # at σ, at the nudged σ, and the number of pairs
+    blocks = 1 if n <= _ALL_PAIRS else n // _BLOCK
+    for block in range(blocks):
+        span = slice(block * n // blocks, (block + 1) * n // blocks)
+        z = in_units_of(sigma[None], rows.take(span), rows.dtype)
+        sums[:2] += _between_groups(z, members[span])
+        sizes = widen(members[span].sum(0))
+        sums[2] += sizes[:, None] * sizes - sizes.diag()
+
+    total = sums.sum((1, 2))
+    rest = total[:, None] - 2 * sums.sum(1) + sums.diagonal(dim1=1, dim2=2)
+    zeta, nudged = total[:2] / total[2]
+    # The bandwidth is estimated too.
+    sigmas = torch.stack([RULES["median"](r[group != g], rows.d) for g in range(groups)])
+    moved = (nudged - zeta) / math.log(_NUDGE) * (sigmas / sigma).log()
+    return Replicates.of(zeta[None], ((rest[0] / rest[2])[:groups] + moved)[None], n)
+
+
+def _between_groups(z: Tensor, members: Tensor) -> Tensor:
+    """Σ K − K̄ over the pairs of rows `(1, n, d)` in each two groups, at σ and at the nudged σ."""
+    (_, n, d), kernel = z.shape, KERNELS["gaussian"]
+    r, angles = widen(norm(z)), Angles.of(d, z.dtype, z.device)
+    grid, zooms = Grid.of(r, d, z.dtype), (1, 1 / _NUDGE)
+    seen, squares, step = (
+        r.new_zeros(2, *[members.shape[1]] * 2),
+        norm(z[0]) ** 2,
+        fitting(2 * n, z.device),
+    )
+    for start in range(0, n, step):
+        own = slice(start, start + step)
+        q = torch.addmm(squares[own, None] + squares, z[0, own], z[0].T, alpha=-2)
+        for total, zoom in zip(seen, zooms, strict=True):
+            values = kernel(q * (kernel.scale * zoom**2))
+            values.diagonal(start).zero_()
+            total += widen(members[own]).T @ widen(values @ members)
+    basis, wide = grid.basis[0], widen(members)
+    for total, zoom in zip(seen, zooms, strict=True):
+        table, grouped = angles.table(kernel, grid.nodes * zoom, None)[0], wide.T @ basis
+        total -= grouped @ table @ grouped.T - ((basis @ table * basis).sum(-1) @ wide).diag()
+    return seen
+
+
+class _Sums(NamedTuple):
+    """Sums over rows x, which are less a fixed point, and over their directions u."""
+
+    n: Tensor
+    first: Tensor
+    second: Tensor
+    third: Tensor  # Σ ‖x‖² x
+    fourth: Tensor
+    lean: Tensor  # Σ u
+
+    def scatter(self, origin: Tensor) -> Scatter:
+        """The moments about their own mean. `origin` is the fixed point."""
+        n, mean = self.n, self.first / self.n
+        centered, square = self.second - n * mean[:, None] * mean, mean @ mean
+        fourth = self.fourth - 4 * mean @ self.third + 4 * mean @ self.second @ mean
+        fourth = fourth + 2 * square * self.second.diagonal().sum() - 3 * n * square**2
+        raw = centered + n * (mean + origin)[:, None] * (mean + origin)
+        cosine = (self.lean @ self.lean - n) / (n * (n - 1))
+        return Scatter(centered[None], raw[None], fourth[None], cosine[None])
+
+
+def score_replicates(rows: Rows, groups: int, advance: Advance) -> Replicates:
+    """The `SCORES` of rows that are not zero."""
+    n, d = rows.n, rows.d
+    if n < d:  # the same inner products, in n dimensions
+        x = widen(rows.take(slice(0, n))[0])
+        x = x / x.abs().max().clamp(min=torch.finfo(x.dtype).tiny)
+        squares, coordinates = eigh(x @ x.T)
+        rows = Rows.of(coordinates * squares.clamp(min=0).sqrt())
+    (mean,), (unit,), (first,) = mean_and_unit(rows.pieces(), n)
+
+    def summed(pieces: Iterable[Tensor]) -> _Sums:
+        total = None
+        for piece in pieces:
+            x = (widen(piece[0]) - first) / unit - mean
+            a, lean = norm(x) ** 2, directions(piece[0]).sum(0)
+            own = _Sums(torch.ones_like(a).sum(), x.sum(0), x.T @ x, a @ x, a @ a, lean)
+            total = own if total is None else _Sums(*map(torch.add, total, own))
+        assert total is not None
+        return total
+
+    whole, origin, left_out = summed(rows.pieces()), (mean + first / unit)[0], []
+    group = _groups(n, groups, rows.device)
+    for g in range(groups):
+        own = summed(rows.only((group == g).nonzero().T).pieces())
+        moments = _Sums(*map(torch.sub, whole, own)).scatter(origin)
+        left_out.append(scores_of(moments, n - n // groups, d, _ROOM * d)[0])
+        advance(1 / groups)
+    return Replicates.of(scores_of(whole.scatter(origin), n, d, d)[0], torch.stack(left_out, 1), n)
+
+
+def _groups(n: int, groups: int, device: torch.device) -> Tensor:
+    numbers = torch.arange(n, device=device)
+    return (numbers % groups).masked_fill(numbers >= n - n % groups, groups)
