@@ -16,6 +16,7 @@ __all__ = [
     "PowerResult",
     "SphericalAsymmetry",
     "SphericalLoss",
+    "SphericalRegularization",
     "SymmetryResult",
     "SymmetryWarning",
     "as_rows",
@@ -37,6 +38,7 @@ _HOMES = {
     "PowerResult": "._power",
     "SphericalAsymmetry": "._asymmetry",
     "SphericalLoss": "._loss",
+    "SphericalRegularization": "._regularization",
     "SymmetryResult": "._core.inference.result",
     "SymmetryWarning": "._core.base.checks",
     "as_rows": "._as_rows",
@@ -68,6 +70,7 @@ if TYPE_CHECKING:
     from ._isotropy import Isotropy, isotropy
     from ._loss import SphericalLoss
     from ._power import PowerResult, power
+    from ._regularization import SphericalRegularization
     from ._testing import symmetry_test
     from ._whitening import whitening
     from ._zeta import zeta

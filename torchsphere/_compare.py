@@ -119,7 +119,7 @@ def _replicates(rows: Rows, few: Rows, advance: Advance) -> Replicates:
 
 def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey], scores: Tensor) -> list[str]:
     """One warning for each kind of untidy rows, which the table repeats."""
-    zeros, copies, long = [], [], []
+    zeros, copies, long = (list[str]() for _ in range(3))
     for (name, rows), found, own in zip(given.items(), surveys.values(), scores, strict=True):
         if found.zeros[0] and not found.discrete:
             zeros.append(f"{found.zeros[0]:,} in {name}")

@@ -1,4 +1,4 @@
-"""The regularizer."""
+"""The regularizer as a term of the loss."""
 
 import math
 from collections.abc import Callable
@@ -8,22 +8,15 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ._core.base.checks import check_count, check_option, check_positive, warn
-from ._core.base.distributed import Ranks, check_group
-from ._core.base.limits import check_shape
-from ._core.base.pickling import plain, public
-from ._core.base.precision import full_precision
+from ._core.base.checks import check_positive, warn
+from ._core.base.pickling import public
 from ._core.data.arrays import as_tensor
-from ._core.data.layout import POOLS, Pooled, check_layout, likely_layouts, pool_positions
-from ._core.gradient.batch import Batch, scale_gradient
-from ._core.gradient.estimators import ESTIMATORS
-from ._core.gradient.objective import Objective
-from ._core.kernel.kernels import KernelLike, parse_kernel
+from ._core.gradient.batch import scale_gradient
+from ._core.kernel.kernels import KernelLike
 from ._module import ScalarModule
+from ._regularizer import Regularizer
 
 _LOG_RANGE = math.log(1.25)
-_LONELY_CALLS = 8  # in a row, which no short last batch explains
-_MOST_VIEWS = 12  # multi-crop training goes up to about this
 _ADDED = {
     "spread": 0.0,
     "block_size": None,
@@ -34,13 +27,14 @@ _ADDED = {
 
 
 @public()
-class SphericalLoss(ScalarModule):
+class SphericalLoss(ScalarModule, Regularizer):
     """Push embeddings toward a spherical law whose rows have a given length.
 
         loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²) + spread · (d mean cos²ᵢⱼ − 1))
 
     with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Beside a mean-squared invariance term, start with
-    `weight=2 / d, spread=1`. The terms on pairs are unbiased, so the loss can dip below zero.
+    `weight=2 / d, spread=1`. The terms on pairs are unbiased, so the loss can dip below zero. Beside
+    a task's loss no weight carries from one model to the next: use `SphericalRegularization`.
 
     Args:
         learnable: let σ climb toward the asymmetry, within a factor of 1.25, while the encoder
@@ -73,8 +67,6 @@ class SphericalLoss(ScalarModule):
 
     weight: Tensor
     raw_multiplier: Tensor
-    _scheduled_to: float | None = None
-    _lonely = 0
 
     def __init__(
         self,
@@ -91,19 +83,9 @@ class SphericalLoss(ScalarModule):
         distributed: bool | dist.ProcessGroup = True,
         equal_batches: bool = False,
     ) -> None:
-        super().__init__()
-        if isinstance(radius, str):
-            check_option("radius", radius, ("auto",), "a positive number, or None")
-        elif radius is not None:
-            radius = check_positive("radius", radius)
-        self.radius, self.kernel, self._kernel = plain(radius), plain(kernel), parse_kernel(kernel)
-        self.spread = check_positive("spread", spread, zero=True)
-        self.block_size = None if block_size is None else check_count("block_size", block_size, 2)
-        self.estimator = check_option("estimator", estimator, ESTIMATORS)
-        self.layout = None if layout is None else check_layout(layout)
-        self.pool = check_option("pool", pool, POOLS)
-        self.distributed, self.equal_batches = check_group(distributed), bool(equal_batches)
-        self.last_zeta: Tensor | None = None
+        super().__init__(
+            spread, block_size, radius, estimator, kernel, layout, pool, distributed, equal_batches
+        )
         self._configured = 1.0 if weight is None else check_positive("weight", weight, zero=True)
         self._explicit = weight is not None
         self._register("weight", learnable=False)
@@ -120,52 +102,9 @@ class SphericalLoss(ScalarModule):
 
         `mask` is as for `as_rows`. Samples that are all padding do not count.
         """
-        if not isinstance(z, Tensor):
-            raise TypeError(
-                f"z must be a tensor, got {type(z).__name__}: join views with torch.stack"
-            )
-        with full_precision(z.device):
-            z, real = self._rows(as_tensor(z, "z"), mask)
-            radius = math.sqrt(z.shape[-1]) if self.radius == "auto" else self.radius
-            objective = Objective(
-                radius, self._kernel, self.estimator, self.spread, self.block_size
-            )
-            ranks = Ranks.if_running(self.distributed, z)
-            if real is None and self.layout is not None and ranks.size > 1:
-                real = z.new_ones(z.shape[:2])  # another rank may have a mask
-            batch = Batch.of(z, real, ranks, self.equal_batches)
-            self._notice_single_samples(batch.z.shape[1])
-            climbing = scale_gradient(self._log_multiplier(), -1).to(z.dtype)
-            loss, self.last_zeta = objective.evaluate(batch, climbing)
+        loss = self._evaluate(self._checked(z), mask, scale_gradient(self._log_multiplier(), -1))
         # The copy keeps the graph valid when a scheduler or DDP writes to the buffer.
-        return self.weight.to(z.dtype, copy=True) * loss
-
-    def _notice_single_samples(self, n: int) -> None:
-        if torch.compiler.is_compiling() or not (n < 2 or self._lonely):
-            return
-        self._lonely = self._lonely + 1 if n < 2 else 0
-        if self._lonely >= _LONELY_CALLS:
-            self._warn_once(
-                "call after call has one sample, so there is no pair to compare, and last_zeta is "
-                "NaN. Use a larger batch, or for packed sequences pass the tokens as rows (n, d)"
-            )
-
-    def _rows(self, z: Tensor, mask: Tensor | None) -> Pooled:
-        if self.layout is not None:
-            pooled = pool_positions(z, self.layout, mask, self.pool, None)
-            check_shape(pooled.rows.shape, 0, "z")
-            return pooled
-        if mask is not None:
-            raise ValueError("a mask needs a layout, as in SphericalLoss(layout='ntd')")
-        check_shape(z.shape, 0, "z")
-        *leading, n, d = z.shape
-        views = math.prod(leading)
-        if z.ndim > 3 or views > _MOST_VIEWS or views > max(n, 4):
-            self._warn_once(
-                "the loss takes all axes before the last two for views, which is unlikely for this "
-                f"shape. Name the axes: SphericalLoss with {likely_layouts(z.ndim)}"
-            )
-        return Pooled(z.reshape(views, n, d), None)
+        return self.weight.to(loss.dtype, copy=True) * loss
 
     def _log_multiplier(self) -> Tensor:
         # Unlike a sigmoid's, a sine's argument comes to rest at the bound, and can leave it again.
@@ -175,15 +114,11 @@ class SphericalLoss(ScalarModule):
         return {"weight": self._configured, "raw_multiplier": 0.0}
 
     def _own_weight(self) -> float:
-        """The weight apart from any schedule."""
         self._adopt_edit()
         return float(self._scalars().get("weight", self.weight))
 
     def _schedule(self, weight: float | None) -> None:
-        """Put a weight in force, or the loss's own again.
-
-        It hides the buffer, which checkpoints and weight averaging therefore never see change.
-        """
+        """It hides the buffer, which checkpoints and weight averaging thus never see change."""
         if weight is None:
             vars(self).pop("weight", None)
         elif "weight" in vars(self):
@@ -235,13 +170,8 @@ class SphericalLoss(ScalarModule):
             )
         self._configured = float(value)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()  # type: ignore[no-untyped-call]
-        return {name: value for name, value in state.items() if name != "_kernel"}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_ADDED | state)  # type: ignore[no-untyped-call]
-        self._kernel = parse_kernel(self.kernel)
+        super().__setstate__(_ADDED | state)
         if "_configured" not in state:  # format 1
             self._configured = 1.0 if self.weight.is_meta else float(self.weight)
             self._explicit = False

@@ -6,15 +6,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ._core.base.checks import warn
-
 INITIALISED = "_is_hf_initialized"  # how transformers marks what has its values
 
 
 class ScalarModule(nn.Module):
     """A module whose whole state is scalars with known starting values."""
 
-    _warned: tuple[str, ...] = ()
     _assigned: tuple[str, ...] = ()  # those that replaced a meta tensor, perhaps with no value
 
     def _initial(self) -> dict[str, float]:
@@ -83,16 +80,3 @@ class ScalarModule(nn.Module):
 
     def _on_load(self, name: str, value: Tensor, prefix: str) -> None:
         """Called for each scalar that is about to come from a checkpoint."""
-
-    def _warn_once(self, message: str) -> None:
-        if torch.compiler.is_compiling():
-            _warn_while_tracing(message)
-        elif message not in self._warned:
-            self._warned += (message,)
-            warn(message)
-
-
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _warn_while_tracing(message: str) -> None:
-    """Runs once for each graph, and does not break it."""
-    warn(message)

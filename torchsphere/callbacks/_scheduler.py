@@ -1,4 +1,4 @@
-"""The callback that sets the weight of a `SphericalLoss`."""
+"""The callback that sets the weight of the loss, or the strength of the layer."""
 
 import math
 from typing import Any
@@ -7,8 +7,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from .._core.base.checks import check_count, check_positive
 from .._core.base.pickling import plain, public
-from .._loss import SphericalLoss
+from .._models.attachment import Attachment
 from .._models.modules import submodules, unwrapped
+from .._regularizer import Regularizer
 
 _FORMAT = 1
 
@@ -21,12 +22,15 @@ class LossWeightScheduler(Callback):
     times a gain. With `target_zeta`, each later step multiplies the gain by up to exp(±rate): up
     while ζ̂ is above the target, down while it is below. It logs `train/{name}_weight`.
 
+    The strength of a `SphericalRegularization` is scheduled alike, also if it was attached.
+
     Args:
         warmup_steps: the length of the linear warm-up.
         target_zeta: the value of the loss's `last_zeta` to steer toward.
         rate: the largest relative change of the gain in one step.
         max_gain: the gain stays between this and its inverse.
-        module: the loss's name in the model, if the model has several.
+        module: the loss's name in the model, if the model has several. An attached layer goes
+            by the name of the module that it follows.
         name: the stem of the logged name. Several schedulers need different ones.
     """
 
@@ -101,11 +105,18 @@ class LossWeightScheduler(Callback):
             self._log_gain = max(-bound, min(bound, self._log_gain))
 
 
-def _find_loss(model: LightningModule, name: str | None) -> SphericalLoss:
-    inner = {key: unwrapped(module) for key, module in submodules(model).items()}
-    losses = {key: m for key, m in inner.items() if isinstance(m, SphericalLoss)}
+def _find_loss(model: LightningModule, name: str | None) -> Regularizer:
+    losses: dict[str, Regularizer] = {}
+    for key, module in submodules(model).items():
+        hooks = (hook for hook in module._forward_hooks.values() if isinstance(hook, Attachment))
+        for found in (*(hook.layer for hook in hooks), unwrapped(module)):
+            if isinstance(found, Regularizer):
+                losses[key] = found
     if not losses:
-        raise ValueError("the model has no SphericalLoss to schedule: keep one as an attribute")
+        raise ValueError(
+            "the model has no SphericalLoss or SphericalRegularization to schedule: keep one as "
+            "an attribute"
+        )
     if name is None and len(set(losses.values())) == 1:
         return next(iter(losses.values()))
     if name is None or name not in losses:
