@@ -225,6 +225,35 @@ def check_copies_and_zeros_across_ranks():
     torch.testing.assert_close(found.zeta, ts.symmetry_test(x[x.any(1)], **options).zeta)
 
 
+def check_the_gaussian_test():
+    x = 1.03 * torch.randn(400, 3, dtype=torch.float64)
+    for options in ({}, {"std": None, "block_size": 64}):
+        found = ts.gaussian_test(mine(x, [0, 100]), distributed=True, generator=1, **options)
+        expected = ts.gaussian_test(x, generator=1, **options)
+        torch.testing.assert_close((found.pvalue, found.parts), (expected.pvalue, expected.parts))
+
+
+def check_the_layer_under_ddp_and_fsdp():
+    x, g = stretched(60, 4, dtype=torch.float64), torch.randn(60, 4, dtype=torch.float64)
+    own, linear = mine(torch.arange(60)[:, None], [15, 40])[:, 0], nn.Linear(4, 4).double()
+    z = linear(x).detach().requires_grad_()
+    ts.SphericalLoss(radius=None, spread=1, distributed=False)(z).backward()
+    pushed = [
+        a + 0.5 * a.norm() * h / h.norm()
+        for a, h in zip(*(t.tensor_split([15, 40]) for t in (g, z.grad)), strict=True)
+    ]
+    expected = torch.cat(pushed).T @ x / SIZE
+    for wrap in (
+        nn.parallel.DistributedDataParallel,
+        lambda m: fully_shard(m, mesh=init_device_mesh("cpu", (SIZE,))),
+    ):
+        model = nn.Sequential(copy.deepcopy(linear))
+        ts.SphericalRegularization(0.5).attach(model, "0")
+        wrap(model)(x[own]).backward(g[own])
+        found = model[0].weight.grad
+        torch.testing.assert_close(getattr(found, "full_tensor", found.clone)(), expected)
+
+
 def check_rotation_and_learned_bandwidths():
     x = stretched(330, 3, by=1.2, dtype=torch.float64)
     for options in ({}, {"block_size": 100}, {"bandwidth": "learned", "stop_after": 300}):

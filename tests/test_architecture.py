@@ -49,7 +49,7 @@ def test_the_packages_of_the_core_import_downward():
 
 
 def test_public_signatures_have_the_defaults_of_the_options():
-    defaults = {f.name: f.metadata["default"] for f in dataclasses.fields(Options)}
+    defaults = {f.name: f.metadata["default"] for f in dataclasses.fields(Options) if f.metadata}
     assert Options.among(ts.symmetry_test.__kwdefaults__) == defaults
     stream = Options.among(ts.metrics.StreamingSymmetryTest.__init__.__kwdefaults__)
     assert stream.items() <= defaults.items()

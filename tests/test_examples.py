@@ -2,15 +2,13 @@
 
 import json
 import math
-import re
 
 import pytest
-import safetensors.torch
 import torch
 import yaml
 from scipy import stats
 
-from examples import demo, embeddings, layers, magic, plain_loop, tokens, train
+from examples import demo, flow, layers, magic, plain_loop, tokens, train
 from examples.reproduce import __main__ as reproduce
 from examples.reproduce import differences, rivals
 from examples.reproduce.jobs import Job, run
@@ -40,15 +38,11 @@ def test_scripts(example, words, capsys):
     assert words in capsys.readouterr().out
 
 
-def test_the_loop_on_embeddings(tmp_path, capsys):
-    table = torch.empty(1500, 12).exponential_() @ torch.randn(12, 12)
-    safetensors.torch.save_file({"table": table}, file := tmp_path / "table.safetensors")
-    embeddings.main([str(file), "--rows", "300", "--picture", str(tmp_path / "loop.png")])
-    first, second, third = re.split(r"\n[23]\. ", capsys.readouterr().out)
-    assert "center them" in first
-    assert "Whitening would" in second
-    assert "no linear map will remove" in third
-    assert (tmp_path / "loop.png").exists()
+def test_the_flow_s_latents_become_gaussian(capsys):
+    flow.main(["--steps", "500"])
+    _, first, *_, last = (line.split() for line in capsys.readouterr().out.splitlines())
+    assert float(first[2]) == 0.001
+    assert float(last[3]) == pytest.approx(1, abs=0.03)
 
 
 def test_magic(magic_path, capsys):

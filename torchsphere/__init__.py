@@ -23,6 +23,7 @@ __all__ = [
     "collect",
     "compare",
     "explain",
+    "gaussian_test",
     "gaussian_zeta",
     "isotropy",
     "power",
@@ -45,6 +46,7 @@ _HOMES = {
     "collect": "._collect",
     "compare": "._compare",
     "explain": "._explain",
+    "gaussian_test": "._gaussian_test",
     "gaussian_zeta": "._gaussian",
     "isotropy": "._isotropy",
     "power": "._power",
@@ -67,6 +69,7 @@ if TYPE_CHECKING:
     from ._core.inference.result import SymmetryResult
     from ._explain import explain
     from ._gaussian import gaussian_zeta
+    from ._gaussian_test import gaussian_test
     from ._isotropy import Isotropy, isotropy
     from ._loss import SphericalLoss
     from ._power import PowerResult, power

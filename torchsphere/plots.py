@@ -74,7 +74,7 @@ def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
     if result._at_ceiling():
         ax.axhline(result._ceiling, color=_RED, linestyle="--", linewidth=1, label="ceiling")
     if result._at_ceiling() and result._sizes:
-        labels = [result._size_of(name, briefly=True) for name in result.parts]
+        labels = [result._meaning(name, briefly=True) for name in result.parts]
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
         ax.bar_label(bars, labels, label_type="center", fontsize="x-small", bbox=box)
     ax.margins(y=0.25)

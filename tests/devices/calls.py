@@ -54,6 +54,38 @@ def check_symmetry_test(device):
     ts.plots.plot_report(result, ts.explain(rows(device)))
 
 
+def check_gaussian_test(device):
+    for std in (1, None):
+        result = ts.gaussian_test(rows(device), std=std, block_size=64, generator=0)
+        assert (result.fitted_std.device, bool(result.causes()["radii"])) == (device, True)
+        assert "too much" in str(result)
+
+
+def check_compare(device):
+    found, expected = (ts.compare({"a": x, "b": x[:99] - 1}) for x in map(rows, (device, "cpu")))
+    torch.testing.assert_close(found.scores, expected.scores, rtol=2e-3, atol=1e-4)
+
+
+def check_collect(device):
+    model = torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Tanh())
+    batches, options = rows("cpu").view(50, 3, 4).split(16), {"layout": "ntd", "pool": "mean"}
+    expected = ts.collect(model, batches, **options)
+    torch.testing.assert_close(ts.collect(model.to(device), batches, **options), expected)
+
+
+def check_SphericalRegularization(device):
+    on_both(gradient(lambda x: ts.SphericalRegularization().to(x.device)(x).sin().sum()), device)
+
+
+def check_untidy_rows(device):
+    x = rows("cpu")
+    x = torch.cat([x, x[:9], 0 * x[:5], 100 * x[:3]]).to(device)
+    with pytest.warns(ts.SymmetryWarning):
+        found = ts.isotropy(x), ts.explain(x), ts.symmetry_test(x, center="differences")
+    assert (found[0].n, len(found[0].long_rows), found[2].n_tested) == (162, 3, 162)
+    assert "9 rows are duplicates" in str(found[1])
+
+
 def check_zeta(device):
     on_both(gradient(lambda x: ts.zeta(x, estimator="analytic")), device)
     assert ts.zeta(rows(device), generator=0) > 0.01

@@ -69,6 +69,8 @@ def _add_test(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
         default="multi",
         help="multi (default), median, paper, learned, a number, or a list such as 0.5,1,2",
     )
+    add("--gaussian", action="store_true", help="test for N(0, std^2 I), so the lengths too")
+    add("--std", help="for --gaussian: a number (default: 1), or any")
     add("--kernel", default="gaussian", help="gaussian (default), laplace or inverse_quadratic")
     add("--resamples", metavar="B", type=int, default=999, help="default: 999")
     add("--block-size", metavar="ROWS", type=int, help="pair rows in blocks only, in linear time")

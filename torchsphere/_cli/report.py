@@ -23,11 +23,13 @@ _ABOUT = {
 
 def verdict_in_words(result: SymmetryResult, args: argparse.Namespace, seed: int) -> str:
     claim = f"{result.symmetry} symmetry about {_ABOUT.get(args.center, 'the given center')}"
+    if args.gaussian:
+        claim = result._hypothesis + " about the given center" * (args.center != "origin")
     if result.pvalue <= args.alpha:
         verdict = f"{claim} is rejected at level {args.alpha:g}."
         if args.center == "origin" and result.symmetry in ("spherical", "elliptical"):
             verdict += "\nIf the center may lie elsewhere, test with --center median."
-        elif args.center == "origin" and result.symmetry not in ("central", "angular"):
+        elif args.center == "origin" and result.symmetry not in ("central", "angular", "gaussian"):
             verdict += "\nIf the center may lie elsewhere, test with --center differences."
     else:
         verdict = f"{claim} is not rejected at level {args.alpha:g}."
@@ -76,6 +78,10 @@ def as_json(
         "standard_error": result.standard_error.tolist(),
         "confidence_interval": list(zip(low.tolist(), high.tolist(), strict=True)),
     }
+    if result.fitted_std is not None and result.radial_variation is not None:
+        report["std"] = None if args.std == "any" else float(args.std or 1)
+        report["fitted_std"] = float(result.fitted_std)
+        report["radial_variation"] = float(result.radial_variation)
     if scores is not None:
         report["isotropy"] = _scores(scores) | {
             "spherical": _scores(scores.spherical),

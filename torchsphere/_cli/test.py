@@ -13,13 +13,13 @@ from .._core.base.checks import check_probability, silence
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
-from .._core.diagnosis.explanation import first_bandwidth
+from .._core.diagnosis.explanation import RESCALED, first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS
-from .._core.inference.options import Options
+from .._core.inference.options import Gaussian, Options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
 from .._isotropy import isotropy
-from .._testing import symmetry_test
+from .._testing import run_on, symmetry_test
 from .._whitening import whitening
 from ..plots import plot_report
 from .inputs import check_picture_path, read
@@ -33,7 +33,8 @@ _SWEEP = [2 ** (step / 2) for step in range(-5, 4)]
 
 def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     """Check every option before the work starts, and print the result before drawing it."""
-    options = _test_options(args)
+    options, gaussian = _test_options(args), _gaussian(args)
+    Options.of(gaussian, **options)
     check_probability("--alpha", args.alpha)
     if args.explain and args.symmetry not in ("spherical", "elliptical"):
         raise ValueError("--explain splits spherical asymmetry: drop it, or drop --symmetry")
@@ -51,7 +52,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
     rows, args.tested = read(args.files, args, note)
     in_file = sum(shard.shape[1] for shard in rows.shards)
-    result = symmetry_test(rows, generator=seed, progress=True, **options)
+    result = run_on(rows, None, generator=seed, progress=True, gaussian=gaussian, **options)
 
     def show(section: object) -> None:
         if not args.json:
@@ -88,7 +89,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
 
 def _test_options(args: argparse.Namespace) -> dict[str, Any]:
     center = None if args.center == "origin" else _numbers_or_word(args.center)
-    options = {
+    return {
         "statistic": args.statistic,
         "method": args.method,
         "symmetry": args.symmetry,
@@ -100,8 +101,20 @@ def _test_options(args: argparse.Namespace) -> dict[str, Any]:
         "stop_after": args.stop_after,
         "compile": args.compile,
     }
-    Options.of(**options)
-    return options
+
+
+def _gaussian(args: argparse.Namespace) -> Gaussian | None:
+    if not args.gaussian:
+        if args.std is not None:
+            raise ValueError("--std applies to --gaussian")
+        return None
+    usual = {"statistic": "auto", "symmetry": "spherical", "bandwidth": "multi", "stop_after": None}
+    if others := [name for name, value in usual.items() if getattr(args, name) != value]:
+        raise ValueError(f"--gaussian takes no --{others[0].replace('_', '-')}")
+    try:
+        return Gaussian(None if args.std == "any" else float(args.std or 1))
+    except ValueError:
+        raise ValueError(f"--std must be a number or 'any', got {args.std!r}") from None
 
 
 def _numbers_or_word(text: str) -> list[float] | str:
@@ -131,7 +144,7 @@ def _sweep(
 ) -> SymmetryResult:
     """z-scores around the bandwidth used. They need no resamples."""
     sigmas = [float(result.bandwidth[0]) * factor for factor in _SWEEP]
-    if result.symmetry == "elliptical":  # its z-scores are of whitened rows, which are not kept
+    if result.symmetry in RESCALED:  # its z-scores are of rows that are not kept
         return result
     options = options | {"statistic": "zeta", "bandwidth": sigmas, "n_resamples": 1}
     return symmetry_test(rows, generator=seed, **options)

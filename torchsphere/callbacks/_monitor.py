@@ -12,6 +12,7 @@ from .._core.base.distributed import Ranks
 from .._core.base.numerics import wide_dtype
 from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
+from .._core.inference.options import Gaussian
 from .._core.old_names import monitor_arguments
 from .._extras import require
 from .._models.hooks import make_compiled_code_see_hooks
@@ -49,6 +50,8 @@ class SymmetryMonitor(Callback):
         whole_epoch: test every row, with `StreamingSymmetryTest`. The loader should shuffle.
         explain: also log the parts `offset`, `spread` and `finer`.
         plot: also log a figure, to the loggers that take one.
+        gaussian, std: also run `gaussian_test` on the sample, and log `gaussian_pvalue` and
+            `fitted_std`.
         seed: with the global step, it fixes the sample and the test.
         options: passed to `symmetry_test`, such as `center="differences"`.
     """
@@ -69,6 +72,8 @@ class SymmetryMonitor(Callback):
         whole_epoch: bool = False,
         explain: bool = False,
         plot: bool = False,
+        gaussian: bool = False,
+        std: float | None = 1.0,
         seed: int = 0,
         **options: Any,
     ) -> None:
@@ -81,7 +86,10 @@ class SymmetryMonitor(Callback):
         self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
         check_count("the number of stages", len(self._stages))
         check_count("max_samples", max_samples, 2)
-        self._settings = Settings(max_samples, whole_epoch, explain, options)
+        if std != 1 and not gaussian:
+            raise ValueError("std applies to gaussian=True")
+        hypothesis = Gaussian(plain(std)) if gaussian else None
+        self._settings = Settings(max_samples, whole_epoch, explain, options, hypothesis)
         self._plot, self._root_seed = bool(plot), Seeds.of(check_count("seed", seed, 0, 2**64)).root
         self._watches: dict[str, dict[int, Watch]] = {}
         if plot:

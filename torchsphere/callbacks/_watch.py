@@ -17,15 +17,16 @@ from .._core.diagnosis.collapse import effective_rank, radius_spread
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, score_sets, tidy_sets, without_long_rows
-from .._core.inference.options import Options
+from .._core.inference.options import Gaussian, Options
 from .._core.inference.refit.test import NoShapeError
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
-from .._testing import symmetry_test
+from .._testing import run_on, symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 
 _SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCORES[:2])
+_GAUSSIAN = ("gaussian_pvalue", "fitted_std")
 _STREAMED_ROWS = 8192
 _DEVICE_NUMBERS = 2**21  # a test takes several times its rows, so larger samples stay on the host
 
@@ -38,13 +39,21 @@ class Settings:
     whole_epoch: bool
     explain: bool
     options: dict[str, Any]
+    gaussian: Gaussian | None = None
 
     def __post_init__(self) -> None:
         parsed = Options.of(**self.options)
+        Options.of(self.gaussian, **self.shared)
         if self.whole_epoch:
             self.stream(0)
         if self.explain and parsed.symmetry.name not in ("spherical", "elliptical"):
             raise ValueError("explain=True splits spherical asymmetry: drop it, or drop symmetry=")
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """The options that the Gaussian test takes too."""
+        names = ("center", "kernel", "n_resamples", "block_size")
+        return {name: value for name, value in self.options.items() if name in names}
 
     def stream(self, seed: int) -> StreamingSymmetryTest:
         options = dict(self.options)
@@ -112,7 +121,8 @@ class Watch:
                 "that hold NaN or infinity (non-finite values)"
             )
         z = self._sample.rows(ranks)
-        reading = Reading(dict.fromkeys(_SCALARS + (CAUSES if settings.explain else ()), math.nan))
+        names = _SCALARS + CAUSES * bool(settings.explain) + _GAUSSIAN * bool(settings.gaussian)
+        reading = Reading(dict.fromkeys(names, math.nan))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
         if usable < Options.of(**settings.options).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
@@ -135,6 +145,16 @@ class Watch:
             with silence():  # the test has said it all
                 reading.explanation = explain(tested, bandwidth=first_bandwidth(result), **shared)
             values += reading.explanation.parts.unbind()
+        if settings.gaussian:
+            with silence():
+                normal = run_on(
+                    tested,
+                    None,
+                    generator=self._seeds.root,
+                    gaussian=settings.gaussian,
+                    **settings.shared,
+                )
+            values += [normal.pvalue, torch.as_tensor(normal.fitted_std)]
         agreed = ranks.gather([float(value) for value in values])[0]
         reading.scalars, reading.result = dict(zip(reading.scalars, agreed, strict=True)), result
         return reading

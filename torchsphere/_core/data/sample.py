@@ -53,6 +53,7 @@ class Sample:
         order: `(m, n)`, or `None` for the rows as they come.
         augmented: twins that the caller fixed, row for row.
         unit: whether only the directions count.
+        lengths: if given, `(m, n)`, what the rows' lengths are set to.
         alternate: whether every other row is negated. It needs an `order`.
     """
 
@@ -63,6 +64,7 @@ class Sample:
     augmented: Rows | None = None
     unit: bool = False
     alternate: bool = False
+    lengths: Tensor | None = None
 
     @classmethod
     def of(cls, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> "Sample":
@@ -100,6 +102,13 @@ class Sample:
         origin = None if self.center is None else self.center[:, None].expand_as(x)
         if self.partners is not None:
             origin = self.rows.take(self.partners[:, span])
+        lengths = self.lengths
+        if lengths is not None:
+            lengths = (
+                lengths[:, span]
+                if self.order is None
+                else lengths.gather(1, self.order[:, span].long())
+            )
         step, done = fitting(self.rows.m * self.rows.d, x.device), []
         for start in range(0, max(1, x.shape[1]), step):
             piece = x[:, start : start + step]
@@ -108,11 +117,15 @@ class Sample:
             if self.alternate and self.order is not None:
                 odd = self.order[:, span][:, start : start + step, None] % 2 == 1
                 piece = torch.where(odd, -piece, piece)
+            if lengths is not None:
+                piece = directions(piece) * lengths[:, start : start + step, None]
             done.append(then(directions(piece) if self.unit else piece))
         return done[0] if len(done) == 1 else torch.cat(done, 1)
 
     def radii(self) -> Tensor:
         """The observations' lengths `(m, n)` in any order: all of them, or about a million."""
+        if self.lengths is not None:
+            return self.lengths
         rows, n = self.rows, min(self.n, _RADII_READ)
         found = torch.zeros(rows.m, n, dtype=wide_dtype(rows.device), device=rows.device)
         step, ranks = fitting(rows.m * rows.d, rows.device), rows.ranks

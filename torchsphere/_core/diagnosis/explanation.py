@@ -12,6 +12,7 @@ from .findings import Findings
 from .remedies import CLEAR
 
 _OF_ROWS = ("zero", "duplicate", "long")  # the evidence that has a flag for each row
+RESCALED = ("elliptical", "gaussian")  # tests whose bandwidths are not in the units of the rows
 PART_TITLES = ("offset of the mean", "unequal spread", "finer structure")
 
 
@@ -117,5 +118,5 @@ class Explanation:
 
 
 def first_bandwidth(result: SymmetryResult) -> Tensor | str:
-    """The σ to explain a result at. That of an elliptical test is in the whitened rows' units."""
-    return "median" if result.symmetry == "elliptical" else result.bandwidth[0]
+    """The σ to explain a result at."""
+    return "median" if result.symmetry in RESCALED else result.bandwidth[0]

@@ -96,6 +96,7 @@ class _Sums(NamedTuple):
     third: Tensor  # Σ ‖x‖² x
     fourth: Tensor
     lean: Tensor  # Σ u
+    pointing: Tensor  # the rows that are not zero
 
     def scatter(self, origin: Tensor) -> Scatter:
         """The moments about their own mean. `origin` is the fixed point."""
@@ -104,26 +105,27 @@ class _Sums(NamedTuple):
         fourth = self.fourth - 4 * mean @ self.third + 4 * mean @ self.second @ mean
         fourth = fourth + 2 * square * self.second.diagonal().sum() - 3 * n * square**2
         raw = centered + n * (mean + origin)[:, None] * (mean + origin)
-        cosine = (self.lean @ self.lean - n) / (n * (n - 1))
+        cosine = (self.lean @ self.lean - self.pointing) / (self.pointing**2 - self.pointing)
         return Scatter(centered[None], raw[None], fourth[None], cosine[None])
 
 
 def score_replicates(rows: Rows, groups: int, advance: Advance) -> Replicates:
-    """The `SCORES` of rows that are not zero."""
+    """The `SCORES`."""
     n, d = rows.n, rows.d
     if n < d:  # the same inner products, in n dimensions
         x = widen(rows.take(slice(0, n))[0])
         x = x / x.abs().max().clamp(min=torch.finfo(x.dtype).tiny)
         squares, coordinates = eigh(x @ x.T)
-        rows = Rows.of(coordinates * squares.clamp(min=0).sqrt())
+        rows = Rows.of(coordinates * squares.clamp(min=0).sqrt() * x.any(1, keepdim=True))
     (mean,), (unit,), (first,) = mean_and_unit(rows.pieces(), n)
 
     def summed(pieces: Iterable[Tensor]) -> _Sums:
         total = None
         for piece in pieces:
             x = (widen(piece[0]) - first) / unit - mean
-            a, lean = norm(x) ** 2, directions(piece[0]).sum(0)
-            own = _Sums(torch.ones_like(a).sum(), x.sum(0), x.T @ x, a @ x, a @ a, lean)
+            a, u = norm(x) ** 2, directions(piece[0])
+            of_directions = u.sum(0), norm(u).sign().sum()
+            own = _Sums(torch.ones_like(a).sum(), x.sum(0), x.T @ x, a @ x, a @ a, *of_directions)
             total = own if total is None else _Sums(*map(torch.add, total, own))
         assert total is not None
         return total

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..base.checks import silence
+from ..base.checks import silence, warn
 from ..base.distributed import Ranks
 from ..base.limits import MAX_RESULT_NUMBERS, check_block
 from ..base.precision import full_precision
@@ -25,6 +25,7 @@ from .first_look import UndecidedError, after_a_look, at_the_floor
 from .options import Options
 from .preparation import fit_options, observations
 from .pvalue import Estimate, Ranking
+from .radii import Lengths
 from .refit.bias import unbiased
 from .refit.test import NoShapeError, fit, fitted_test
 from .result import SymmetryResult, assemble
@@ -137,9 +138,13 @@ def _test(
 ) -> tuple[Estimate, Ranking]:
     if route.refits:
         return _refitted(rows, route, seeds, advance)
-    sample, bank = observations(rows, route, seeds)
+    gaussian = route.options.gaussian
+    lengths = Lengths.of(rows, route.options.center) if gaussian else None
+    sample, bank = observations(rows, route, seeds, lengths.by_rank() if lengths else None)
     sample = replace(sample, augmented=twins)
     estimate, ranking = _METHODS[route.method](sample, bank, route, seeds, advance)
+    if gaussian and lengths:
+        ranking = lengths.join(ranking, gaussian.std, route.n_resamples, seeds)
     return estimate, at_the_floor(ranking, route, rows.ranks) if route.is_look else ranking
 
 
@@ -166,6 +171,11 @@ def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:
     """Check the route against the data's shape."""
     options = route.options
     options.check_twins(augmented)
+    if options.gaussian and len(rows.batch) > 1:
+        warn(
+            f"x has shape {rows.shape}, which is taken for {rows.m:,} data sets of {rows.n:,} rows. "
+            "If these are latents (n, c, h, w), pass x.flatten(1), and if data sets, flatten those"
+        )
     if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):
         raise ValueError(
             f"augmented must have the shape and device of x, {rows.shape} on {rows.device}, "

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..base.checks import check_count, check_flag, check_option
+from ..base.checks import check_count, check_flag, check_option, check_positive
 from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
 from ..base.pickling import plain
 from ..data.center import ESTIMATES, Center, parse_center
@@ -21,6 +21,16 @@ from ..kernel.symmetries import (
 )
 
 FOLD_SIZE = 512
+
+
+class Gaussian(NamedTuple):
+    """The hypothesis N(0, σ²I), for one σ or for any."""
+
+    std: float | None
+
+    def __str__(self) -> str:
+        variance = "σ²" if self.std is None else "" if self.std == 1 else f"{self.std:g}²"
+        return f"N(0, {variance}I)" + " for some σ" * (self.std is None)
 
 
 def _option(default: object, parse: Callable[..., Any], *bounds: Any) -> Any:
@@ -51,26 +61,39 @@ class Options:
     fold_size: int = _option(FOLD_SIZE, check_count, 2, MAX_FOLD_SIZE)
     stop_after: int | None = _option(None, _count_or_none, 1)
     compile: bool = _option(False, check_flag)
+    gaussian: Gaussian | None = None  # only `gaussian_test` sets it
 
     @classmethod
-    def of(cls, **given: Any) -> "Options":
+    def of(cls, gaussian: Gaussian | None = None, **given: Any) -> "Options":
         """Take the options as `symmetry_test` does."""
-        rules = {f.name: f.metadata for f in fields(cls)}
+        rules = {f.name: f.metadata for f in fields(cls) if f.metadata}
         if unknown := sorted(given.keys() - rules):
             raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(rules)}")
+        if gaussian is not None and gaussian.std is not None:
+            gaussian = Gaussian(check_positive("std", gaussian.std))
         return cls(
+            gaussian=gaussian,
             **{
                 name: rule["parse"](name, given.get(name, rule["default"]), *rule["bounds"])
                 for name, rule in rules.items()
-            }
+            },
         )
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Those of a function's arguments that are options of the test."""
-        return {f.name: plain(arguments[f.name]) for f in fields(cls) if f.name in arguments}
+        return {
+            f.name: plain(arguments[f.name])
+            for f in fields(cls)
+            if f.metadata and f.name in arguments
+        }
 
     def __post_init__(self) -> None:
+        if self.gaussian and isinstance(self.center, str):
+            raise ValueError(
+                f"the Gaussian test needs a known mean, got center={self.center!r}: pass it as a "
+                "vector, or for an unknown one test (x[0::2] - x[1::2]) / 2 ** 0.5"
+            )
         zeta = self.statistic == "zeta" or (self.statistic == "auto" and not self.multi)
         if self.elliptical and (zeta or self.learned or self.method == "swap"):
             raise ValueError(

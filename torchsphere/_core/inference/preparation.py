@@ -33,13 +33,15 @@ def fit_options(options: Options, rows: Rows) -> Options:
     )
 
 
-def observations(rows: Rows, route: Route, seeds: Seeds) -> tuple[Sample, KernelBank]:
-    """Center the rows, and choose the bandwidths."""
+def observations(
+    rows: Rows, route: Route, seeds: Seeds, lengths: Tensor | None = None
+) -> tuple[Sample, KernelBank]:
+    """Center the rows, perhaps set their `lengths`, and choose the bandwidths."""
     # Random blocks keep the estimate unbiased however the rows are sorted.
     options = route.options
     shuffle = options.learned or route.block < route.n
     sample = Sample.of(rows, options.center, seeds, shuffle=shuffle)
-    sample = replace(sample, unit=options.symmetry.unit)
+    sample = replace(sample, unit=options.symmetry.unit, lengths=lengths)
     if options.learned:
         held_out = sample.n - options.tested(rows.n)
         used = sample.read(slice(0, held_out), torch.clone)

@@ -41,6 +41,8 @@ class Ranking(NamedTuple):
     exhaustive: bool
     rank: int | None = None
     charged: Tensor | None = None
+    fitted_std: Tensor | None = None
+    radial_variation: Tensor | None = None
 
 
 @dataclass(frozen=True)

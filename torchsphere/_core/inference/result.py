@@ -15,6 +15,7 @@ from ..base.pickling import public
 from ..base.workspace import settings
 from ..data.standardise import require_one_rank
 from .pvalue import Estimate, Ranking
+from .radii import RADII
 from .route import Route
 from .sizes import NEAR_CEILING, ceiling
 
@@ -39,7 +40,7 @@ _SIZES = {
 @public()
 @dataclass(frozen=True, repr=False, eq=False)
 class SymmetryResult:
-    """The result of `symmetry_test`, for data sets of shape `(...)` and k bandwidths.
+    """The result of a test, for data sets of shape `(...)` and k bandwidths.
 
     Attributes:
         pvalue: `(...)`. Reject symmetry at level α if it is at most α. It is float64 where the
@@ -61,10 +62,13 @@ class SymmetryResult:
             the rows were centered or whitened by their own moments, or duplicates among them could
             have caused the rejection.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
-            "finer", less those that do not apply. They level off near 12 for swaps, and near √B
+            "finer", less those that do not apply, and in `gaussian_test` "radii". They level off near 12 for swaps, and near √B
             for refits. Empty for "zeta".
         n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
             only some were refitted.
+        fitted_std: `(...)`, from `gaussian_test`: the root of the mean squared coordinate.
+        radial_variation: `(...)`, from `gaussian_test`: how much the squared lengths vary, as a
+            multiple of a Gaussian's. It is 0 for a shell, and above 1 for heavy tails.
         first_look: whether a cheap test was enough, so that the full one did not run.
         rests_on: in words, the rows and pairs that the p-value rests on.
         rank: the dimensions tested: `d`, or for elliptical symmetry those that the rows span.
@@ -90,6 +94,9 @@ class SymmetryResult:
     first_look: bool = field(default=False, kw_only=True)
     rests_on: str = field(default="", kw_only=True)
     _charged: Tensor | None = field(default=None, kw_only=True)
+    fitted_std: Tensor | None = field(default=None, kw_only=True)
+    radial_variation: Tensor | None = field(default=None, kw_only=True)
+    _hypothesis: str = field(default="", kw_only=True)
     _ceiling: float = field(default=math.inf, kw_only=True)
     _sizes: dict[str, Tensor] | None = field(default=None, kw_only=True)
     _zeros: int = field(default=0, kw_only=True)
@@ -148,7 +155,9 @@ class SymmetryResult:
         )
 
     def __repr__(self) -> str:
-        title = f"{self.symmetry.capitalize()} symmetry, {self.method} test: "
+        title = (
+            f"{self._hypothesis or self.symmetry.capitalize() + ' symmetry'}, {self.method} test: "
+        )
         title += f"{self.n:,} rows in {self.d:,} dimensions"
         lines = self._describe_batch() if self.pvalue.ndim else self._describe_one()
         if self.first_look:
@@ -177,21 +186,31 @@ class SymmetryResult:
 
     def _at_ceiling(self) -> list[str]:
         """The parts of one data set whose z-scores can hardly grow."""
-        return [name for name, z in self.parts.items() if z >= NEAR_CEILING * self._ceiling]
+        return [
+            name
+            for name, z in self.parts.items()
+            if name != RADII and z >= NEAR_CEILING * self._ceiling
+        ]
 
-    def _size_of(self, part: str, briefly: bool = False) -> str:
-        size = float((self._sizes or {}).get(part, self.zeta[0]))
-        return _SIZES[part][briefly].format(size, self.d) if self._sizes else _MEANINGS[part]
+    def _meaning(self, part: str, briefly: bool = False) -> str:
+        """What it is that stands out: its size where the z-scores no longer tell."""
+        if self.fitted_std is not None and self.radial_variation is not None and part == RADII:
+            sigma, times = float(self.fitted_std), float(self.radial_variation)
+            usual = abs(times - 1) < 3 * math.sqrt((0.5 + 3 / self.d) / self.n)
+            how = "about as they should" if usual else "too much" if times > 1 else "too little"
+            lengths = f", and the lengths vary {how}, {times:.2f} times a Gaussian's"
+            return f"σ\n{sigma:.3g}" if briefly else f"the fitted σ is {sigma:.4g}{lengths}"
+        if not (self._sizes and self._at_ceiling()):
+            return _MEANINGS[part]
+        return _SIZES[part][briefly].format(float(self._sizes.get(part, self.zeta[0])), self.d)
 
     def _describe_parts(self) -> list[str]:
         if not self.parts:
             return []
         causes, lines = self.causes(), [f"{'part':>10} {'z-score':>11}"]
         for name, zscore in self.parts.items():
-            reading = f"  stands out: {_MEANINGS[name]}" if causes[name] else ""
-            if causes[name] and self._at_ceiling():
-                level = ", at its ceiling" * (name in self._at_ceiling())
-                reading = f"  stands out{level}: {self._size_of(name)}"
+            level = ", at its ceiling" * (name in self._at_ceiling())
+            reading = f"  stands out{level}: {self._meaning(name)}" if causes[name] else ""
             lines.append(f"{name:>10} {float(zscore):11.2f}{reading}")
         if self._at_ceiling():
             lines.append(
@@ -255,7 +274,8 @@ def assemble(
         n=n,
         d=d,
         method="swap" if route.method in ("swap", "symmetrise") else "rotation",
-        symmetry=options.symmetry.name,
+        symmetry="gaussian" if options.gaussian else options.symmetry.name,
+        _hypothesis=str(options.gaussian or ""),
         exact=not options.estimates_center,
         n_tested=route.n_tested,
         first_look=route.is_look,

@@ -37,7 +37,7 @@ def warn_of_options(route: Route, n: int) -> None:
             "use n_resamples=19 at the very least"
         )
     signs = min(n, options.fold_size)
-    if route.method == "swap" and 0.5 ** (signs - 1) > _ALPHA:
+    if route.method == "swap" and not options.gaussian and 0.5 ** (signs - 1) > _ALPHA:
         cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
         least = 0.5 ** (signs - (not route.omnibus or options.symmetry.negates))
         warn(
@@ -59,6 +59,9 @@ def warn_if_fitted(fitted: Fitted, options: Options) -> str:
         done, call = "centered", "center='median'"
     else:
         return ""
+    if options.gaussian:
+        warn(f"the rows were {done} by their own moments, so the p-value is not exact: test others")
+        return f"The rows were {done} by their own moments, so the level is not guaranteed."
     flags = "--" + call.replace("='", " ").replace("', ", " --").rstrip("'")
     warn(
         f"the rows were {done} by their own moments, so the p-value is not exact and the test "
