@@ -1,0 +1,159 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchsphere as ts
+from torchsphere._cli.main import main
+from torchsphere._core.data.rows import Rows
+from torchsphere._core.diagnosis import jackknife
+
+from ..reference import ERRORS
+
+SCORES = ("zeta", "mean_cosine", "effective_dimension", "isoscore", "rankme")
+
+
+def anisotropic(n, d, freedom=None):
+    x = torch.randn(n, d) * torch.arange(1, d + 1) ** -0.5
+    return 0.2 + (x / torch.randn(n, freedom).square().mean(1, True).sqrt() if freedom else x)
+
+
+def scores_of(x):
+    found = ts.isotropy(x)
+    return torch.stack([ts.zeta(x, estimator="analytic"), *(getattr(found, s) for s in SCORES[1:])])
+
+
+@pytest.mark.parametrize("shape", [(205, 12), (65, 200)])
+def test_the_scores_and_their_jackknife_against_plain_recomputation(shape, device):
+    x = anisotropic(*shape).double().to(device)
+    found = ts.compare({"x": x})
+    torch.testing.assert_close(torch.cat([found.scores[s] for s in SCORES]), scores_of(x).cpu())
+    rows, numbers = Rows.of(x), torch.arange(len(x))
+    groups = [(numbers % 20 == g) & (numbers < len(x) - 5) for g in range(20)]
+    left_out = torch.stack([scores_of(x[~group]) for group in groups], 1)
+    expected = jackknife.Replicates.of(left_out[:, 0], left_out, len(x)).deviations
+    torch.testing.assert_close(
+        jackknife.score_replicates(rows, 20, int).deviations, expected[1:], atol=1e-4, rtol=1e-4
+    )
+    zeta = jackknife.zeta_replicates(rows, 20).deviations
+    assert (zeta - expected[0]).norm() < 0.03 * expected[0].norm()
+
+
+@pytest.mark.filterwarnings("ignore:Very long rows")
+def test_coverage_of_independent_differences_on_heavy_tails():
+    found = ts.compare({str(i): anisotropic(200, 12, 5) for i in range(300)})
+    for score in SCORES:
+        ends = torch.tensor(
+            [found.difference(score, str(i), str(i + 1))[1:] for i in range(0, 300, 2)]
+        )
+        covered = float(((ends[:, 0] <= 0) & (ends[:, 1] >= 0)).double().mean())
+        assert covered == pytest.approx(0.95, abs=ERRORS * (0.95 * 0.05 / 150) ** 0.5), score
+
+
+def test_near_symmetry_the_errors_are_not_too_small():
+    found = ts.compare({str(i): torch.randn(100, 32) for i in range(60)})
+    for score in SCORES:
+        assert found.standard_errors[score].quantile(0.1) > 0.5 * found.scores[score].std(), score
+
+
+def test_the_same_inputs_show_a_change_far_below_either_error():
+    x = anisotropic(500, 16)
+    found = ts.compare({"before": x, "after": x * torch.tensor([1.003] + [1] * 15), "same": x})
+    estimate, low, high = found.difference("effective_dimension", "after", "before")
+    assert low < estimate < high < 0
+    assert -estimate < found.standard_errors["effective_dimension"].min() / 5
+    after, same = str(found).splitlines()[3:5]
+    assert ("<" in after, "<" in same or ">" in same) == (True, False)
+    assert found.difference("rankme", "same", "before") == (0, 0, 0)
+
+
+def test_unequal_sizes_blocks_and_the_outputs(monkeypatch):
+    monkeypatch.setattr(jackknife, "_ALL_PAIRS", 1000)
+    monkeypatch.setattr(jackknife, "_BLOCK", 500)
+    x = anisotropic(3000, 100)
+    names = ["encoder.layer.output.10", "encoder.layer.output.11", "encoder.pooler"]
+    found = ts.compare(dict(zip(names, [x, anisotropic(150, 100), x[:, :7].numpy()], strict=True)))
+    for score in SCORES:  # RankMe alone would differ by dozens of errors at unequal n
+        estimate, _, high = found.difference(score, *names[:2])
+        assert abs(estimate) < ERRORS / 2 * (high - estimate), score
+    assert abs(found.scores["zeta"][0] - scores_of(x)[0]) < found.standard_errors["zeta"][0]
+    assert max(map(len, str(found).splitlines())) <= 80
+    assert "each is of 150 random rows" in str(found)
+    frame = pd.DataFrame(json.loads(json.dumps(found.to_dict())))
+    assert (frame["n"].tolist(), frame["d"].tolist()) == ([3000, 150, 3000], [100, 100, 7])
+    assert len(ts.plots.plot_comparison(found).axes) == 5
+
+
+def test_untidy_rows():
+    x = anisotropic(400, 8)
+    zeros, long = x * (torch.arange(400) >= 20)[:, None], torch.cat([x[:5] * 100, x])
+    with pytest.warns(ts.SymmetryWarning) as caught:
+        found = ts.compare({"x": x, "zeros": zeros, "long": long, "twice": x.repeat(2, 1)})
+    said = " ".join(str(warning.message) for warning in caught)
+    assert all(words in said for words in ("20 in zeros", "5 in long", "400 in twice"))
+    assert found.difference("effective_dimension", "zeros", "x") == (0, 0, 0)
+
+
+@pytest.mark.filterwarnings("ignore::torchsphere.SymmetryWarning")
+def test_a_collapse_has_finite_scores():
+    found = ts.compare(
+        {"x": anisotropic(50, 8), "one": torch.ones(50, 8), "zero": torch.zeros(50, 99)}
+    )
+    assert all(
+        v.isfinite().all() for v in (*found.scores.values(), *found.standard_errors.values())
+    )
+    assert found.scores["effective_dimension"][1:].tolist() == [0, 0]
+    assert found.scores["mean_cosine"][1:].tolist() == pytest.approx([1, 0])
+
+
+def test_bad_calls():
+    x = torch.randn(20, 3)
+    for samples, message in [
+        ([x], "must map"),
+        ({"a": x[None]}, "'a' must have shape"),
+        ({"a": x / 0}, "'a' has infinity"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            ts.compare(samples)
+    with pytest.raises(ValueError, match=r"no sample 'b': use one of \['a'\]"):
+        ts.compare({"a": x}).difference("zeta", "a", "b")
+
+
+def test_the_command_guards_a_release(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x = anisotropic(600, 16)
+    for name, rows in {"old": x, "near": x + 0.002, "worse": x + 0.2, "better": x - 0.2}.items():
+        np.save(name, rows)
+
+    def status(*words):
+        return main(["compare", "old.npy", *words])
+
+    assert status("near.npy", "better.npy", "--fail-if-worse", "--plot", "a.png") == 0
+    assert status("near.npy", "--fail-if-worse", "--tolerance", "0") == 1
+    assert "near.npy is less isotropic than old.npy: mean cosine" in capsys.readouterr().out
+    assert status("worse.npy", "--json") == 0
+    found = json.loads(capsys.readouterr().out)
+    expected = ts.compare({"old": x.double(), "worse": (x + 0.2).double()})
+    assert found["differences"]["worse.npy"]["zeta"] == pytest.approx(
+        expected.difference("zeta", "worse", "old")
+    )
+    assert (status("worse.npy", "--fail-if-worse"), status("none.npy")) == (1, 2)
+    assert (tmp_path / "a.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "ceiling"), [({}, 12), ({"center": "median", "n_resamples": 99}, 10)]
+)
+def test_the_test_s_printout_tells_models_apart(options, ceiling):
+    x = torch.nn.functional.normalize(anisotropic(600, 48))
+    result, scores = ts.symmetry_test(x, **options), ts.isotropy(x)
+    assert f"level off near {ceiling}" in str(result)
+    assert max(result.parts.values()) == pytest.approx(result._ceiling, rel=0.03)
+    assert float(result._sizes["spread"]) == pytest.approx(
+        float(scores.effective_dimension), rel=0.2 if options else 0.02
+    )
+    assert options or f"at its ceiling: mean cosine {scores.mean_cosine:.3f}" in str(result)
+    assert any("dimension" in text.get_text() for text in ts.plots.plot_parts(result).texts)
+    assert "ceiling" not in str(ts.symmetry_test(torch.randn(600, 48), **options))
