@@ -4,7 +4,8 @@ VENV ?= .venv
 RUN = $(VENV)/bin/python -m
 TORCH = torch==2.13.0
 OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
-BENCHMARKS ?= speed counts loss_speed scale files power level bandwidths rank self_supervised
+BENCHMARKS ?= speed counts loss_speed scale files power power.gaussian level coverage \
+	bandwidths whitening beside_a_task rank self_supervised
 
 .PHONY: demo test test-models lint test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%
