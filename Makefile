@@ -7,7 +7,7 @@ OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*
 BENCHMARKS ?= speed counts loss_speed scale files power power.gaussian level coverage \
 	bandwidths whitening beside_a_task rank self_supervised
 
-.PHONY: demo test test-models lint test-install test-oldest test-gpu benchmarks reproduce
+.PHONY: demo test test-models lint docs test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
@@ -24,6 +24,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+
+docs: $(VENV)/.has-docs
+	$(RUN) mkdocs build
 
 test-install:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/install-check

@@ -7,7 +7,7 @@ They load on first use, so that the command line can answer `--help` without imp
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

@@ -32,7 +32,7 @@ def as_rows(
             "first" and "last" are over the real ones too.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
 
-    Example:
+    Examples:
         >>> tokens, lengths = torch.randn(8, 20, 64), torch.arange(1, 9)
         >>> as_rows(tokens, "ntd", mask=torch.arange(20) < lengths[:, None]).shape
         torch.Size([8, 64])

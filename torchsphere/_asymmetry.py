@@ -39,7 +39,7 @@ class SphericalAsymmetry(ScalarModule):
         learnable: make the multiplier a parameter, not a buffer. State dicts load either way.
         kernel, estimator, symmetry: as for `zeta`.
 
-    Example:
+    Examples:
         >>> measure = SphericalAsymmetry(learnable=True)
         >>> measure(torch.randn(100, 8)).backward()
         >>> measure.log_multiplier.grad.shape

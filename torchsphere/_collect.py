@@ -52,7 +52,7 @@ def collect(
         max_samples: stop after so many.
         generator: what picks the positions.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU())
         >>> layers = collect(model, torch.randn(100, 4).split(32))
         >>> {name: tuple(rows.shape) for name, rows in layers.items()}

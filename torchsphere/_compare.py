@@ -38,7 +38,7 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
         samples: rows `(n, d)` by name, as `collect` returns them. n and d may differ.
         generator: what groups the rows.
 
-    Example:
+    Examples:
         >>> x = torch.randn(500, 16) * torch.linspace(1, 3, 16)
         >>> found = compare({"before": x, "after": x + 0.5})
         >>> estimate, low, high = found.difference("mean_cosine", "after", "before")

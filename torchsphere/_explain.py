@@ -52,7 +52,7 @@ def explain(
         bandwidth, kernel: as for `zeta`. A narrower kernel gives finer structure more weight.
         generator: what pairs the rows for `center="differences"`, and seeds the test.
 
-    Example:
+    Examples:
         >>> x = torch.randn(500, 4) * torch.tensor([1.0, 1.0, 3.0, 1.0])
         >>> int(explain(x).axes[0].argmax())
         2

@@ -26,7 +26,7 @@ def gaussian_zeta(covariance: Data, *, bandwidth: float | str | Tensor = "paper"
         covariance: Σ of shape `(..., d, d)`, symmetric and positive semi-definite.
         bandwidth: σ. A number, a tensor of shape `(...)`, or "paper" for σ² = d.
 
-    Example:
+    Examples:
         >>> round(float(gaussian_zeta([[2.0, 0.0], [0.0, 0.0]], bandwidth=1.0)), 4)
         0.0632
     """

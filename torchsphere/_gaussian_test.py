@@ -38,7 +38,7 @@ def gaussian_test(
         method, kernel, n_resamples, block_size, fold_size, compile, distributed, progress,
             generator: as for `symmetry_test`.
 
-    Example:
+    Examples:
         >>> z = 0.9 * torch.randn(200, 64)
         >>> float(gaussian_test(z, generator=0).pvalue)
         0.001

@@ -75,7 +75,7 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
         x: `(..., n, d)`, with at least 4 rows.
         generator: what draws the spherical rows.
 
-    Example:
+    Examples:
         >>> x = torch.randn(2000, 64) * (torch.arange(64) < 16)
         >>> round(float(isotropy(x).effective_dimension))
         16

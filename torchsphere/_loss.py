@@ -57,7 +57,7 @@ class SphericalLoss(ScalarModule, Regularizer):
         weight: the one in force. What a scheduler has made of it stays out of state dicts.
         last_zeta: ζ̂ from the latest call, without gradient. NaN if it had fewer than two samples.
 
-    Example:
+    Examples:
         >>> views = torch.randn(2, 256, 32, requires_grad=True)
         >>> loss = (views[0] - views[1]).square().mean() + SphericalLoss()(views)
         >>> loss.backward()

@@ -88,7 +88,7 @@ def power(
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
         options: passed to `symmetry_test`.
 
-    Example:
+    Examples:
         >>> def stretched(count, generator):
         ...     return torch.randn(count, 3, generator=generator) * torch.tensor([2.0, 1.0, 1.0])
         >>> power(stretched, [20, 200], repetitions=100, generator=0).rows_needed(0.8)

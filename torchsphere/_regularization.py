@@ -37,7 +37,7 @@ class SphericalRegularization(Regularizer):
     Attributes:
         last_zeta: ζ̂ from the latest training call, without gradient.
 
-    Example:
+    Examples:
         >>> layer = SphericalRegularization(0.1)
         >>> z, g = torch.rand(64, 8, requires_grad=True), torch.randn(64, 8)
         >>> layer(z).backward(g)

@@ -76,7 +76,7 @@ def symmetry_test(
         progress: show a bar on a terminal.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
 
-    Example:
+    Examples:
         >>> x = torch.randn(200, 3) * torch.tensor([3.0, 1.0, 1.0])
         >>> float(symmetry_test(x, generator=0).pvalue)
         0.001

@@ -48,7 +48,7 @@ def whitening(
         shrinkage: how far to move the variances toward their mean, from 0 to 1. "auto" measures
             them on held-out rows, which is stable for any n.
 
-    Example:
+    Examples:
         >>> x = torch.randn(4000, 8) * torch.arange(1, 9) + 5
         >>> layer = whitening(x[:2000], drop=1)
         >>> layer(x[2000:]).std(0).round()

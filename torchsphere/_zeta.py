@@ -45,7 +45,7 @@ def zeta(
     Returns:
         ζ̂ of shape `(...)`, in float32 or float64.
 
-    Example:
+    Examples:
         >>> x = torch.randn(4, 100, 8, requires_grad=True)
         >>> zeta(x).shape
         torch.Size([4])

@@ -52,7 +52,7 @@ class StreamingSymmetryTest(Metric):
             `symmetry_test`.
         distributed: `True` or a process group, to join its ranks.
 
-    Example:
+    Examples:
         >>> metric = StreamingSymmetryTest(generator=0)
         >>> for batch in (torch.randn(2000, 8) + 1).split(100):
         ...     metric.update(batch)

@@ -112,7 +112,7 @@ def plot_explanation(explanation: Explanation) -> "Figure":
 def plot_comparison(comparison: Comparison) -> "Figure":
     """Each score with its 95% interval, beside the spherical value, one sample a row.
 
-    Blue marks a clear difference from the first sample. It opens no window: save the figure, or
+    A filled point is a clear difference from the first sample. It opens no window: save the figure, or
     let a notebook show it.
     """
     count = len(comparison.names)
@@ -123,9 +123,16 @@ def plot_comparison(comparison: Comparison) -> "Figure":
         margins = comparison._quantile(0.95) * comparison.standard_errors[score].numpy()
         ax.plot(values, range(count), color=_GREY, linewidth=0.8)
         for i in range(count):
-            color = _BLUE if comparison._side(score, i) else "#4a5568"
+            fill = _BLUE if comparison._side(score, i) else "white"
             ax.errorbar(
-                values[i], i, xerr=margins[i], fmt="o", color=color, markersize=4, capsize=2
+                values[i],
+                i,
+                xerr=margins[i],
+                fmt="o",
+                color=_BLUE,
+                mfc=fill,
+                markersize=5,
+                capsize=2,
             )
         ax.plot(spherical, range(count), "|", color=_RED, markersize=12)
         _label(ax, title, "", "")
@@ -136,7 +143,7 @@ def plot_comparison(comparison: Comparison) -> "Figure":
         ax.grid(axis="y", linewidth=0.3)
     axes[0].set_yticks(range(count), [*map(str, comparison.names)])
     axes[0].set_ylim(count - 0.5, -0.5)
-    caption = "bars: 95% intervals    blue: clearly unlike the first    red: if spherical"
+    caption = "bars: 95% intervals    filled: clearly unlike the first    red: if spherical"
     figure.supxlabel(caption, fontsize="small")
     return figure
 

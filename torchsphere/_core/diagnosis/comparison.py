@@ -119,5 +119,6 @@ class Comparison:
         value, error = float(self.scores[score][i]), float(self.standard_errors[score][i])
         size = max(abs(value), error)
         digits = sum(size < below for below in (1000, 10, 1, 0.01))
+        digits += digits == 3 and 0 < error < 5e-4
         cell = f"{value:z.{digits}f}±" + f"{error:.{digits}f}".removeprefix("0" * (digits > 1))
         return cell.replace("0.", ".", digits > 3) + " ><"[self._side(score, i)]

@@ -23,14 +23,15 @@ class Findings:
     first_axis: Tensor
     first_spread: float
     row_scores: Tensor
-    _advised: bool = False
+    _centering: bool = False  # whether that was advised
+    _whitening: bool = False
 
     def lines(self) -> list[str]:
         offset, spread, finer = self.evidence["present"].tolist()
         lines = [*self._on_offset()] if offset else []
-        lines += self._on_spread(offset) if spread else []
+        lines += self._on_spread() if spread else []
         lines += self._on_coordinates(offset or spread)
-        if finer and self._advised:
+        if finer and (self._centering or self._whitening):
             lines.append("There may be finer structure too. Mend the above, then look again.")
         elif finer and self._holds("not_linear", True):
             lines.append("There are clusters, corners or skew, which no linear map will remove.")
@@ -75,7 +76,7 @@ class Findings:
         before, after = self._number("zeta_before"), self._number("zeta_by_median")
         change = f"zeta from {before:.2g} to {max(after, 0):.2g}"
         if self._holds("median_is_better"):
-            self._advised = True
+            self._centering = True
             yield f"{lean}: subtract each coordinate's median, not its mean. That takes {change}."
         elif not self._holds("subtractable"):
             tried = f" Subtracting their median takes {change}." * ("zeta_before" in self.evidence)
@@ -83,12 +84,12 @@ class Findings:
         elif self._holds("slight_offset"):
             yield f"{lean}, by no more than a mean from other rows would leave."
         else:
-            self._advised = True
+            self._centering = True
             yield f"{lean}: center them."
 
-    def _on_spread(self, offset: bool) -> Iterator[str]:
+    def _on_spread(self) -> Iterator[str]:
         ratio, d = self.first_spread, len(self.first_axis)
-        if offset and self._advised:
+        if self._centering:
             cause = "An offset also causes this."
         elif self._holds("spread_from_long"):
             cause = "The longest rows cause this: the others are even."
@@ -97,10 +98,10 @@ class Findings:
         elif self._holds("slight_spread"):
             cause = "That is no more than a covariance from other rows would leave."
         elif self._holds("too_few_to_whiten"):
-            self._advised = True
+            self._whitening = True
             cause = f"Whitening would need more rows than these, several times d. {_GENTLY}"
         elif self._holds("whitening_evens", True):
-            self._advised = True
+            self._whitening = True
             fitted = ", if fitted without the long rows" * self._holds("long")
             cause = f"Whitening would even it out{fitted}. {_GENTLY}"
         else:
@@ -110,7 +111,7 @@ class Findings:
             )
         yield (
             f"They are {'stretched' if ratio > 1 else 'flattened'} along "
-            f"{_in_words(self.first_axis)}, to {ratio:.2g} times a fair share. {cause}"
+            f"{_in_words(self.first_axis)}, to {float(f'{ratio:.2g}'):g} times a fair share. {cause}"
         )
         if (span := int(self.evidence.get("span", d))) < d:
             yield f"They span only {span:,} of {d:,} dimensions. symmetry='elliptical' tests there."
@@ -118,6 +119,8 @@ class Findings:
     def _on_coordinates(self, explained: bool) -> Iterator[str]:
         if rogue := self._which("rogue"):
             yield f"Rogue coordinates, far larger than the others: {some(rogue, 10, 'x[{}]')}."
+            if self._centering:
+                yield "The offset counts toward those, so some may go with it."
         if dead := self._which("dead"):
             yield (
                 "Dead coordinates, which hardly vary beside the others: "

@@ -198,8 +198,8 @@ class SymmetryResult:
             sigma, times = float(self.fitted_std), float(self.radial_variation)
             usual = abs(times - 1) < 3 * math.sqrt((0.5 + 3 / self.d) / self.n)
             how = "about as they should" if usual else "too much" if times > 1 else "too little"
-            lengths = f", and the lengths vary {how}, {times:.2f} times a Gaussian's"
-            return f"σ\n{sigma:.3g}" if briefly else f"the fitted σ is {sigma:.4g}{lengths}"
+            lengths = f", and lengths vary {how} ({times:.2f}×)"
+            return f"σ\n{sigma:.3g}" if briefly else f"fitted σ is {sigma:.4g}{lengths}"
         if not (self._sizes and self._at_ceiling()):
             return _MEANINGS[part]
         return _SIZES[part][briefly].format(float(self._sizes.get(part, self.zeta[0])), self.d)
