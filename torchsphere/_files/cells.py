@@ -11,7 +11,6 @@ _OPENING = re.compile(r"(?:(?:np\.|numpy\.|torch\.)?(?:array|tensor)\()?[\[({]")
 _ONE_NUMBER = re.compile(
     r"[-+−]?(\d+,\d+([eE][-+]?\d+)?|\d{1,3}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+|(\s\d{3})+([.,]\d+)?))"
 )
-FRACTION = re.compile(r"[-+−]?\d*[.,]\d{3,}([eE][-+]?\d+)?")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan", re.I)
 _GOES_ON = re.compile(r"[])}][\s,]*[^][(){}\s,]")  # after a closing bracket
 _CLOSING = {"[": "]", "(": ")", "{": "}"}
@@ -85,7 +84,7 @@ def is_piece(cell: str) -> bool:
 def unwrapped(cell: str) -> tuple[str, bool]:
     """What stands inside the brackets, and whether they all close."""
     if call := _CALL.match(cell):
-        cell = cell[call.end() : cell.rfind("]") + 1 or None]
+        cell = cell[call.end() : (cell.endswith(")") and cell.rfind("]") + 1) or None]
     if cell.find("(", 1) > 0:
         cell = _SCALAR.sub(r"\1", cell)
     if cell[:1] not in _CLOSING:

@@ -13,12 +13,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DOTTED = r"(?!\d{1,3}(\.\d{3})+$)\d+(\.\d+){2,}$"  # a version, a date or an address
-_NUMBER = re.compile(rf"(?!{_DOTTED})[-+−]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+−]?\d+)?")
+# With several marks it must be in thousands, or else it is a version, a date or a list.
+_NUMBER = re.compile(
+    r"[-+−]?(\d+([.,]\d+|\.)?|[.,]\d+|\d{1,3}([.,]\d{3})+([.,]\d+|\.)?)([eE][-+−]?\d+)?"
+)
+FRACTION = re.compile(r"[-+−]?\d*[.,]\d{3,}([eE][-+]?\d+)?")
 _WORD = re.compile(r'"([^"]*)"(?![^ \t])|([^ \t]+)')
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|DIV/0!|(NAME|NULL|NUM|REF|VALUE|SPILL|CALC)[!?])", re.I)
 _MISSING = re.compile(r"|n/?a|null|none|\?|-|[-+]?(nan|inf|infinity)", re.I)
-_SAMPLE_LINES = 200
+_SAMPLE_LINES = 100
 
 
 class Record(NamedTuple):
@@ -103,22 +106,33 @@ def records(lines: Sequence[str], separator: str) -> Iterator[Record]:
 def find_separator(lines: Sequence[str]) -> str:
     """The separator that splits typical rows into numbers."""
 
-    def score(separator: str) -> tuple[int, int]:
-        """A typical row's count of numbers, and then the fewer other cells the better."""
-        rows = (record.cells for record in records(lines, separator) if not record.commented)
-        counts = [(sum(map(is_number, c)), -len(c)) for c in itertools.islice(rows, _SAMPLE_LINES)]
-        counts = sorted(count for count in counts if count[0]) or [(0, 0)]
-        return counts[len(counts) // 2]
-
+    scores = {separator: _typical_row(lines, separator) for separator in "\t;|, "}
     for separator in "\t;|":
-        if score(separator)[0] >= 2:
+        if scores[separator].numbers >= 2:
             return separator
     # Commas and spaces also occur inside numbers and labels, so they come last.
-    best = max(", ", key=score)
-    if score(best)[0] >= 2:
-        return best
+    if usable := [separator for separator in ", " if scores[separator].numbers >= 2]:
+        return max(usable, key=scores.__getitem__)
     head = "".join(lines[:_SAMPLE_LINES])  # nothing to test: pick what makes the error clearest
     return next((separator for separator in "\t;," if separator in head), " ")
+
+
+class _RowScore(NamedTuple):
+    """How well a separator splits a row. Long fractions weigh most, since labels have few."""
+
+    fractions: int
+    numbers: int
+    fewness: int
+
+
+def _typical_row(lines: Sequence[str], separator: str) -> _RowScore:
+    rows = (record.cells for record in records(lines, separator) if not record.commented)
+    scores = []
+    for cells in itertools.islice(rows, _SAMPLE_LINES):
+        if numbers := list(filter(is_number, cells)):
+            fractions = sum(FRACTION.fullmatch(number) is not None for number in numbers)
+            scores.append(_RowScore(fractions, len(numbers), -len(cells)))
+    return sorted(scores)[len(scores) // 2] if scores else _RowScore(0, 0, 0)
 
 
 def find_decimal(cells: Sequence[tuple[int, str]], separator: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.data.arrays import Array
-from .cells import FRACTION
+from .dialect import FRACTION
 from .request import Request, listed
 
 INDEX, TEXT, EMPTY = "a row index", "labels or text", "empty"

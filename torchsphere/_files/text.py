@@ -31,7 +31,7 @@ from .word_vectors import read_word_vectors
 
 _SAMPLE_ROWS = 1000
 _SAMPLE_CELLS = 100_000
-_KEY_AND_NUMBER = re.compile(r"[^\s|]+[\s|][-+−]?\d*\.\d{3,}([eE][-+]?\d+)?")
+_KEY_AND_NUMBER = re.compile(r"(?![-\d]*\.\d+ )[^\s|]+[\s|][-+−]?\d*\.\d{3,}([eE][-+]?\d+)?")
 
 
 def parse_text(data: bytes, request: Request) -> Matrix:
@@ -114,6 +114,12 @@ def _refuse_split_vectors(rows: list[Record], layout: Layout, separator: str) ->
     for i in layout.other if separator == "," and not any(layout.names) else ():
         found = [row for row in rows if _KEY_AND_NUMBER.fullmatch("".join(row.cells[i : i + 1]))]
         if 2 * len(found) > len(rows) and i + 1 < len(layout.names) and i + 1 not in layout.other:
+            own, next_to_it = (
+                max(len("".join(row.cells[k : k + 1]).rpartition(".")[2]) for row in found)
+                for k in (i, i + 1)
+            )
+            if abs(own - next_to_it) > 1:  # written to other decimal places
+                continue
             raise ValueError(
                 f"line {found[0].line}, column {i + 1}: {found[0].cells[i]!r:.40} is ambiguous: "
                 "it ends in what looks like numbers of the vector. Put a comma before them, or "

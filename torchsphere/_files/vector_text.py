@@ -31,7 +31,7 @@ def read_vector_text(lines: list[str], request: Request) -> Matrix | list[str]:
         cut = list(records(_quoted(head) if quote else head, separator))
         rows = [r.cells for r in cut if not r.commented] or [r.cells for r in cut]
         if positions := _vector_positions(rows, separator, request.decimal):
-            if separator == "\t" and _is_plain_table(rows, positions):
+            if _is_plain_table(head, rows, positions, separator):
                 break
             joined = _quoted(joined) if quote else joined
             found = _read(
@@ -109,14 +109,30 @@ def _vector_positions(rows: list[list[str]], separator: str, decimal: str | None
     return [] if all(counted) else positions
 
 
-def _is_plain_table(rows: list[list[str]], positions: list[int]) -> bool:
-    """Numbers between both tabs and spaces are one table, unless a header names the cells."""
-    at = next(at for at, c in enumerate(rows) if any(map(is_vector, c[positions[0] :])))
-    words = [len(" ".join(cells).split()) for cells in rows[max(at - 1, 0) : at + 1]]
-    own = [cell for i, cell in enumerate(rows[at]) if i in positions and is_vector(cell)]
-    spaced = sum(cell[0] not in _OPENERS and "," not in cell for cell in own)
-    if at and len(rows[at - 1]) >= len(rows[at]) - 1 and words[0] != words[1]:
-        return False
+def _is_plain_table(
+    head: list[str], rows: list[list[str]], positions: list[int], separator: str
+) -> bool:
+    """Whether what looks like vectors comes of cutting a table of numbers in the wrong places."""
+    vectors = ([c for i, c in enumerate(row) if i in positions and is_vector(c)] for row in rows)
+    at, own = next(((at, own) for at, own in enumerate(vectors) if own), (0, []))
+    if any(cell[0] in _OPENERS for cell in own):  # perhaps from the middle of a label
+        outside = [_GROUP.sub("text", line) for line in head]
+
+        def splits(by: str) -> bool:
+            counts = [sum(map(is_number, row.cells)) for row in records(outside, by)]
+            return 2 * sum(count > 1 for count in counts) > len(counts)
+
+        return not splits(separator) and any(map(splits, "\t;|,"))
+    if at:  # a header has a name for each number, or for each cell
+        above, first = (separator.join(cells) for cells in rows[at - 1 : at + 1])
+        if any(
+            len(re.split(by, above)) == len(re.split(by, first)) > len(rows[at])
+            for by in (";", r"\s+")
+        ):
+            return True
+        if len(rows[at - 1]) >= len(rows[at]) - 1:
+            return False
+    spaced = sum("," not in cell for cell in own) if separator == "\t" else 0
     fractions = any(is_number(cell) and not is_whole(cell) for row in rows for cell in row)
     return spaced > 1 or (spaced == 1 and fractions)
 

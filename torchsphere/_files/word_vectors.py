@@ -4,8 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from .cells import FRACTION
-from .dialect import is_comment, is_number, is_whole
+from .dialect import FRACTION, is_comment, is_number, is_whole
 from .heading import check_count_line
 from .request import Request
 from .strict import Collector, in_bulk
