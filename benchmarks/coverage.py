@@ -29,10 +29,10 @@ def student(freedom: int, d: int, n: int) -> Tensor:
 
 def coverage(draw: Draw, n: int, paired: bool) -> list[str]:
     """Independent samples of one law differ by 0. For a paired change, the truth is its mean."""
-    found = []
+    found, shift = [], 0.1 * draw(n).abs().median()
     for _ in range(REPETITIONS):
         x = draw(n)
-        other = x * torch.linspace(1, 1.1, x.shape[1]) + 0.1 * x.std() if paired else draw(n)
+        other = x * torch.linspace(1, 1.1, x.shape[1]) + shift if paired else draw(n)
         result = ts.compare({"a": other, "b": x})
         found.append([result.difference(score, "a", "b") for score in result.scores])
     estimates, low, high = torch.tensor(found).unbind(-1)

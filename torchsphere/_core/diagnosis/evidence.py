@@ -90,6 +90,7 @@ def gather_evidence(
         if n >= _ROWS_TO_WHITEN * d:
             evidence["whitening_evens"] = whitening_evens(usual if ruled else z)
     mended = evidence.get("whitening_evens", spread) & ~evidence["slight_spread"]
+    mended &= ~evidence.get("spread_from_long", spread)
     if finer & ~mended & ~doubtful:
         linear_cause = bool(offset | spread)
         evidence["not_linear"] = not_elliptical(z, seeds) if linear_cause else zscores[:, 2] > 2

@@ -109,7 +109,7 @@ class Explanation:
 
         def placed(values: Tensor, others: Tensor) -> Tensor:
             whole = others[..., None].expand(*self.zeta.shape, n)
-            return whole.scatter(-1, index.view(values.shape), values)
+            return whole.scatter(-1, index.reshape(values.shape), values)
 
         none = torch.zeros_like(self.zeta, dtype=torch.bool)
         flags = {k: placed(v, none) for k, v in self._evidence.items() if k in _OF_ROWS}
