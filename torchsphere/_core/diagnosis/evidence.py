@@ -12,9 +12,9 @@ from ..base.seeds import Seeds
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.survey import survey
+from ..inference.assembly import assemble
 from ..inference.engine import test_sets
 from ..inference.options import Options
-from ..inference.result import assemble
 from ..inference.route import Size, choose_route
 from .remedies import CLEAR, not_elliptical, try_shifts, whitening_evens, zscore
 from .scatter import scatter

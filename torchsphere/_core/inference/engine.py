@@ -20,6 +20,7 @@ from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.survey import require_finite, survey, without_zeros
 from ..kernel.harmonics import PARTS
+from .assembly import assemble
 from .copies import check_copies
 from .first_look import UndecidedError, after_a_look, at_the_floor
 from .options import Options
@@ -28,7 +29,7 @@ from .pvalue import Estimate, Ranking
 from .radii import Lengths
 from .refit.bias import unbiased
 from .refit.test import NoShapeError, fit, fitted_test
-from .result import SymmetryResult, assemble
+from .result import SymmetryResult
 from .rotation.test import rotation_test
 from .route import Route, Size, choose_route
 from .sizes import sizes

@@ -1,7 +1,7 @@
 """What a test returns."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
@@ -10,16 +10,12 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_probability
-from ..base.distributed import Ranks
 from ..base.pickling import public
 from ..base.workspace import settings
-from ..data.standardise import require_one_rank
-from .pvalue import Estimate, Ranking
 from .radii import RADII
-from .route import Route
-from .sizes import NEAR_CEILING, ceiling
+from .sizes import NEAR_CEILING
 
-_ABOUT_ESTIMATE = {
+ABOUT_ESTIMATE = {
     False: "The center was estimated, so the level is not guaranteed.",
     True: "The center was estimated and the test allows for that: the level is close, not exact.",
 }
@@ -103,7 +99,7 @@ class SymmetryResult:
     _caveat: str = field(default="", kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        caveat = "" if state["exact"] else _ABOUT_ESTIMATE[False]
+        caveat = "" if state["exact"] else ABOUT_ESTIMATE[False]
         added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
         vars(self).update(added | state)
 
@@ -233,55 +229,3 @@ class SymmetryResult:
             f"{'bandwidth':>10} {'zeta':>11} {'std. error':>11} {'z-score':>9}",
             *(f"{s:10.4g} {zeta:11.3e} {e:11.1e} {z:9.2f}" for s, zeta, e, z in table.tolist()),
         ]
-
-
-def assemble(
-    outcomes: Iterable[tuple[Estimate, Ranking]],
-    shape: tuple[int, ...],
-    route: Route,
-    ranks: Ranks,
-) -> SymmetryResult:
-    """Join the outcomes for the data sets of an input of `shape`, as they are computed.
-
-    Keeping each until the end would scatter small tensors among the large freed ones, and the
-    process would grow with the size of the batch. All ranks take the first one's values, since
-    unlike machines may round differently.
-    """
-    *batch, n, d = shape
-    m, done, options = math.prod(batch), 0, route.options
-    joined: dict[str, Tensor] = {}
-    spans: set[int] = set()
-    for estimate, ranking in outcomes:
-        found = estimate._asdict() | ranking._asdict()
-        found["_charged"] = found.pop("charged")
-        found = {name: value for name, value in found.items() if value is not None}
-        parts, exhaustive = map(found.pop, ("parts", "exhaustive"))
-        spans.add(found.pop("rank", d))
-        require_one_rank(spans)
-        for name, values in (found | parts).items():
-            values = ranks.first(values)
-            if name not in joined:
-                joined[name] = (
-                    values if len(values) == m else values.new_empty(m, *values.shape[1:])
-                )
-            if len(values) < m:
-                joined[name][done : done + len(values)] = values
-        done += len(ranking.pvalue)
-    shaped: dict[str, Any] = {k: v.reshape((*batch, *v.shape[1:])) for k, v in joined.items()}
-    return SymmetryResult(
-        parts={name: shaped.pop(name) for name in parts},
-        **shaped,
-        n=n,
-        d=d,
-        method="swap" if route.method in ("swap", "symmetrise") else "rotation",
-        symmetry="gaussian" if options.gaussian else options.symmetry.name,
-        _hypothesis=str(options.gaussian or ""),
-        exact=not options.estimates_center,
-        n_tested=route.n_tested,
-        first_look=route.is_look,
-        rests_on=str(route),
-        rank=spans.pop(),
-        _caveat=_ABOUT_ESTIMATE[route.refits] if options.estimates_center else "",
-        _exhaustive=exhaustive,
-        _ceiling=ceiling(route),
-    )

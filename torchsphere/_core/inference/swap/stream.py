@@ -19,11 +19,12 @@ from ...data.survey import survey
 from ...kernel.bandwidth import fit_bandwidths, follow_data
 from ...kernel.bank import KernelBank
 from ...kernel.harmonics import PARTS, Moments
+from ..assembly import assemble
 from ..copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from ..engine import retest
 from ..options import Options
 from ..preparation import kernels_for
-from ..result import SymmetryResult, assemble
+from ..result import SymmetryResult
 from ..route import Size, choose_route
 from ..sizes import sizes
 from ..warnings import warn_of_options
