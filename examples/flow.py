@@ -1,4 +1,4 @@
-"""A small flow, judged as it trains by whether its latents are N(0, I): `python -m examples.flow`."""
+"""A small flow, judged by whether its latents are N(0, I): `python -m examples.flow`."""
 
 import argparse
 

@@ -84,8 +84,8 @@ def collect(
             call(model, batch := on_device_of(model, given))
             if idle := [name for name, parts in found.items() if len(parts) <= step]:
                 raise ValueError(
-                    f"the model did not call {idle[0]!r}: name modules that it calls, and for those "
-                    f"in a list, '{idle[0]}.*'"
+                    f"the model did not call {idle[0]!r}: name modules that it calls, and for "
+                    f"those in a list, '{idle[0]}.*'"
                 )
             samples += min(len(parts[-1]) for parts in found.values())
             if samples >= max_samples:

@@ -33,8 +33,9 @@ class SphericalLoss(ScalarModule, Regularizer):
         loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²) + spread · (d mean cos²ᵢⱼ − 1))
 
     with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Beside a mean-squared invariance term, start with
-    `weight=2 / d, spread=1`. The terms on pairs are unbiased, so the loss can dip below zero. Beside
-    a task's loss no weight carries from one model to the next: use `SphericalRegularization`.
+    `weight=2 / d, spread=1`. The terms on pairs are unbiased, so the loss can dip below zero.
+
+    Beside a task's loss, use `SphericalRegularization`: no weight suits every model there.
 
     Args:
         learnable: let σ climb toward the asymmetry, within a factor of 1.25, while the encoder

@@ -23,8 +23,8 @@ class SphericalRegularization(Regularizer):
         g  →  g + strength · ‖g‖ · h / ‖h‖
 
     g is the gradient that arrives, and h that of `SphericalLoss`. Whatever scales the task's
-    gradient scales the push too, so one setting suits any width, loss, accumulation or `GradScaler`.
-    Use it beside a task's loss. For self-supervision, use `SphericalLoss`.
+    gradient scales the push too, so one setting suits any width, loss, accumulation or
+    `GradScaler`. Use it beside a task's loss. For self-supervision, use `SphericalLoss`.
 
     It does nothing in eval mode or without gradients, and adds no key to a state dict.
 

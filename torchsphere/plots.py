@@ -112,8 +112,7 @@ def plot_explanation(explanation: Explanation) -> "Figure":
 def plot_comparison(comparison: Comparison) -> "Figure":
     """Each score with its 95% interval, beside the spherical value, one sample a row.
 
-    A filled point is a clear difference from the first sample. It opens no window: save the figure, or
-    let a notebook show it.
+    A filled point is a clear difference from the first sample. It opens no window.
     """
     count = len(comparison.names)
     figure = _bare_figure(figsize=(2.9 * _PANEL[0], 1.5 + 0.26 * count), layout="constrained")

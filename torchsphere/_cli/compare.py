@@ -68,4 +68,5 @@ def _worse(found: Comparison, tolerance: float) -> Iterator[str]:
             own, first = (f"{float(found.scores[score][k]):.3g}" for k in (i, 0))
             if score == "effective_dimension":
                 own, first = f"{own} of {found.d[i]}", f"{first} of {found.d[0]}"
-            yield f"{name} is less isotropic than {found.names[0]}: {COMPARED[score]} {own} against {first}."
+            how = f"{COMPARED[score]} {own} against {first}"
+            yield f"{name} is less isotropic than {found.names[0]}: {how}."

@@ -22,7 +22,8 @@ def pick(output: Any, field: Field, source: str) -> Tensor:
     if not isinstance(output, Tensor):
         choices = f", one of {list(output)}" if isinstance(output, Mapping) else ""
         raise TypeError(
-            f"{source} must give a tensor, got {type(output).__name__}: pick it with field={choices}"
+            f"{source} must give a tensor, got {type(output).__name__}: "
+            f"pick it with field={choices}"
         )
     return output
 

@@ -109,9 +109,10 @@ class Findings:
                 "Their covariance would not even it out, as happens with heavy tails or clusters. "
                 "symmetry='elliptical' tests whether any linear map would."
             )
+        rounded = float(f"{ratio:.2g}")
         yield (
             f"They are {'stretched' if ratio > 1 else 'flattened'} along "
-            f"{_in_words(self.first_axis)}, to {float(f'{ratio:.2g}'):g} times a fair share. {cause}"
+            f"{_in_words(self.first_axis)}, to {rounded:g} times a fair share. {cause}"
         )
         if (span := int(self.evidence.get("span", d))) < d:
             yield f"They span only {span:,} of {d:,} dimensions. symmetry='elliptical' tests there."

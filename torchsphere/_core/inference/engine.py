@@ -174,7 +174,7 @@ def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:
     options.check_twins(augmented)
     if options.gaussian and len(rows.batch) > 1:
         warn(
-            f"x has shape {rows.shape}, which is taken for {rows.m:,} data sets of {rows.n:,} rows. "
+            f"x has shape {rows.shape}, which counts as {rows.m:,} data sets of {rows.n:,} rows. "
             "If these are latents (n, c, h, w), pass x.flatten(1), and if data sets, flatten those"
         )
     if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):

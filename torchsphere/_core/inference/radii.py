@@ -94,7 +94,7 @@ def _normal(below: Array, above: Array) -> Array:
 
 
 def _zscores(scores: Array, known: bool, count: int, rng: np.random.Generator) -> Array:
-    """The part's z-score and its resamples `(m, 1 + count)`, from the scores' mean, variance and shape.
+    """The z-score and its resamples `(m, 1 + count)`, from the scores' mean, variance and shape.
 
     For normal scores these three are independent, and the first two can be drawn directly.
     """

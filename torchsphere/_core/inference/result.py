@@ -58,8 +58,8 @@ class SymmetryResult:
             the rows were centered or whitened by their own moments, or duplicates among them could
             have caused the rejection.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
-            "finer", less those that do not apply, and in `gaussian_test` "radii". They level off near 12 for swaps, and near √B
-            for refits. Empty for "zeta".
+            "finer", less those that do not apply, and in `gaussian_test` "radii". They level off
+            near 12 for swaps, and near √B for refits. Empty for "zeta".
         n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
             only some were refitted.
         fitted_std: `(...)`, from `gaussian_test`: the root of the mean squared coordinate.
@@ -89,9 +89,9 @@ class SymmetryResult:
     rank: int = field(default=0, kw_only=True)
     first_look: bool = field(default=False, kw_only=True)
     rests_on: str = field(default="", kw_only=True)
-    _charged: Tensor | None = field(default=None, kw_only=True)
     fitted_std: Tensor | None = field(default=None, kw_only=True)
     radial_variation: Tensor | None = field(default=None, kw_only=True)
+    _charged: Tensor | None = field(default=None, kw_only=True)
     _hypothesis: str = field(default="", kw_only=True)
     _ceiling: float = field(default=math.inf, kw_only=True)
     _sizes: dict[str, Tensor] | None = field(default=None, kw_only=True)
@@ -151,10 +151,8 @@ class SymmetryResult:
         )
 
     def __repr__(self) -> str:
-        title = (
-            f"{self._hypothesis or self.symmetry.capitalize() + ' symmetry'}, {self.method} test: "
-        )
-        title += f"{self.n:,} rows in {self.d:,} dimensions"
+        hypothesis = self._hypothesis or f"{self.symmetry.capitalize()} symmetry"
+        title = f"{hypothesis}, {self.method} test: {self.n:,} rows in {self.d:,} dimensions"
         lines = self._describe_batch() if self.pvalue.ndim else self._describe_one()
         if self.first_look:
             lines.append(f"A first look was enough: {self.rests_on}.")
