@@ -147,7 +147,8 @@ def choose_route(
     the method and the rows that it would have alone, and they share only the resamples.
     """
     sets = simulated or size.sets
-    route = _full_test(options, size, twins, 1 if simulated else sets, sets)
+    load = max(1, sets * min(1, options.n_resamples / _USUAL_RESAMPLES))
+    route = _full_test(options, size, twins, 1 if simulated else load, load)
     slow = sets * route.flops > SLOW * size.speed
     if not (slow and route.omnibus and options.method == "auto"):
         return route
@@ -156,7 +157,8 @@ def choose_route(
     return replace(route, first_look=look) if worth_it else route
 
 
-def _full_test(options: Options, size: Size, twins: bool, sharing: int, sets: int) -> Route:
+def _full_test(options: Options, size: Size, twins: bool, sharing: float, load: float) -> Route:
+    """The budget is divided by `sharing` for the method and rows, and by `load` for resamples."""
     n, d = options.tested(size.n), size.d
     # An estimated center has a calibrated test for two symmetries only.
     calibrated = options.elliptical or options.symmetry.name == "spherical"
@@ -180,7 +182,7 @@ def _full_test(options: Options, size: Size, twins: bool, sharing: int, sets: in
         fewest = fewest_for_a_shape(d) if shape else _FEWEST_REFITTED
         refitted = _most_rows(fewest, n, d, shape, budget / sharing / _FEWEST_RESAMPLES)
         route = replace(plain, method="refit", n=refitted, block=refitted)
-    share = budget / sets / (_USUAL_RESAMPLES * cost.refit(refitted, d, shape))
+    share = budget / load / (_USUAL_RESAMPLES * cost.refit(refitted, d, shape))
     count = min(count, max(int(count * share), _FEWEST_RESAMPLES))
     hits = options.stop_after or max(_FEWEST_HITS, int(_VERDICT_AT * count) + 1)
     return replace(route, n_resamples=count, stop_after=hits, estimate=_zeta_alone(plain, route.n))
