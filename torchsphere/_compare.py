@@ -21,6 +21,7 @@ from ._core.diagnosis.scores import score_sets, without_long_rows
 
 _GROUPS, _FEWEST_ROWS = 20, 8
 _MANY_COPIES = 0.1
+_HEAVY_TAIL = 1.8  # a row so many times the upper quartile of the lengths
 
 
 def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Comparison:
@@ -64,6 +65,10 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
             spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
     estimates, deviations = (torch.stack(part, 1) for part in zip(*found, strict=True))
     notes = _notes(given, surveys, estimates[1:].T)
+    if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
+        notes.append(
+            "Some lengths have a heavy tail, where IsoScore's intervals can be too narrow."
+        )
     if len(set(n)) > 1:
         notes.append(f"IsoScore and RankMe depend on n, so each is of {min(n):,} random rows.")
 
@@ -115,6 +120,11 @@ def _replicates(rows: Rows, few: Rows, advance: Advance) -> Replicates:
         own = score_replicates(rows, groups, share_of(advance, 0))
     joined = (torch.cat([z, a[:2], b[2:]]) for z, a, b in zip(zeta, own, of_few, strict=True))
     return Replicates(*(part.cpu().double() for part in joined))
+
+
+def _heavy(found: Survey, d: int) -> bool:
+    """In few dimensions, even Gaussian rows can be that long."""
+    return bool(found.longer_than(_HEAVY_TAIL + 4 / d).any())
 
 
 def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey], scores: Tensor) -> list[str]:

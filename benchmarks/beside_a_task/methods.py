@@ -20,7 +20,7 @@ GRIDS: dict[str, tuple[float, ...]] = {
     "the layer, spread=10": (DEFAULT,),
     "the layer, pool=mean": (DEFAULT,),  # for tokens only
     "GOR": (1, 10, 100),
-    "KoLeo": (0.03, 0.3, 3),
+    "KoLeo": (0.03, 0.3, 3, 10),
     "VICReg": (0.1, 1, 10),
     "SIGReg": (0.001, 0.01, 0.1),
 }

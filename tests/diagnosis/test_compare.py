@@ -93,6 +93,8 @@ def test_untidy_rows():
         found = ts.compare({"x": x, "zeros": zeros, "long": long, "twice": x.repeat(2, 1)})
     said = " ".join(str(warning.message) for warning in caught)
     assert all(words in said for words in ("20 in zeros", "5 in long", "400 in twice"))
+    assert "heavy tail" in str(found)
+    assert "heavy tail" not in str(ts.compare({"x": x}))
     assert found.difference("effective_dimension", "zeros", "x") == (0, 0, 0)
 
 

@@ -49,8 +49,11 @@ class Survey:
     @functools.cached_property
     def long(self) -> Tensor:
         """`(m, n)`. Whether a row is far longer than most."""
+        return self.longer_than(_LONG)
+
+    def longer_than(self, times: float) -> Tensor:
         usual = quantile_among(self.log_lengths, ~self.zero, 0.75)
-        return self.log_lengths > usual + math.log(_LONG)
+        return self.log_lengths > usual + math.log(times)
 
     def of_set(self, i: int) -> "Survey":
         """That of one data set."""
