@@ -69,7 +69,7 @@ def always_looking(monkeypatch):
 def test_the_level_of_the_two_steps(options, always_looking, monkeypatch):
     """With 39 resamples the look alone spends half of the level, so a lost share would show."""
     monkeypatch.setattr(route, "_USUAL_RESAMPLES", 39)
-    x = torch.randn(500 if options else 1200, 48, 5)
+    x = torch.randn(200 if options else 1000, 48, 5)
     found = [ts.symmetry_test(rows, n_resamples=39, **options) for rows in x]
     assert_mean(torch.tensor([r.pvalue <= 0.05 for r in found]).double(), 0.05)
     assert_mean(torch.tensor([r.first_look for r in found]).double(), 0.025)

@@ -39,7 +39,7 @@ def changed(output: Any, field: Field, source: str, change: Callable[[Tensor], T
             items = [*holder]
             items[getattr(holder, "_fields").index(step) if isinstance(step, str) else step] = new  # noqa: B009
             return getattr(holder, "_make", type(holder))(items)
-        holder = copy.copy(holder)
+        holder = type(holder)(holder) if type(holder) in (dict, list) else copy.copy(holder)
         if isinstance(holder, Mapping | list) and (isinstance(step, int) or step in holder):
             holder[step] = new  # type: ignore[index]
         else:

@@ -7,13 +7,13 @@ from ...base.seeds import Seeds
 from ...data.center import spatial_median
 from ...data.rows import Rows
 from ...data.sample import permutations
-from ...gradient.estimators import analytic
+from ...gradient.estimators import paired
 from ...kernel.symmetries import gaussian_like, with_radii
 from ..pvalue import Estimate
 from ..route import Route
 from .test import model_of, rescaled
 
-_DRAWS = 2  # the analytic estimate has half the noise of the paired one that it corrects
+_DRAWS = 4  # their mean adds about an eighth to the null standard deviation
 _ROWS, _ROWS_PER_DIMENSION = 256, 4
 
 
@@ -42,7 +42,9 @@ def unbiased(
     else:
         x = x - x.mean(1, keepdim=True) if options.center == "mean" else model.residuals(x)
     sigma = (estimate.bandwidth / unit).repeat(_DRAWS, 1).T
-    drawn = torch.stack([analytic(x / s[:, None, None], options.kernel, None) for s in sigma], -1)
+    twins = with_radii(norm(x), gaussian_like(x, generator))
+    scaled = ((x / s[:, None, None], twins / s[:, None, None]) for s in sigma)
+    drawn = torch.stack([paired(*sides, options.kernel, None) for sides in scaled], -1)
     bias = drawn.unflatten(0, (_DRAWS, -1)).mean(0) * (r.shape[1] - 1) / (rows.n - 1)
     zeta, known = estimate.zeta - bias, estimate.zscore != 0
     zscore = (estimate.zscore * zeta / estimate.zeta).where(known, 0)
