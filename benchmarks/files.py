@@ -1,4 +1,4 @@
-"""Reading 100,000×384 embeddings beside metadata, and a quarter of that to show the growth."""
+"""Reading 40,000×384 embeddings beside metadata, and a quarter of that to show the growth."""
 
 import json
 import tempfile
@@ -12,7 +12,7 @@ from benchmarks.measure import Task, header, peak_mib, row, seconds
 from torchsphere._files.load import load
 from torchsphere._files.request import Request
 
-ROWS, D = 100_000, 384
+ROWS, D = 40_000, 384
 
 
 def write_words(frame: pd.DataFrame, path: Path) -> None:
@@ -53,7 +53,7 @@ def reading(path: Path, ours: bool) -> Task:
 def main() -> None:
     vectors = np.random.default_rng(0).normal(size=(ROWS, D)).round(6).tolist()
     frame = pd.DataFrame({"text": "a, b", "score": np.linspace(0, 1, ROWS), "z": vectors})
-    header("file", "MiB", "seconds", "over a quarter's", "over pandas", "peak MiB", "pandas's")
+    header("file", "MiB", "seconds", "over a quarter's", "over the rival", "peak MiB", "the rival's")
     with tempfile.TemporaryDirectory() as folder:
         for name, (write, _) in FORMATS.items():
             whole, quarter = Path(folder, f"whole.{name}"), Path(folder, f"quarter.{name}")
