@@ -216,8 +216,10 @@ def command() -> None:
     with tempfile.TemporaryDirectory() as folder:
         np.save(many := Path(folder, "many.npy"), embeddings(100_000).cpu())
         np.save(wide := Path(folder, "wide.npy"), torch.randn(6000, 4096).cpu())
-        tasks = {"no flags": run(many), "the full test": run(many, "--method", "swap")}
-        compare("100,000×384", tasks, 1)
+        np.save(quarter := Path(folder, "quarter.npy"), np.load(many)[:25_000])
+        # All pairs of all rows would take 16 times as long again.
+        tasks = {"no flags": run(many), "all pairs of a quarter": run(quarter, "--method", "swap")}
+        compare("100,000×384", tasks, 2)
         flags = (wide, "--block-size", 512, "--dtype", "float32")
         tasks = {"omnibus": run(*flags), "zeta": run(*flags, "--statistic", "zeta")}
         compare("6000×4096 in blocks, in float32", tasks, 3)
