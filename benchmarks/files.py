@@ -53,7 +53,9 @@ def reading(path: Path, ours: bool) -> Task:
 def main() -> None:
     vectors = np.random.default_rng(0).normal(size=(ROWS, D)).round(6).tolist()
     frame = pd.DataFrame({"text": "a, b", "score": np.linspace(0, 1, ROWS), "z": vectors})
-    header("file", "MiB", "seconds", "over a quarter's", "over the rival", "peak MiB", "the rival's")
+    header(
+        "file", "MiB", "seconds", "over a quarter's", "over the rival", "peak MiB", "the rival's"
+    )
     with tempfile.TemporaryDirectory() as folder:
         for name, (write, _) in FORMATS.items():
             whole, quarter = Path(folder, f"whole.{name}"), Path(folder, f"quarter.{name}")

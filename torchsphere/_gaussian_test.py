@@ -35,8 +35,8 @@ def gaussian_test(
             `(n, c, h, w)` with `x.flatten(1)`.
         std: σ, or `None` for any σ.
         center: the mean, if it is known and not zero.
-        method, kernel, n_resamples, block_size, fold_size, compile, distributed, progress,
-            generator: as for `symmetry_test`.
+        method, kernel, n_resamples, block_size, fold_size: as for `symmetry_test`.
+        compile, distributed, progress, generator: the same.
 
     Examples:
         >>> z = 0.9 * torch.randn(200, 64)

@@ -1,7 +1,7 @@
 """The result of `compare`, and its table."""
 
 import itertools
-import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -83,13 +83,18 @@ class Comparison:
         return 0 if rounding else (low > 0) - (high < 0)
 
     def _short_names(self) -> list[str]:
-        """The names, less their common start if they are long."""
+        """Long names lose their leading parts, or their middle if that would confuse two."""
         names = [str(name) for name in self.names]
-        if max(map(len, names)) > _NAME_WIDTH and len(names) > 1:
-            start = os.path.commonprefix(names)  # noqa: RUF071
-            parts = [at + 1 for at, letter in enumerate(start) if letter in "./"]
-            cut = next((at for at in parts if max(map(len, names)) - at <= _NAME_WIDTH), None)
-            names = [name[cut or max(parts, default=0) :] for name in names]
+
+        def tail(name: str) -> str:
+            while len(name) > _NAME_WIDTH and (rest := re.split("[./]", name, maxsplit=1)[1:]):
+                if "." not in rest[0] and rest[0].isalpha() and len(rest[0]) < 8:  # an extension
+                    break
+                name = rest[0]
+            return name
+
+        tails = [*map(tail, names)]
+        names = tails if len(set(tails)) == len(names) else names
         return [name if len(name) <= _NAME_WIDTH else f"{name[:5]}..{name[-7:]}" for name in names]
 
     def __repr__(self) -> str:
