@@ -92,3 +92,9 @@ def test_an_offset_beside_long_rows_is_no_skew():
     assert "50 rows are very long" in words
     assert "subtract each coordinate's median" in words
     assert "skew" not in words
+
+
+def test_long_rows_on_an_axis_are_not_taken_for_odd_coordinates():
+    x = torch.randn(1000, 100)
+    x[:8, 0] += 100
+    assert "binary" not in str(ts.explain(x))

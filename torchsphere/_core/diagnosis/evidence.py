@@ -79,6 +79,7 @@ def gather_evidence(
     if len(z) > 1:
         return evidence
 
+    evidence["axes_from_long"] = (zscore("axes", usual) < CLEAR - 1) & dragged
     if offset:
         evidence |= try_shifts(z, options.kernel, dragged and bool(clear_mean), seeds)
     shifted = offset & (evidence["subtractable"] | evidence.get("median_is_better", False))

@@ -128,7 +128,9 @@ class Findings:
                 f"{some(dead, 10, 'x[{}]')}. Drop them, unless it is only their units that are "
                 "small."
             )
-        if self._holds("axes") and not explained:
+        if self._holds("axes") and not explained and self._holds("axes_from_long"):
+            yield "The axes stand out, but only through the longest rows."
+        elif self._holds("axes") and not explained:
             yield "The axes stand out: coordinates are binary, saturated, sparse or skewed."
 
 

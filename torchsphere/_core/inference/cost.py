@@ -1,7 +1,7 @@
 """What the work costs, in flops at the rate of two CPU cores in float32.
 
-Counting flops, and not measuring time, lets a seed take one route on every CPU. `benchmarks.speed prices`
-compares these prices with the clock.
+Counting flops, and not measuring time, lets a seed take one route on every CPU.
+`benchmarks.speed prices` compares these prices with the clock.
 """
 
 SECOND = 1.2e11
