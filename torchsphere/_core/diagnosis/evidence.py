@@ -51,7 +51,7 @@ def gather_evidence(
     # What was fitted away lowers the test's finer part, but not the one that is free of it.
     finer |= fitted.any(-1) & (zscores[:, 2] > CLEAR)
     if (doubtful := finer & fitted[:, 1]).any():  # whitening alone raises it where n is near d
-        finer[doubtful] = not_elliptical(z[doubtful], seeds)
+        finer[doubtful] = not_elliptical(z[doubtful], seeds, thorough=True)
     offset &= not options.differences
 
     # Long rows would rule these moments.
@@ -93,8 +93,9 @@ def gather_evidence(
     mended = evidence.get("whitening_evens", spread) & ~evidence["slight_spread"]
     mended &= ~evidence.get("spread_from_long", spread)
     if finer & ~mended & ~doubtful:
-        linear_cause = bool(offset | spread)
-        evidence["not_linear"] = not_elliptical(z, seeds) if linear_cause else zscores[:, 2] > 2
+        evidence["not_linear"] = zscores[:, 2] > 2
+        if offset | spread:  # either also shows in the finer part
+            evidence["not_linear"] = not_elliptical(z, seeds, thorough=False)
     return evidence
 
 

@@ -15,10 +15,12 @@ from ..inference.options import Options
 from ..kernel.bandwidth import RULES
 from ..kernel.harmonics import PARTS
 from ..kernel.kernels import Kernel
+from ..kernel.symmetries import gaussian_like
 
 CLEAR = 4.0  # a part this many times its noise from zero is no accident
 _TRIAL_ROWS = 1024
 _ELLIPTICAL_ROWS, _ELLIPTICAL_RESAMPLES = 2048, 99
+_GLANCE = (400, 24)  # rows and dimensions
 _EVENED = 0.25  # the share of the distortion that whitening may leave
 
 
@@ -59,12 +61,24 @@ def whitening_evens(z: Tensor) -> Tensor:
     return zscore("spread", whitened) < (_EVENED * zscore("spread", inside)).clamp(min=CLEAR)
 
 
-def not_elliptical(z: Tensor, seeds: Seeds) -> Tensor:
-    """A quick elliptical test of each data set, which cannot reject if it has too few rows."""
+def not_elliptical(z: Tensor, seeds: Seeds, *, thorough: bool) -> Tensor:
+    """Whether an elliptical test of each data set reaches its floor, which takes enough rows.
+
+    It looks at a random projection of a few rows, and if `thorough` then at more of them in full.
+    """
     n, d = z.shape[1:]
     options = Options.of(
         symmetry="elliptical", center="median", n_resamples=_ELLIPTICAL_RESAMPLES, stop_after=1
     )
-    some = permutations(1, n, seeds, z.device)[0, : max(_ELLIPTICAL_ROWS, 3 * d)]
-    pvalues = [retest(Rows.of(z), None, options, seeds, i, some) for i in range(len(z))]
-    return torch.tensor(pvalues, device=z.device) < 1.005 / (_ELLIPTICAL_RESAMPLES + 1)
+    order = permutations(1, n, seeds, z.device)[0]
+    directions = gaussian_like(
+        z[0, :1].T.expand(-1, _GLANCE[1]), seeds.generator("glance", z.device)
+    )
+    trials = [(z @ directions if d > _GLANCE[1] else z, order[: _GLANCE[0]])]
+    trials += [(z, order[: max(_ELLIPTICAL_ROWS, 3 * d)])] * thorough
+    floor = 1.005 / (_ELLIPTICAL_RESAMPLES + 1)
+    found = [
+        any(retest(Rows.of(x), None, options, seeds, i, some) < floor for x, some in trials)
+        for i in range(len(z))
+    ]
+    return torch.tensor(found, device=z.device)
