@@ -107,8 +107,6 @@ class Accelerator(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if operator is aten.squeeze_.dim and isinstance(args[0], OnDevice):
-            operator = aten.squeeze.dim  # a wrapper cannot change its shape, and matmul needs none
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
         there = [x for x in tensors if isinstance(x, OnDevice)]
         asked = kwargs.get("device")

@@ -83,7 +83,7 @@ def _between_groups(z: Tensor, members: Tensor) -> Tensor:
     basis, wide = grid.basis[0], widen(members)
     for total, zoom in zip(seen, zooms, strict=True):
         table, grouped = angles.table(kernel, grid.nodes * zoom, None)[0], wide.T @ basis
-        total -= grouped @ table @ grouped.T - ((basis @ table * basis).sum(-1) @ wide).diag()
+        total -= grouped @ table @ grouped.T - (wide.T @ (basis @ table * basis).sum(-1)).diag()
     return seen
 
 
@@ -102,7 +102,7 @@ class _Sums(NamedTuple):
         """The moments about their own mean. `origin` is the fixed point."""
         n, mean = self.n, self.first / self.n
         centered, square = self.second - n * mean[:, None] * mean, mean @ mean
-        fourth = self.fourth - 4 * mean @ self.third + 4 * mean @ self.second @ mean
+        fourth = self.fourth - 4 * mean @ self.third + 4 * mean @ (self.second @ mean)
         fourth = fourth + 2 * square * self.second.diagonal().sum() - 3 * n * square**2
         raw = centered + n * (mean + origin)[:, None] * (mean + origin)
         cosine = (self.lean @ self.lean - self.pointing) / (self.pointing**2 - self.pointing)
@@ -125,7 +125,7 @@ def score_replicates(rows: Rows, groups: int, advance: Advance) -> Replicates:
             x = (widen(piece[0]) - first) / unit - mean
             a, u = norm(x) ** 2, directions(piece[0])
             of_directions = u.sum(0), norm(u).sign().sum()
-            own = _Sums(torch.ones_like(a).sum(), x.sum(0), x.T @ x, a @ x, a @ a, *of_directions)
+            own = _Sums(torch.ones_like(a).sum(), x.sum(0), x.T @ x, x.T @ a, a @ a, *of_directions)
             total = own if total is None else _Sums(*map(torch.add, total, own))
         assert total is not None
         return total
