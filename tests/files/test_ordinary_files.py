@@ -166,6 +166,13 @@ def test_pandas_default_json_without_names(rows, tmp_path):
     np.testing.assert_array_equal(read(path)[0], rows)
 
 
+def test_json_that_may_be_transposed_names_a_way_out_that_works(tmp_path):
+    pd.DataFrame(WIDE.T).to_json(path := tmp_path / "a.json", orient="index")
+    assert 'orient="values"' in "".join(read(path)[1])
+    pd.DataFrame(WIDE.T).to_json(path, orient="values")
+    np.testing.assert_array_equal(read(path)[0], WIDE.T)
+
+
 @pytest.mark.parametrize("own", ["z.npy", "z.jsonl"])
 @pytest.mark.parametrize("other", ["last.ckpt", "epoch=3/z.npy", "config.json", "old/z.csv"])
 def test_a_folder_s_own_data_come_first(own, other, tmp_path):

@@ -71,7 +71,10 @@ def _as_records(document: Any, request: Request) -> Any:
         numbered = all(map(is_whole, document))
         if not (numbered and len(first) < min(_FEWEST_ENTRIES, len(document))):
             if numbered:
-                request.note("took the outer keys for columns, as pandas writes them by default")
+                request.note(
+                    "took the outer keys for columns, as pandas writes them by default: "
+                    'if they are the rows, write the table with orient="values"'
+                )
             return [{name: cells[row] for name, cells in document.items()} for row in first]
     return document
 
