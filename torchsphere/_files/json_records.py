@@ -130,8 +130,10 @@ class _Tables:
                 else [x if type(x) in _NUMBERS else math.nan for x in items]
             )
             self._column(self.vectors, path, within).add(clean)
-        elif within and kinds == {str} and self._spells_vector(path, f"[{', '.join(items)}]"):
-            self.add(path, f"[{', '.join(items)}]", within)
+        elif (
+            within and kinds == {str} and self._spells_vector(path, text := f"[{', '.join(items)}]")
+        ):
+            self.add(path, text, within)
         elif kinds & {dict, list, str} and not within:
             self.add_rows(path, items, within)
         elif within and (dict in kinds or (path == within[-1] and list in kinds)):

@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from .._core.base.checks import some
+
 
 @dataclass(frozen=True)
 class Request:
@@ -45,5 +47,4 @@ class Request:
 
 def listed(items: Sequence[str], most: int = 20) -> str:
     """Items for a message, which stays one readable line however many there are."""
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
+    return some(items, most)

@@ -1,8 +1,6 @@
 """Word vectors under a count line "n d": a key of any kind, and then d numbers, on each line."""
 
-import itertools
 import re
-from collections.abc import Iterator
 
 from .dialect import FRACTION, is_comment, is_number, is_whole
 from .heading import check_count_line
@@ -35,7 +33,8 @@ def read_word_vectors(lines: list[str], request: Request) -> Matrix | None:
         request.note(f"left out line {body.pop(0)[0]}: the header")
 
     column = Collector()
-    for chunk in _chunks(body):
+    for start in range(0, len(body), _CHUNK_ROWS):
+        chunk = body[start : start + _CHUNK_ROWS]
         matrix = in_bulk([line.split(None, 1)[-1] for _, line in chunk], " ")
         if matrix is not None and matrix.shape[1] == d:
             column.add_rows(matrix)
@@ -46,11 +45,6 @@ def read_word_vectors(lines: list[str], request: Request) -> Matrix | None:
     request.note(f"left out line {first}: a count of the rows, and each line's key")
     matrix = column.matrix("the vectors", lambda row: f"line {body[row][0]}")
     return Matrix(matrix, "the numbers after each line's key")
-
-
-def _chunks(body: list[tuple[int, str]]) -> Iterator[list[tuple[int, str]]]:
-    rest = iter(body)
-    return iter(lambda: list(itertools.islice(rest, _CHUNK_ROWS)), [])
 
 
 def _key(line: str, d: int) -> list[str]:

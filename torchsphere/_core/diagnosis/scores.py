@@ -18,10 +18,8 @@ from .scatter import Scatter, scatter
 SCORES = ("mean_cosine", "effective_dimension", "isoscore", "rankme")
 TITLES = ("mean cosine", "effective dimension", "IsoScore", "RankMe")
 FEWEST_ROWS = 4
-_RULING = (
-    1.2,
-    2,
-)  # long rows rule if they change the effective dimension or IsoScore so many times
+# Long rows rule if they change the effective dimension or IsoScore so many times.
+_RULING = (1.2, 2)
 
 
 def scores(pieces: Callable[[], Iterable[Tensor]], n: int, d: int) -> Tensor:
