@@ -13,3 +13,12 @@ def cauchy(q):
 
 def negate(rows, generator):
     return -rows
+
+
+class Masked(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.block = torch.nn.Tanh()
+
+    def forward(self, x, mask):
+        return self.block(x)

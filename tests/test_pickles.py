@@ -21,7 +21,7 @@ def saved(item):
     return io.BytesIO(file.getvalue())
 
 
-@pytest.fixture(params=["1", "1, saved again", "2", "2, saved again"])
+@pytest.fixture(params=[f"{version}{again}" for version in "123" for again in ("", ", again")])
 def stored(request):
     found = torch.load(STORED / f"pickles{request.param[0]}.pt", weights_only=False)
     return torch.load(saved(found), weights_only=False) if "again" in request.param else found
@@ -113,3 +113,31 @@ def test_a_new_process_needs_no_import_and_weights_only_needs_just_the_classes()
         f"print(len(torch.load({str(STORED / 'plain_pickles1.pt')!r}, weights_only=True)))"
     )
     assert python("-c", program) == "4\n"
+
+
+def test_a_comparison_and_a_layer():
+    objects, values = torch.load(STORED / "pickles3.pt", weights_only=False).values()
+    assert objects["comparison"].difference("zeta", "b", "a") == pytest.approx(values["comparison"])
+    assert objects["comparison"].to_dict() == values["comparison as a dict"]
+    assert "if spherical" in str(objects["comparison"])
+    mask = torch.load(STORED / "attached1.pt", weights_only=False)["mask"]
+    torch.testing.assert_close(gradient_through(objects["layer"], mask), values["layer"])
+    loss = objects["loss in a warm-up"]
+    assert (float(loss.weight), loss.state_dict()["weight"]) == (pytest.approx(0.02), 0.5)
+
+
+def gradient_through(module, mask):
+    x = X.view(20, 3, 3).clone().requires_grad_()
+    module(x, mask).sin().sum().backward()
+    return x.grad
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_a_model_with_an_attached_layer(again):
+    stored = torch.load(STORED / "attached1.pt", weights_only=False)
+    stored = torch.load(saved(stored), weights_only=False) if again else stored
+    model, mask = stored["model"], stored["mask"]
+    torch.testing.assert_close(gradient_through(model, mask), stored["gradient"])
+    stored["handle"].remove()
+    plain = gradient_through(functions.Masked(), mask)
+    torch.testing.assert_close(gradient_through(model, mask), plain)

@@ -49,15 +49,24 @@ def test_the_scheduler(state):
     assert model.weights[-1] == pytest.approx(0.5 * math.exp(0.25))
 
 
-@pytest.mark.parametrize("name", ["format1.json", "format1_omnibus.json"])
-def test_json_keeps_its_keys(name, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("format1.json", "test a.npy --explain"),
+        ("format1_omnibus.json", "test a.npy --explain"),
+        ("compare1.json", "compare a.npy b.npy --fail-if-worse"),
+    ],
+)
+def test_json_keeps_its_keys(name, command, tmp_path, capsys, monkeypatch):
     def layout(value):
         if isinstance(value, dict):
             return {(key, *rest) for key, item in value.items() for rest in layout(item)}
         return {(type(value).__name__,)}
 
-    np.save(tmp_path / "x.npy", torch.randn(20, 2).numpy())
-    main(["test", str(tmp_path / "x.npy"), "--json", "--explain"])
+    monkeypatch.chdir(tmp_path)
+    for file in ("a.npy", "b.npy"):
+        np.save(file, torch.randn(20, 2).numpy())
+    main([*command.split(), "--json"])
     stored = json.loads((STORED / name).read_text())
     assert layout(stored) <= layout(json.loads(capsys.readouterr().out))
 
