@@ -7,7 +7,7 @@ OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*
 BENCHMARKS ?= speed counts loss_speed scale files power power.gaussian level coverage \
 	bandwidths whitening beside_a_task rank self_supervised
 
-.PHONY: demo test test-models lint docs test-install test-oldest test-gpu benchmarks reproduce
+.PHONY: demo test test-releases test-models lint docs test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
@@ -15,6 +15,10 @@ demo: $(VENV)/.has-examples
 
 test: $(VENV)/.has-test
 	$(RUN) pytest -n 2 -q --ignore tests/pretrained
+
+# Each release against the checkout. For other commits: COMPARE="--old HEAD~3 --identical"
+test-releases: $(VENV)/.has-test
+	$(RUN) tests.releases $(COMPARE)
 
 # These download small pretrained models from Hugging Face.
 test-models: $(VENV)/.has-test $(VENV)/.has-models

@@ -49,8 +49,11 @@ METADATA = {
     "attention_mask": [[1] * 50 + [0] * 14] * N,
     "geo": [{"coordinates": place} for place in PLACES],
     "image": [{"size": [640, 480], "path": "a.png"}] * N,
+    "audio": [{"array": [0.5] * (50 + i % 7)} for i in range(N)],
 }
 SCORES = {"score": rng.uniform(0, 1, N).tolist(), "weight": rng.uniform(0, 1, N).tolist()}
+TOPICS, COUNTS = rng.dirichlet(np.ones(24), N).round(6), rng.poisson(0.25, (N, 24))
+BITS = rng.binomial(1, 0.1, (N, 12))
 DATA = {
     "columns": (X, dict(zip("abcdef", X.T.tolist(), strict=True))),
     "more columns than rows": (WIDE, {f"f{i}": c for i, c in enumerate(WIDE.T.tolist())}),
@@ -58,6 +61,13 @@ DATA = {
     "text": (WIDE, {"z": list(map(str, WIDE.tolist()))} | SCORES),
     "codes as text": (CODES, {"z": list(map(str, CODES.tolist()))} | SCORES),
     "struct": (WIDE, {"out": [{"z": row} for row in WIDE.tolist()]} | SCORES),
+    "codes": (CODES, {"z": CODES.tolist()} | SCORES),
+    "probabilities": (TOPICS, {"z": TOPICS.tolist()} | SCORES),
+    "counts": (COUNTS, {"z": COUNTS.tolist()} | SCORES),
+    "bits named vector": (
+        BITS,
+        {"vector": BITS.tolist()} | dict(zip("abcdef", X.T.tolist(), strict=True)),
+    ),
 }
 
 

@@ -1,0 +1,1 @@
+"""Run one corpus under each release and under the checkout: `python -m tests.releases`."""

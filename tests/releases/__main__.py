@@ -1,0 +1,108 @@
+"""Run one seeded corpus under each release and under the checkout, and report what differs.
+
+Values are compared with the last release. Of the older ones, what ran must still run.
+"""
+
+import argparse
+import hashlib
+import io
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+
+from ..processes import ROOT
+from .accepted import ACCEPTED, RELEASES
+from .differences import differences, is_slower
+
+CORPUS = ("releases/calls.py", "releases/commands.py", "releases/record.py", "files/tables.py")
+
+
+def git(*arguments):
+    """What git prints, or `None` if it fails or is not there."""
+    try:
+        return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def record(commit, cache):
+    """The outcomes under a commit, or for `None` under the checkout as it is."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, target = ROOT if commit is None else Path(scratch), Path(scratch, "outcomes")
+        if commit is not None:
+            with zipfile.ZipFile(
+                io.BytesIO(git("archive", "--format=zip", commit, "torchsphere"))
+            ) as archive:
+                archive.extractall(folder)
+            corpus = b"".join((ROOT / "tests" / name).read_bytes() for name in CORPUS)
+            key = git("rev-parse", f"{commit}:torchsphere") + corpus + version("torch").encode()
+            target = cache / hashlib.sha256(key).hexdigest() if cache else target
+        if not target.exists():
+            command = [sys.executable, "-m", "tests.releases.record", folder, target]
+            subprocess.run(command, cwd=ROOT, env=os.environ | {"MPLBACKEND": "Agg"}, check=True)
+        return pickle.loads(target.read_bytes())
+
+
+def report(commit, old, new, accepted, **strictness):
+    """Print the differences from one commit, and count the cases that ran and that fail."""
+    failed, reasons = set(), Counter()
+    for name in old:
+        meant = set()
+        for kind, details in differences(old[name], new[name], **strictness):
+            line = f"{commit}: {name}: {kind}: {' '.join(details.split())}"
+            reason = next((why for start, why in accepted.items() if re.match(start, line)), None)
+            if reason is None and name not in failed:  # one line for each case
+                failed.add(name)
+                print(f"DIFFERS {line:.260}")
+            meant.add(reason)
+        reasons.update(meant - {None})
+        if strictness["values"] and is_slower(old[name], new[name]):
+            print(f"slower  {name}: {old[name]['seconds']:.2f} s, now {new[name]['seconds']:.2f} s")
+    for reason, count in reasons.items():
+        print(f"accepted in {count} cases: {reason}")
+    ran = sum(not outcome["error"] for outcome in old.values())
+    print(f"{commit}: {ran} of {len(old)} cases ran there, and {len(failed)} differ\n")
+    return ran, len(failed)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--old", metavar="COMMIT", help="compare with this, and accept nothing")
+    parser.add_argument("--new", metavar="COMMIT", help="in place of the checkout")
+    parser.add_argument("--identical", action="store_true", help="demand identical bits")
+    parser.add_argument("--cache", type=Path, help="a folder to keep the commits' outcomes in")
+    args = parser.parse_args()
+    olds = [args.old] if args.old else RELEASES
+    for commit in filter(None, (args.old, args.new)):
+        if git("cat-file", "-e", f"{commit}^{{commit}}") is None:
+            parser.error(f"git does not know the commit {commit}")
+    if missing := [commit for commit in olds if git("cat-file", "-e", commit) is None]:
+        print(f"Skipped: the git history lacks {', '.join(missing)}. Try `git fetch --unshallow`.")
+        return 0
+    if args.cache:
+        args.cache.mkdir(parents=True, exist_ok=True)
+    cache = args.cache and args.cache.resolve()
+
+    with ThreadPoolExecutor(2) as pool:  # the two whose times are compared run side by side
+        new, *recorded = pool.map(lambda commit: record(commit, cache), [args.new, *olds[::-1]])
+    accepted = {} if args.old else ACCEPTED
+    counts = [
+        report(commit, old, new, accepted, values=last, identical=args.identical and last)
+        for commit, old in zip(olds[::-1], recorded, strict=True)
+        for last in [commit == olds[-1]]
+    ]
+    ran, failed = map(sum, zip(*counts, strict=True))
+    print(f"releases: {ran - failed} passed, {failed} failed")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

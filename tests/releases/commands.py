@@ -1,0 +1,119 @@
+"""The corpus of commands: files as other tools write them, and the matrix that each holds."""
+
+import contextlib
+import functools
+import io
+import itertools
+import json
+import runpy
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from ..files.tables import DATA, METADATA, WIDE, WRITERS, X
+
+QUICKLY = ("--json", "--seed", "0", "--resamples", "19", "--bandwidth", "median")
+FLAGS = (
+    "--explain",
+    "--center median --resamples 39",
+    "--gaussian --std any",
+    "--columns 2-5 --dtype float32 --block-size 8",
+)
+
+
+def command(*arguments):
+    """The exit status of `torchsphere`, its JSON, and whether it warned."""
+    out, err, status = io.StringIO(), io.StringIO(), 0
+    with (
+        mock.patch("sys.argv", ["torchsphere", *map(str, arguments)]),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            runpy.run_module("torchsphere", run_name="__main__")
+        except SystemExit as stop:
+            status = stop.code or 0
+    if status == 2:
+        raise ValueError(err.getvalue().strip())
+    report = json.loads(out.getvalue()) if "--json" in arguments else {}
+    report.pop("version", None)
+    return {"status": status, "json": report, "warned": "warning:" in err.getvalue()}
+
+
+def fingerprint(path, *flags):
+    """The same numbers and seed give the same result, however they were saved."""
+    report = command("test", path, *QUICKLY, *flags)["json"]
+    return [report["n"], report["d"], *report["zeta"], *report["bandwidth"]]
+
+
+def reads_rightly(path, clean, *flags):
+    """An error unless the command tests the matrix in `clean`."""
+    found, expected = fingerprint(path, *flags), _fingerprint_of_clean(clean)
+    if not np.allclose(found, expected, rtol=1e-6):
+        raise ValueError(f"misread: {found[:2]} for {expected[:2]}")
+
+
+_fingerprint_of_clean = functools.cache(fingerprint)
+
+
+def tables():
+    """Every form by every writer: alone, and beside kinds of metadata that take turns."""
+    kinds = itertools.cycle(METADATA)
+    for (writer, write), (form, (matrix, data)) in itertools.product(WRITERS.items(), DATA.items()):
+        if not (form == "struct" and writer.endswith("sv")):
+            for kind in ("nothing", *itertools.islice(kinds, 3)):
+                columns = data | ({kind: METADATA[kind]} if kind in METADATA else {})
+                yield f"{form} beside {kind}, {writer}", matrix, functools.partial(write, columns)
+
+
+def folder_of(files):
+    def write(folder):
+        for name, content in files.items():
+            (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if isinstance(content, str):
+                path.write_text(content)
+            else:
+                pd.DataFrame(content).add_prefix("c").to_parquet(path)
+
+    return write
+
+
+def others():
+    halves = {"lang=en/a.parquet": X[:12], "lang=fr/a.parquet": X[12:]}
+    topics = zip(("news", "real_estate", "sport"), np.split(X, 3), strict=True)
+    folders = {
+        "partitions": halves,
+        "partitions beside settings": halves | {"meta.jsonl": '{"model": "e5"}\n'},
+        "shards beside settings": {"0.parquet": X[:9], "1.parquet": X[9:], "config.json": "{}"},
+        "shards named like settings": {f"{k}.json": json.dumps(v.tolist()) for k, v in topics},
+    }
+    yield from ((name, X, folder_of(files)) for name, files in folders.items())
+    yield "matrix.npz", WIDE, lambda path: np.savez(path, z=WIDE, labels=METADATA["label"])
+    yield "matrix.txt", WIDE, lambda path: np.savetxt(path, WIDE)
+
+
+def cases():
+    """Each case's name, and the function that runs it. The files go in the working directory."""
+    found = {}
+    for name, matrix, write in itertools.chain(tables(), others()):
+        clean = Path(f"clean{id(matrix)}.npy")
+        np.save(clean, matrix)
+        write(Path(name))
+        found[f"reading / {name}"] = functools.partial(reads_rightly, name, clean)
+
+    np.save("a.npy", WIDE[:, :8])
+    np.save("b.npy", WIDE[:, :8] + 2)
+    np.save("timestamps.npy", np.c_[1.7e9 + 60 * np.arange(len(WIDE)), WIDE])
+    found["reading / timestamps, without duplicates"] = functools.partial(
+        reads_rightly, "timestamps.npy", "timestamps.npy", "--drop-duplicates"
+    )
+    lines = [
+        *(f"test a.npy --seed 0 --json {flags}" for flags in FLAGS),
+        "test b.npy --seed 0 --explain --plot a.png --whitening layer.pt",
+        "compare a.npy b.npy --json --fail-if-worse",
+        "compare b.npy a.npy --json --fail-if-worse",
+        "compare a.npy b.npy --plot b.png",
+    ]
+    return found | {f"torchsphere {x}": functools.partial(command, *x.split()) for x in lines}
