@@ -1,6 +1,5 @@
 """The two modules as large models build, save and export them."""
 
-import inspect
 import io
 
 import numpy as np
@@ -122,10 +121,10 @@ def test_a_parametrized_scalar_loads():
     assert second.log_multiplier.item() == pytest.approx(np.tanh(0.5))
 
 
-def test_the_source_of_every_public_class_can_be_found():
+def test_every_public_name_has_a_plain_string_for_its_module():
+    """pytest-xdist sends that of a warning between processes, and refuses subclasses of str."""
     for module in (ts, ts.callbacks, ts.metrics):
-        for name in module.__all__:
-            assert f" {name}" in inspect.getsource(getattr(module, name))
+        assert {type(getattr(module, name).__module__) for name in module.__all__} == {str}
 
 
 def test_only_a_weight_that_replaces_an_explicit_one_warns():

@@ -13,32 +13,11 @@ C = TypeVar("C", bound=type)
 torch.serialization.add_safe_globals([*RECORDS])
 
 
-class _PublicPath(str):
-    """A class's `__module__`, which reads as the public module and looks up as the defining one.
-
-    Pickle writes the former, and `inspect` needs the latter to find the source.
-    """
-
-    home: str
-
-    def __hash__(self) -> int:
-        return hash(self.home)
-
-    def __eq__(self, other: object) -> bool:
-        return other == self.home or str.__eq__(self, other) is True
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return str, (self[:],)
-
-
 def public(module: str = "torchsphere") -> Callable[[C], C]:
     """Mark a class as exported by `module`. It holds plain data, so `weights_only` may load it."""
 
     def mark(cls: C) -> C:
-        name, path, line = cls.__name__, _PublicPath(module), vars(cls).get("__firstlineno__")
-        path.home, cls.__module__ = cls.__module__, path
-        if line is not None:  # Python 3.13 forgets it when the module changes
-            cls.__firstlineno__ = line  # type: ignore[attr-defined]
+        name, cls.__module__ = cls.__name__, module
         old = [(cls, f"torchsphere.{PUBLIC[name]}.{name}")] if name in PUBLIC else []
         torch.serialization.add_safe_globals([cls, *old])
         return cls
