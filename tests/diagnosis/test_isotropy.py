@@ -143,3 +143,17 @@ def test_an_almost_constant_direction_survives_half_precision(dtype, basis, d):
     expected = layer(x)
     for found in (layer(x.to(dtype).float()), layer.to(dtype)(x.to(dtype)).float()):
         assert torch.cosine_similarity(found, expected).mean() > 0.99
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["as measured", "tiny units", "correlated"])
+def test_whitening_gives_unit_variances_to_columns_in_different_units(kind, dtype):
+    """Age, income, temperature and pressure."""
+    x = torch.randn(4000, 4, dtype=torch.float64)
+    if kind == "correlated":
+        x[:, 3] = x[:, 0] + 0.01 * x[:, 3]
+    x = x * torch.tensor([12, 15000, 0.4, 5]) + torch.tensor([40, 50000, 36.8, 1013])
+    x[:, 2] *= 0.05 if kind == "tiny units" else 1
+    fit, new = x.to(dtype).chunk(2)
+    error = (2 / len(fit) + 2 / len(new)) ** 0.5
+    assert (ts.whitening(fit)(new).var(0) - 1).abs().max() < 4 * error

@@ -11,8 +11,10 @@ from ..data.standardise import resolution_of
 from .scatter import mean_and_unit
 
 _FOLDS = 10
-_DEAD = 1e-10  # of the mean variance: a direction with less holds only rounding
-_ALMOST_CONSTANT = 1e-3  # of the mean variance
+_DEAD = 1e-10  # of a direction's scale: a smaller variance is only rounding
+_UNRESOLVED = 1e-14  # of the largest variance: a smaller eigenvalue is only rounding
+_ALMOST_CONSTANT = 1e-3  # of the variance that a direction would have if no columns cancelled
+_FEW_COLUMNS = 4
 _HALF_ROUNDING = 0.0017  # the typical relative error of bfloat16
 _BEARABLE = 0.006  # the share of rounding in the outputs' variance, which is what the cosine loses
 
@@ -50,36 +52,49 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
     if not variances[0] > 0:
         raise ValueError("all rows are equal, so there is nothing to whiten")
 
+    offset, column_variances = (first / unit + mean)[0], total.diagonal() / rows.n
+    # A column in small units has little variance too, so it is measured against its own size.
+    mean_squares = axes.square() @ (offset.square() + column_variances)
+
+    def varying(variances: Tensor, resolution: float = _DEAD) -> Tensor:
+        scale = mean_squares.minimum(variances.mean())
+        return variances > (resolution * scale).maximum(_UNRESOLVED * variances[0])
+
     if shrinkage is not None:
         variances = variances.lerp(variances.mean(), shrinkage)
     elif rows.n < 2 * _FOLDS:  # too few to hold any out
         variances = variances.mean().expand(rows.d)
     else:
         # With rows to spare, a direction without variance is known to have none.
-        alive = int((variances > _floor(rows) * variances.mean()).sum())
-        alive = alive if alive < rows.n - 1 else rows.d
+        alive = varying(variances, _resolution(rows))
+        alive = alive if alive.sum() < rows.n - 1 else torch.ones_like(alive)
         held_out = torch.zeros_like(variances)
         for fold in scatters:
             others = _principal(total - fold)[1]
             held_out += (others @ fold * others).sum(-1) / (rows.n - 1)
-        variances = torch.nn.functional.pad(_decreasing(held_out[:alive]), (0, rows.d - alive))
-    floor = _bearing_half_precision((first / unit + mean)[0], total / rows.n, axes, variances)
-    deviations = variances.maximum(floor).where(variances > _DEAD * variances.mean(), 0).sqrt()
+        variances = torch.zeros_like(variances)
+        variances[alive] = _decreasing(held_out[alive])
+
+    floor = _HALF_ROUNDING**2 * (mean_squares + (axes @ offset).square()) / _BEARABLE
+    noisy = varying(variances) & (floor > variances)
+    noisy &= _almost_constant(axes, variances, column_variances)
+    swamping = noisy & (floor * noisy.sum() > variances * rows.d)
+    deviations = floor.where(swamping, variances).where(varying(variances), 0).sqrt()
     return Spectrum((first + unit * mean)[0], axes, unit[0] * deviations)
 
 
-def _bearing_half_precision(
-    mean: Tensor, scatter: Tensor, axes: Tensor, variances: Tensor
-) -> Tensor:
-    """A floor for the almost constant directions whose rounding would swamp the others' outputs."""
-    squares = axes.square() @ (mean.square() + scatter.diagonal()) + (axes @ mean).square()
-    floor = _HALF_ROUNDING**2 * squares / _BEARABLE
-    relative = variances / variances.mean()
-    noisy = (relative > _DEAD) & (relative < _ALMOST_CONSTANT) & (floor > variances)
-    return floor.where(noisy & (floor * noisy.sum() > variances * len(variances)), 0)
+def _almost_constant(axes: Tensor, variances: Tensor, column_variances: Tensor) -> Tensor:
+    """Whether many columns cancel along each axis, as after LayerNorm.
+
+    A column in small units cancels nothing, and a few correlated columns are an ordinary table.
+    """
+    terms = axes.square() * column_variances
+    uncancelled = terms.sum(-1)
+    columns = uncancelled.square() / terms.square().sum(-1)
+    return (variances < _ALMOST_CONSTANT * uncancelled) & (columns > _FEW_COLUMNS)
 
 
-def _floor(rows: Rows) -> float:
+def _resolution(rows: Rows) -> float:
     return max(_DEAD, resolution_of(rows.take(slice(0, min(rows.n, 64)))) ** 2)
 
 
