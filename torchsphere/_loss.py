@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import torch
 import torch.distributed as dist
@@ -55,8 +55,8 @@ class SphericalLoss(ScalarModule, Regularizer):
             them, which is the only wait for the device.
 
     Attributes:
-        weight: the one in force. What a scheduler has made of it stays out of state dicts.
-        last_zeta: ζ̂ from the latest call, without gradient. NaN if it had fewer than two samples.
+        last_zeta: ζ̂ from the latest call with two or more samples, without gradient. It is NaN if
+            no call has had that many.
 
     Examples:
         >>> views = torch.randn(2, 256, 32, requires_grad=True)
@@ -64,9 +64,8 @@ class SphericalLoss(ScalarModule, Regularizer):
         >>> loss.backward()
     """
 
-    __jit_unused_properties__ = ("multiplier",)
+    __jit_unused_properties__ = ("multiplier", "weight")
 
-    weight: Tensor
     raw_multiplier: Tensor
 
     def __init__(
@@ -89,8 +88,17 @@ class SphericalLoss(ScalarModule, Regularizer):
         )
         self._configured = 1.0 if weight is None else check_positive("weight", weight, zero=True)
         self._explicit = weight is not None
+        # A schedule leaves the buffer alone, so checkpoints and weight averaging never see it.
+        self._scheduled_weight: Tensor | None = None
         self._register("weight", learnable=False)
         self._register("raw_multiplier", learnable=learnable)
+
+    @property
+    def weight(self) -> Tensor:
+        """The weight in force: a scheduler's if there is one, and else the buffer."""
+        if self._scheduled_weight is not None:
+            return self._scheduled_weight
+        return cast(Tensor, self.__getattr__("weight"))
 
     @property
     def multiplier(self) -> Tensor:
@@ -119,13 +127,12 @@ class SphericalLoss(ScalarModule, Regularizer):
         return float(self._scalars().get("weight", self.weight))
 
     def _schedule(self, weight: float | None) -> None:
-        """It hides the buffer, which checkpoints and weight averaging thus never see change."""
         if weight is None:
-            vars(self).pop("weight", None)
-        elif "weight" in vars(self):
-            self.weight.fill_(weight)
-        else:
-            vars(self)["weight"] = torch.full_like(as_tensor(self.weight), weight)
+            self._scheduled_weight = None
+        elif self._scheduled_weight is None:
+            self._scheduled_weight = torch.full_like(as_tensor(self.weight), weight)
+        else:  # in place, so that compiled code need not be traced again
+            self._scheduled_weight.fill_(weight)
         self._scheduled_to = weight
 
     def _set_own_weight(self, weight: float) -> None:
@@ -135,20 +142,21 @@ class SphericalLoss(ScalarModule, Regularizer):
 
     def _adopt_edit(self) -> None:
         """A weight that was set by hand over a scheduler's becomes the loss's own."""
-        shown = vars(self).get("weight")
-        if shown is not None and shown != shown.new_full((), self._scheduled_to):
+        shown, written = self._scheduled_weight, self._scheduled_to
+        if shown is not None and written is not None and shown != shown.new_full((), written):
             self._set_own_weight(float(shown))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "weight":
-            vars(self).pop(name, None)
+            self._schedule(None)
         super().__setattr__(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._adopt_edit()
-        scheduled = vars(self).pop("weight", None) is not None
+        scheduled = self._scheduled_to
+        self._schedule(None)
         super()._apply(fn, recurse)
-        self._schedule(self._scheduled_to if scheduled and not self.weight.is_meta else None)
+        self._schedule(None if self.weight.is_meta else scheduled)
         return self
 
     def reset_parameters(self) -> None:
@@ -172,7 +180,10 @@ class SphericalLoss(ScalarModule, Regularizer):
         self._configured = float(value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_ADDED | state)
+        scheduled = state.pop("weight", None)  # where format 3 kept a scheduler's value
+        super().__setstate__(_ADDED | {"_scheduled_weight": scheduled} | state)
+        if self._scheduled_weight is None:
+            self._scheduled_to = None
         if "_configured" not in state:  # format 1
             self._configured = 1.0 if self.weight.is_meta else float(self.weight)
             self._explicit = False

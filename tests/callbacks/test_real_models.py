@@ -121,3 +121,25 @@ def test_a_checkpointed_encoder_stays_compiled(fullgraph):
 def test_extract_runs_under_the_trainer_s_autocast():
     monitor = SymmetryMonitor(extract=lambda model, _, outputs: model.encoder(outputs["z"]))
     assert validate(monitor, precision="bf16-mixed")["val/sphere_effective_rank"] > 1
+
+
+@pytest.mark.parametrize("before", ["forward", "loss"])
+def test_a_schedule_reaches_code_that_was_compiled_before_it_began(before):
+    class Fixed(Model):
+        def forward(self, x):
+            return self.loss(x)
+
+        def training_step(self, batch):
+            self.weights.append(float(loss := self(batch)))
+            return loss.requires_grad_()
+
+    model, x, counter = Fixed(), torch.randn(32, 8) + 1, CompileCounter()
+    if before == "forward":
+        model.forward = torch.compile(model.forward, backend=counter, fullgraph=True)
+    else:
+        model.loss.compile(backend=counter, fullgraph=True)
+    torch.compiler.reset()
+    full = float(model(x))
+    trainer(LossWeightScheduler(100), max_epochs=4).fit(model, loader(x))
+    assert model.weights == pytest.approx([full * step / 100 for step in (1, 2, 3, 4)], rel=1e-4)
+    assert counter.frame_count <= 2
