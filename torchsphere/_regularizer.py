@@ -88,8 +88,21 @@ class Regularizer(nn.Module):
                 real = z.new_ones(z.shape[:2])  # another rank may have a mask
             batch = Batch.of(z, real, ranks, self.equal_batches)
             self._notice_single_samples(batch.z.shape[1])
-            loss, self.last_zeta = objective.evaluate(batch, log_multiplier.to(z.dtype))
+            loss, zeta, has_pair = objective.evaluate(batch, log_multiplier.to(z.dtype))
+        self._update_last_zeta(zeta, has_pair, loss)
         return loss
+
+    def _update_last_zeta(self, zeta: Tensor | None, has_pair: Tensor | None, loss: Tensor) -> None:
+        """A call without a pair keeps the previous value, since NaN would end a watched run."""
+        if zeta is not None and has_pair is None:
+            self.last_zeta = zeta
+            return
+        previous = self.last_zeta
+        if previous is None or previous.device != loss.device:
+            previous = torch.full_like(loss.detach(), torch.nan)
+        self.last_zeta = (
+            previous if zeta is None or has_pair is None else zeta.where(has_pair, previous)
+        )
 
     def _notice_single_samples(self, n: int) -> None:
         if torch.compiler.is_compiling() or not (n < 2 or self._lonely):
@@ -97,8 +110,8 @@ class Regularizer(nn.Module):
         self._lonely = self._lonely + 1 if n < 2 else 0
         if self._lonely >= _LONELY_CALLS:
             self._warn_once(
-                "call after call has one sample, so there is no pair to compare, and last_zeta is "
-                "NaN. Use a larger batch, or for packed sequences pass the tokens as rows (n, d)"
+                "call after call has one sample, so there is no pair to compare, and last_zeta "
+                "stands still. Use a larger batch, or for packed sequences pass the tokens as rows (n, d)"
             )
 
     def _rows(self, z: Tensor, mask: Tensor | None) -> Pooled:

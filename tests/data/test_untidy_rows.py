@@ -205,10 +205,16 @@ def test_zeta_after_a_fit_is_unbiased_to_within_its_standard_error(shape, option
 
 def test_one_sample_a_call():
     loss, z = ts.SphericalLoss(layout="ntd", pool="mean"), torch.ones(3, 10, 4)
+    one_real = torch.arange(3)[:, None].expand(3, 10) == 0
+    for call in (lambda: loss(z[:1]), lambda: loss(z, one_real)):
+        assert call().isfinite()
+        assert loss.last_zeta.isnan()
+    loss(z)
+    zeta = loss.last_zeta.clone()
     for _ in range(10):  # a short last batch in each epoch
-        loss(z), loss(z[:1])
-    assert loss.last_zeta.isnan()
-    assert loss(z, torch.arange(3)[:, None].expand(3, 10) == 0).isfinite()
+        loss(z), loss(z[:1]), loss(z, one_real)
+    assert loss.last_zeta == zeta
+    loss(z * torch.nan, ~one_real)
     assert loss.last_zeta.isnan()
     _, said = heard(lambda: [loss(z[:1]) for _ in range(30)])
     assert said.count("one sample") == 1

@@ -51,9 +51,10 @@ def test_zero_stays_zero_an_overflow_shows_and_no_pairs_add_nothing():
     layer, z, g = ts.SphericalRegularization(), torch.rand(32, 8), torch.randn(32, 8)
     assert not through(layer, z, 0 * g).any()
     assert not through(layer, z, g.index_fill(0, torch.tensor(0), torch.inf)).isfinite().all()
+    zeta = layer.last_zeta
     for count in (0, 1):
         assert torch.equal(through(layer, z[:count], g[:count]), g[:count])
-        assert layer.last_zeta.isnan()
+        assert layer.last_zeta == zeta
     assert torch.equal(through(layer, 0 * z, g), g)
 
 

@@ -92,12 +92,15 @@ class LossWeightScheduler(Callback):
         ramp = min(1, (self._step + 1) / max(1, self.warmup_steps))
         weight = self._base * ramp * math.exp(self._log_gain)
         self._loss._schedule(weight)
+        self._zeta_before = self._loss.last_zeta
         model.log(f"train/{self.name}_weight", weight, on_step=True, on_epoch=False, batch_size=1)
 
     def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
         zeta, stepped = self._loss.last_zeta, trainer.global_step > self._step
         if self.target_zeta is None or zeta is None or not stepped:
             return
+        if zeta is self._zeta_before:  # this step had no pair, but other ranks may be reducing
+            zeta = zeta * math.nan
         excess = float(trainer.strategy.reduce(zeta.clone())) / self.target_zeta - 1
         if self._step >= self.warmup_steps and math.isfinite(excess):
             bound = math.log(self.max_gain)

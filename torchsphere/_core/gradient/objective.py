@@ -30,10 +30,12 @@ class Objective(NamedTuple):
     spread: float
     block_size: int | None
 
-    def evaluate(self, batch: Batch, log_multiplier: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss at weight 1, and ζ̂ without a gradient, as means over the views.
+    def evaluate(
+        self, batch: Batch, log_multiplier: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The loss at weight 1, ζ̂ without a gradient, and under a mask whether there was a pair.
 
-        ζ̂ is NaN if there is no pair of rows.
+        The first two are means over the views. ζ̂ is `None` if there are fewer than two rows.
 
         σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide
         asymmetry. Neither can sending most rows to zero, since the anchor holds every single row.
@@ -41,19 +43,20 @@ class Objective(NamedTuple):
         z, (_, n, d), nothing = batch.z, batch.z.shape, 0 * log_multiplier
         squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
         if n == 0:  # every parameter must stay in the graph
-            return nothing + squares.sum(), nothing.detach() + torch.nan
+            return nothing + squares.sum(), None, None
 
         level = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
         logs = (squares / level + _SOFT_ZERO).log()
         anchor = 0 * logs.sum() if self.radius is None else batch.mean(logs.square()).mean()
         if n == 1:
-            return nothing + _ANCHOR_WEIGHT * anchor, nothing.detach() + torch.nan
+            return nothing + _ANCHOR_WEIGHT * anchor, None, None
 
         log_sigma = torch.add(log_multiplier, batch.mean(logs), alpha=0.5)
         zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
         zeta, spread, share = self._over_pairs(batch, zoom, (squares + _TINY).sqrt() * zoom)
         loss = _ZETA_WEIGHT * d * zeta + _ANCHOR_WEIGHT * anchor
-        return loss + self.spread * spread, zeta.detach() / share
+        has_pair = None if batch.real is None else share > 0
+        return loss + self.spread * spread, zeta.detach() / share, has_pair
 
     def _over_pairs(self, batch: Batch, zoom: Tensor, r: Tensor) -> tuple[Tensor, ...]:
         """ζ̂; d times the mean squared cosine, less 1; and the share of views that have a pair.
