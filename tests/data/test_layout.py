@@ -67,3 +67,15 @@ def test_never_waits_for_the_device(pool):
 def test_errors(layout, options, message):
     with pytest.raises(ValueError, match=message):
         ts.as_rows(torch.randn(5, 4, 3), layout, **options)
+
+
+@pytest.mark.parametrize(
+    "dtype", ["bool", "uint8", "uint16", "uint32", "uint64", "int8", "float16"]
+)
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_mask_of_any_type(dtype, as_array):
+    z, real = torch.randn(6, 4, 3), torch.arange(4) < torch.randint(1, 5, (6, 1))
+    mask, expected = real.to(getattr(torch, dtype)), ts.as_rows(z, "ntd", mask=real, pool="last")
+    for given in (mask, 100 * real - 100):
+        found = ts.as_rows(z, "ntd", mask=given.numpy() if as_array else given, pool="last")
+        assert torch.equal(found, expected)

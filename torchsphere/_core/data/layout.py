@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -85,7 +86,9 @@ def _arranged(x: Tensor, layout: str) -> Tensor:
 def _checked(mask: Tensor, z: Tensor, layout: str) -> Tensor:
     shape = tuple(size for size, letter in zip(z.shape, layout, strict=True) if letter != "d")
     if not isinstance(mask, Tensor):
-        mask = as_tensor(mask, "mask")
+        array = np.asarray(mask)
+        mask = as_tensor(array, "mask")
+        mask = mask.long() if array.dtype.kind in "iub" else mask
     if tuple(mask.shape) != shape:
         raise ValueError(
             f"mask must have the shape of z without d, {shape}, got {tuple(mask.shape)}"
@@ -96,7 +99,7 @@ def _checked(mask: Tensor, z: Tensor, layout: str) -> Tensor:
             "mask must be true or 1 at real positions: for an additive one, pass mask == 0"
         )
     mask = mask.to(z.device)
-    if mask.dtype in (torch.bool, torch.uint8):
-        return mask != 0
+    if not mask.dtype.is_signed:
+        return mask.bool()
     # Labels mark padding with −100, and then 0 is a label like any other.
     return torch.where((mask < 0).any(), mask >= 0, mask != 0)
