@@ -139,3 +139,17 @@ def test_a_part_far_above_its_noise_is_never_called_chance():
     why = ts.explain(torch.cat([x, -3 * x]))  # the directions cancel, the rows do not
     assert why.zscores[0] > 4
     assert "chance" not in repr(why).splitlines()[1]
+
+
+@pytest.mark.filterwarnings("error:var")
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_a_long_row_among_very_few(n):
+    x = torch.randn(n, 5)
+    x[0] *= 50
+    assert ts.explain(x).zeta.isfinite()
+
+
+def test_only_isotropy_s_score_is_called_the_effective_dimension():
+    printed = str(ts.symmetry_test(torch.randn(1000, 64) * torch.tensor([20.0] + 63 * [1.0])))
+    assert "the directions fill" in printed
+    assert "effective dimension" not in printed

@@ -55,7 +55,7 @@ def gather_evidence(
     offset &= not options.differences
 
     # Long rows would rule these moments.
-    dragged = len(z) == 1 and bool(found.long.any())
+    dragged = len(z) == 1 and 0 < int(found.long.sum()) <= n - 2
     usual = z[:, ~found.long[0]] if dragged else z
     n = usual.shape[1]
     moments = scatter(Rows.of(usual).pieces, n)

@@ -27,7 +27,7 @@ _MEANINGS = {
 }
 _SIZES = {
     "offset": ("mean cosine {:z.3f}", "cosine\n{:z.3f}"),
-    "spread": ("effective dimension {:.3g} of {:,}", "dimension\n{:.3g} of {:,}"),
+    "spread": ("the directions fill {:.3g} of {:,} dimensions", "directions fill\n{:.3g} of {:,}"),
     "axes": ("one coordinate has {:.3g} times its share", "largest\n{:.3g}×"),
     "finer": ("zeta {:.3g}, with all the causes above", "ζ\n{:.3g}"),
 }
