@@ -233,3 +233,16 @@ def test_labels_and_token_ids_serve_as_a_mask(mask, last):
     z, mask = torch.arange(4.0).view(1, 4, 1).expand(1, 4, 2), torch.tensor([mask])
     assert ts.as_rows(z, "ntd", mask=mask, pool="last")[0, 0] == last
     assert ts.as_rows(z.to("meta"), "ntd", mask=mask.to("meta")).shape == (1, 2)
+
+
+@pytest.mark.parametrize("kind", ["timestamp", "offset", "timestamps alone"])
+def test_distinct_rows_that_one_large_number_makes_look_alike(kind, tmp_path, capsys):
+    x = torch.randn(500, 16, dtype=torch.float64) * (kind != "timestamps alone")
+    if kind == "offset":
+        x += 1e7
+    else:
+        x[:, 0] = 1.7e9 + 60 * torch.arange(500.0, dtype=torch.float64)
+    assert ts.symmetry_test(x).exact
+    np.save(path := tmp_path / "x.npy", torch.cat([x, x[:7]]))
+    main(["test", str(path), "--drop-duplicates", "--json"])
+    assert json.loads(capsys.readouterr().out)["n"] == 500

@@ -1,6 +1,7 @@
 """One pass over the rows before any work: refuse non-finite ones, and notice what would mislead."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ _ROWS_COMPARED = 2**21
 _PROBES, _MARKS = 8, 4
 _LONG = 3  # times the upper quartile of the lengths
 _ROUNDING = 1e-5  # one input embedded in two batches differs by less
+_COLUMN_TOLERANCE, _SPREAD_ROWS = 1e-3, 256  # of a column's deviation, in so many rows
 _FEW_DIMENSIONS = 8  # in fewer, distinct rows come that close by chance
 
 
@@ -75,7 +77,9 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
     sums, largest = probes.new_zeros(rows.m, 2, rows.d + _PROBES), probes.new_zeros(1)
     # One buffer each: small tensors kept between large freed ones would pin their memory.
     logs = torch.empty(rows.m, n, dtype=torch.float32, device=rows.device)
-    copy, mirrored = torch.zeros(rows.m, rows.n, dtype=torch.bool, device=rows.device), False
+    # For each row, the number of one that it seems to repeat, or −1:
+    original = torch.full((rows.m, rows.n), -1, dtype=torch.int32, device=rows.device)
+    mirrored = False
     with progress_bar("checking", progress) as advance:
         for first_set in range(0, rows.m, step):
             which, done = slice(first_set, first_set + step), 0
@@ -92,21 +96,28 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
                 done += x.shape[1]
                 advance(part.m * x.shape[1] / (rows.m * n))
             if ranks.size == 1:
-                copy[which, :compared] = find_copies(marks, rows.d)
+                original[which, :compared] = find_originals(marks, rows.d)
     if ranks.size > 1:
         logs = torch.cat(ranks.concatenate(logs[..., None]), 1)[..., 0]
         everyone = ranks.concatenate(marks)
-        found = find_copies(torch.cat(everyone, 1), rows.d).split([x.shape[1] for x in everyone], 1)
-        for theirs, flags in zip(copy.split(list(rows.counts), 1), found, strict=True):
-            theirs[:, : flags.shape[1]] = flags
+        starts = itertools.accumulate(rows.counts, initial=0)
+        numbers = torch.cat(
+            [at + torch.arange(x.shape[1]) for at, x in zip(starts, everyone, strict=False)]
+        ).to(original)
+        found = find_originals(torch.cat(everyone, 1), rows.d)[0]
+        original[0, numbers] = numbers[found].where(found >= 0, -1)
         mirrored = are_mirrored(everyone)
 
+    copy = original >= 0
     counts = widen(torch.stack([logs == -math.inf, copy]).sum(-1).flatten())
     size, *found_counts = torch.cat([largest, counts]).tolist()
     with ranks.together():
         if not size <= MAX_NUMBER:
             _name_bad_row(rows)
     zeros, copies = ([*map(int, found_counts[at : at + rows.m])] for at in (0, rows.m))
+    if any(copies):
+        copy = _confirmed(rows, original, max(copies))
+        copies = copy.sum(1).tolist()
     return Survey(logs, copy, zeros, copies, mirrored, ranks.sum(sums))
 
 
@@ -121,13 +132,29 @@ def order_of(marks: Tensor) -> Tensor:
     return torch.add(marks[..., 0], marks[..., -1], alpha=0.01).argsort(stable=True)
 
 
-def find_copies(marks: Tensor, d: int) -> Tensor:
-    """Which of the rows with these marks `(m, n, marks)` repeat another."""
+def find_originals(marks: Tensor, d: int) -> Tensor:
+    """For rows with these marks `(m, n, marks)`, the number of one that each repeats, or −1."""
     order = order_of(marks)
     apart = marks.take_along_dim(order[..., None], 1).diff(dim=1).abs_().amax(-1)
     exact = 100 * torch.finfo(marks.dtype).eps
     same = apart <= (_ROUNDING / math.sqrt(d) if d >= _FEW_DIMENSIONS else min(exact, 1e-7))
-    return torch.zeros_like(order, dtype=torch.bool).scatter_(1, order[:, 1:], same)
+    return torch.full_like(order, -1).scatter_(1, order[:, 1:], order[:, :-1].where(same, -1))
+
+
+def _confirmed(rows: Rows, original: Tensor, most: int) -> Tensor:
+    """Which of the suspected copies agree with their originals in every column.
+
+    The marks compare whole rows, and one column of timestamps makes all of those look alike.
+    """
+    spaced = torch.arange(0, rows.n, -(-rows.n // _SPREAD_ROWS), device=rows.device)
+    tolerance = _COLUMN_TOLERANCE * widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True)
+    rounding, copy = 8 * torch.finfo(rows.stored).eps, original >= 0
+    for index in first_of(copy, most).split(fitting(rows.m * rows.d, rows.device), 1):
+        suspect, other = (rows.take(i) for i in (index, original.gather(1, index).clamp(min=0)))
+        suspect, other = widen(suspect), widen(other)
+        agrees = ((suspect - other).abs() <= tolerance + rounding * other.abs()).all(-1)
+        copy.scatter_(1, index, copy.gather(1, index) & agrees)
+    return copy
 
 
 def are_mirrored(marks: list[Tensor]) -> bool:

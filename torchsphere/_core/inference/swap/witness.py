@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...base.numerics import widen
-from ...data.survey import are_mirrored, find_copies, marks_of, order_of
+from ...data.survey import are_mirrored, find_originals, marks_of, order_of
 from ..copies import pairs_of_copies
 
 _KEPT = 2**15
@@ -42,7 +42,7 @@ def judge(samples: list[Tensor], n: int, d: int, block: int) -> tuple[bool, int]
         return False, 0
     mirrored = len(filled) == len(samples) and are_mirrored([x[None, :, 1:] for x in filled])
     joined = _in_order(filled)
-    copy, scale = find_copies(joined[None, :, 1:], d)[0], n / len(joined)
+    copy, scale = find_originals(joined[None, :, 1:], d)[0] >= 0, n / len(joined)
     close = (copy[1:] & (joined[:, 0].diff().abs() < block)).any()
     felt = close or pairs_of_copies(copy) * scale * d / (2 * n) > _NEGLIGIBLE
     return mirrored, round(int(copy.sum()) * scale) if felt else 0
