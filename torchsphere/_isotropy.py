@@ -82,15 +82,17 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     """
     rows, seeds = Rows.of(x), Seeds.of(generator)
     check_shape(rows.shape, FEWEST_ROWS, rows.names[0])
-    found, scored = survey(rows), []
+    found, last = survey(rows), rows
+    both = torch.empty(2, rows.m, len(SCORES), dtype=rows.dtype, device=rows.device)
     with torch.no_grad(), full_precision(rows.device):
-        for start, part in tidy_sets(rows, found):
-            scored.append(torch.stack([score_sets(part), score_sets(part, seeds.branch(start))]))
-        both = torch.cat(scored, 1).to(rows.dtype)
+        for sets, part in tidy_sets(rows, found):
+            scored = torch.stack([score_sets(part), score_sets(part, seeds.branch(sets[0]))])
+            both[:, sets] = scored.to(rows.dtype)
+            last = part if sets[-1] == rows.m - 1 else last
         long, others = without_long_rows(rows, found, both[0])
     own, spherical = both.mT.reshape(2, len(SCORES), *rows.batch)
-    rest = None if others is None else _of(others.to(rows.dtype), n=part.n - len(long))
-    return _of(own, spherical=_of(spherical), n=part.n, long_rows=long, without_long_rows=rest)
+    rest = None if others is None else _of(others.to(rows.dtype), n=last.n - len(long))
+    return _of(own, spherical=_of(spherical), n=last.n, long_rows=long, without_long_rows=rest)
 
 
 def _of(scores: Tensor, **others: Any) -> Isotropy:

@@ -246,3 +246,12 @@ def test_distinct_rows_that_one_large_number_makes_look_alike(kind, tmp_path, ca
     np.save(path := tmp_path / "x.npy", torch.cat([x, x[:7]]))
     main(["test", str(path), "--drop-duplicates", "--json"])
     assert json.loads(capsys.readouterr().out)["n"] == 500
+
+
+def test_each_data_set_of_a_batch_loses_its_own_zero_rows():
+    x = torch.randn(7, 30, 4) + 1
+    x[1, :3] = x[4, 5:8] = x[5, 0] = 0
+    found, said = heard(lambda: ts.isotropy(x))
+    expected = [ts.isotropy(rows[rows.any(1)]).effective_dimension for rows in x]
+    torch.testing.assert_close(found.effective_dimension, torch.stack(expected))
+    assert said.count("left out") == 2

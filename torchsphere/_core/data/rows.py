@@ -100,7 +100,7 @@ class Rows:
         counts = tuple(shape[0] for shape in shapes)
         return replace(self, stored=dtype, dtype=dtype, counts=counts, ranks=ranks)
 
-    def sets(self, which: slice) -> "Rows":
+    def sets(self, which: slice | list[int]) -> "Rows":
         """Some of the data sets."""
         kept = None if self.kept is None else self.kept[which]
         return replace(self, shards=tuple(shard[which] for shard in self.shards), kept=kept)

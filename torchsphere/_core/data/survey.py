@@ -57,17 +57,19 @@ class Survey:
         usual = quantile_among(self.log_lengths, ~self.zero, 0.75)
         return self.log_lengths > usual + math.log(times)
 
-    def of_set(self, i: int) -> "Survey":
-        """That of one data set."""
-        one = slice(i, i + 1)
-        parts = (self.log_lengths[one], self.copy[one], self.zeros[one], self.copies[one])
-        return Survey(*parts, self.mirrored, self.sums[one])
+    def of_sets(self, which: list[int]) -> "Survey":
+        """That of some of the data sets."""
+        zeros, copies = ([counts[i] for i in which] for counts in (self.zeros, self.copies))
+        logs, copy, sums = self.log_lengths[which], self.copy[which], self.sums[which]
+        return Survey(logs, copy, zeros, copies, self.mirrored, sums)
+
+    def is_discrete(self, i: int) -> bool:
+        """Whether most rows of a data set are copies, so that zero may be one value among others."""
+        return 2 * self.copies[i] > self.copy.shape[1] - self.zeros[i]
 
     @property
     def discrete(self) -> bool:
-        """Whether most rows are copies, so that zero may be one value among others."""
-        n = self.copy.shape[1]
-        return any(2 * c > n - z for c, z in zip(self.copies, self.zeros, strict=True))
+        return any(map(self.is_discrete, range(len(self.zeros))))
 
 
 def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Survey:
@@ -180,7 +182,11 @@ def without_zeros(rows: Rows, found: Survey, least: int, name: str = "") -> Tens
             "they distort the result: remove them, unless the embeddings have collapsed"
         )
         return None
-    which = f"{most:,} zero rows" if rows.m == 1 else f"{most:,} rows, the zero ones among them,"
+    which = (
+        f"{most:,} zero rows"
+        if min(found.zeros) == most
+        else f"{most:,} rows, the zero ones among them,"
+    )
     warn(f"{label}left out {which} of {rows.n:,}, since zero rows would distort the result")
     return first_of(~found.zero, kept)
 

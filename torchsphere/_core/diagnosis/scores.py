@@ -1,6 +1,7 @@
 """The scores of isotropy that are in common use."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
@@ -48,13 +49,17 @@ def score_sets(rows: Rows, seeds: Seeds | None = None) -> Tensor:
     return scores(pieces, rows.n, rows.d)
 
 
-def tidy_sets(rows: Rows, found: Survey, name: str = "") -> Iterator[tuple[int, Rows]]:
-    """A few data sets at a time, less their zero rows, each time with the first one's number."""
-    step = 1 if any(found.zeros) else fitting(min(rows.n, rows.d) * rows.d, rows.device)
+def tidy_sets(rows: Rows, found: Survey, name: str = "") -> Iterator[tuple[list[int], Rows]]:
+    """A few data sets at a time, less their zero rows, each time with their numbers."""
+    step = fitting(min(rows.n, rows.d) * rows.d, rows.device)
     for start in range(0, rows.m, step):
-        part = rows.sets(slice(start, start + step))
-        kept = without_zeros(part, found.of_set(start), FEWEST_ROWS, name) if step == 1 else None
-        yield start, part.only(kept)
+        alike = defaultdict(list)  # the data sets that will keep equally many rows
+        for i in range(start, min(start + step, rows.m)):
+            alike[found.zeros[i], found.zeros[i] and found.is_discrete(i)].append(i)
+        for (zeros, _), sets in alike.items():
+            part = rows.sets(sets if len(alike) > 1 else slice(start, start + step))
+            kept = without_zeros(part, found.of_sets(sets), FEWEST_ROWS, name) if zeros else None
+            yield sets, part.only(kept)
 
 
 def without_long_rows(
