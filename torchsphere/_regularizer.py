@@ -100,9 +100,9 @@ class Regularizer(nn.Module):
         previous = self.last_zeta
         if previous is None or previous.device != loss.device:
             previous = torch.full_like(loss.detach(), torch.nan)
-        self.last_zeta = (
-            previous if zeta is None or has_pair is None else zeta.where(has_pair, previous)
-        )
+        if zeta is not None and has_pair is not None:
+            previous = zeta.where(has_pair, previous)
+        self.last_zeta = previous
 
     def _notice_single_samples(self, n: int) -> None:
         if torch.compiler.is_compiling() or not (n < 2 or self._lonely):

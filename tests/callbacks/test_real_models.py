@@ -8,7 +8,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from torch.utils.data import StackDataset
 
 import torchsphere as ts
-from torchsphere.callbacks import SymmetryMonitor
+from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 
 from ..models import Model, loader, trainer
 from ..reference import stretched

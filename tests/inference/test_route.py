@@ -112,11 +112,17 @@ def test_what_only_all_pairs_see_is_still_found(always_looking, monkeypatch):
     assert "was not enough, so this rests on all pairs of 600 rows" in str(result)
 
 
-def test_a_batch_stops_at_the_look_only_as_a_whole(always_looking):
-    x = torch.randn(3, 200, 4) + 3
-    assert ts.symmetry_test(x).first_look
-    x[2] -= 3
-    assert ts.symmetry_test(x).pvalue[:2].tolist() == [0.002, 0.002]
+@pytest.mark.parametrize("options", [{}, MEDIAN, ELLIPTICAL])
+def test_each_data_set_keeps_the_verdict_of_its_own_look(options, always_looking, monkeypatch):
+    monkeypatch.setattr(route, "LOOK_ROWS", {"center": 60, "shape": 150})
+    x = stretched(3, 400, 6, by=6).exp().clamp(max=20)
+    assert ts.symmetry_test(x, **options).first_look
+    x[1] = torch.randn(400, 6)
+    result = ts.symmetry_test(x, **options)
+    assert (result.first_look, result.pvalue[::2].tolist()) == (False, [0.001, 0.001])
+    assert result.pvalue[1] > 0.001
+    assert (result.statistic > result.critical_value(0.002)).tolist() == [True, False, True]
+    assert "for 2 of the data sets" in result.rests_on
 
 
 @pytest.mark.parametrize("options", [MEDIAN, ELLIPTICAL, MEDIAN | {"block_size": 50}])

@@ -64,7 +64,7 @@ class Survey:
         return Survey(logs, copy, zeros, copies, self.mirrored, sums)
 
     def is_discrete(self, i: int) -> bool:
-        """Whether most rows of a data set are copies, so that zero may be one value among others."""
+        """Whether most rows of a data set are copies, so that zero is one value among others."""
         return 2 * self.copies[i] > self.copy.shape[1] - self.zeros[i]
 
     @property

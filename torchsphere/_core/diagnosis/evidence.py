@@ -5,15 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
 from ..base.numerics import eigenvalues, norm, quantile_among, unit_rows
-from ..base.progress import ignore
 from ..base.seeds import Seeds
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.survey import survey
-from ..inference.assembly import assemble
-from ..inference.engine import test_sets
+from ..inference.engine import run_route
 from ..inference.options import Options
 from ..inference.route import Size, choose_route
 from .remedies import CLEAR, not_elliptical, try_shifts, whitening_evens, zscore
@@ -41,8 +38,7 @@ def gather_evidence(
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
     plain = choose_route(Options.of(method="swap", block_size=block), Size.of(rows))
-    outcomes = test_sets(rows, None, plain, seeds, ignore)
-    test = assemble(outcomes, rows.shape, plain, Ranks())
+    test = run_route(rows, None, plain, seeds)
     offset, spread, axes, finer = test.causes().values()
     u = unit_rows(z)
     # Centering leaves the cosines a mean of −1/n, which passes for spread where d is large.

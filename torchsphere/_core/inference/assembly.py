@@ -1,66 +1,80 @@
 """From the outcomes for a few data sets at a time to one result."""
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..data.standardise import require_one_rank
-from .pvalue import Estimate, Ranking
+from .pvalue import Outcome
 from .result import ABOUT_ESTIMATE, SymmetryResult
 from .route import Route
 from .sizes import ceiling
 
 
-def assemble(
-    outcomes: Iterable[tuple[Estimate, Ranking]],
-    shape: tuple[int, ...],
-    route: Route,
-    ranks: Ranks,
-) -> SymmetryResult:
-    """Join the outcomes for the data sets of an input of `shape`, as they are computed.
+class ResultBuffer:
+    """The fields of the result for an input of `shape`, filled in as data sets are tested.
 
-    Keeping each until the end would scatter small tensors among the large freed ones, and the
-    process would grow with the size of the batch. All ranks take the first one's values, since
+    Keeping each outcome until the end would scatter small tensors among the large freed ones, and
+    the process would grow with the size of the batch. All ranks take the first one's values, since
     unlike machines may round differently.
     """
-    *batch, n, d = shape
-    m, done, options = math.prod(batch), 0, route.options
-    joined: dict[str, Tensor] = {}
-    spans: set[int] = set()
-    for estimate, ranking in outcomes:
-        found = estimate._asdict() | ranking._asdict()
-        found["_charged"] = found.pop("charged")
-        found = {name: value for name, value in found.items() if value is not None}
-        parts, exhaustive = map(found.pop, ("parts", "exhaustive"))
-        spans.add(found.pop("rank", d))
-        require_one_rank(spans)
-        for name, values in (found | parts).items():
-            values = ranks.first(values)
-            if name not in joined:
-                joined[name] = (
-                    values if len(values) == m else values.new_empty(m, *values.shape[1:])
-                )
-            if len(values) < m:
-                joined[name][done : done + len(values)] = values
-        done += len(ranking.pvalue)
-    shaped: dict[str, Any] = {k: v.reshape((*batch, *v.shape[1:])) for k, v in joined.items()}
-    return SymmetryResult(
-        parts={name: shaped.pop(name) for name in parts},
-        **shaped,
-        n=n,
-        d=d,
-        method="swap" if route.method in ("swap", "symmetrise") else "rotation",
-        symmetry="gaussian" if options.gaussian else options.symmetry.name,
-        _hypothesis=str(options.gaussian or ""),
-        exact=not options.estimates_center,
-        n_tested=route.n_tested,
-        first_look=route.is_look,
-        rests_on=str(route),
-        rank=spans.pop(),
-        _caveat=ABOUT_ESTIMATE[route.refits] if options.estimates_center else "",
-        _exhaustive=exhaustive,
-        _ceiling=ceiling(route),
-    )
+
+    def __init__(self, shape: tuple[int, ...], ranks: Ranks) -> None:
+        *self._batch, self._n, self._d = shape
+        self._sets, self._ranks = math.prod(self._batch), ranks
+        self._fields: dict[str, Tensor] = {}
+        self._parts: list[str] = []
+        self._spans: set[int] = set()
+        self._exhaustive = False
+
+    def put(self, outcome: Outcome, first: int = 0, wanted: list[bool] | None = None) -> None:
+        """Store the outcome of the data sets from number `first` on, or of the `wanted` ones."""
+        fields = outcome.estimate._asdict() | outcome.ranking._asdict()
+        fields["_charged"] = fields.pop("charged")
+        parts, self._exhaustive = fields.pop("parts"), fields.pop("exhaustive")
+        self._parts = [*parts]
+        self._spans.add(fields.pop("rank") or self._d)
+        require_one_rank(self._spans)
+        for name, values in (fields | parts).items():
+            if values is not None:
+                self._store(name, self._ranks.first(values), first, wanted)
+
+    def _store(self, name: str, values: Tensor, first: int, wanted: list[bool] | None) -> None:
+        all_wanted = wanted is None or all(wanted)
+        if all_wanted and len(values) == self._sets:
+            self._fields[name] = values
+            return
+        if name not in self._fields:
+            self._fields[name] = values.new_zeros(self._sets, *values.shape[1:])
+        which = slice(None) if all_wanted else [i for i, keep in enumerate(wanted or ()) if keep]
+        self._fields[name][first : first + len(values)][which] = values[which]
+
+    def result(self, route: Route, decided_early: int = 0) -> SymmetryResult:
+        """The result of `route`, whose first look was enough for `decided_early` data sets."""
+        options, rests_on = route.options, str(route)
+        if decided_early:
+            rests_on += f", or for {decided_early:,} of the data sets on {route.first_look}"
+        shaped: dict[str, Any] = {
+            name: values.reshape((*self._batch, *values.shape[1:]))
+            for name, values in self._fields.items()
+        }
+        (rank,) = self._spans
+        return SymmetryResult(
+            parts={name: shaped.pop(name) for name in self._parts},
+            **shaped,
+            n=self._n,
+            d=self._d,
+            method="swap" if route.method in ("swap", "symmetrise") else "rotation",
+            symmetry="gaussian" if options.gaussian else options.symmetry.name,
+            _hypothesis=str(options.gaussian or ""),
+            exact=not options.estimates_center,
+            n_tested=route.n_tested,
+            first_look=route.is_look,
+            rests_on=rests_on,
+            rank=rank,
+            _caveat=ABOUT_ESTIMATE[route.refits] if options.estimates_center else "",
+            _exhaustive=self._exhaustive,
+            _ceiling=ceiling(route),
+        )

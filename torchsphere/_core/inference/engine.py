@@ -20,12 +20,12 @@ from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.survey import require_finite, survey, without_zeros
 from ..kernel.harmonics import PARTS
-from .assembly import assemble
+from .assembly import ResultBuffer
 from .copies import check_copies
-from .first_look import UndecidedError, after_a_look, at_the_floor
+from .first_look import after_a_look, at_the_floor, is_decided
 from .options import Options
 from .preparation import fit_options, observations
-from .pvalue import Estimate, Ranking
+from .pvalue import Outcome, Ranking
 from .radii import Lengths
 from .refit.bias import unbiased
 from .refit.test import NoShapeError, fit, fitted_test
@@ -72,19 +72,8 @@ def run_test(
     warn_of_options(route, route.n)
     fitted = warn_if_fitted(find_fitted(found.sums, rows.n, rows.d), options)
 
-    def run(route: Route, seeds: Seeds, label: str) -> SymmetryResult:
-        with progress_bar(label, progress) as advance:
-            outcomes = test_sets(rows, augmented, route, seeds, advance)
-            return assemble(outcomes, rows.shape, route, ranks)
-
     with full_precision(rows.device):
-        result = None
-        if route.first_look is not None:
-            with contextlib.suppress(UndecidedError):
-                result = run(route.first_look, seeds.branch("look"), "a first look")
-            if not (result or simulated):
-                warn_of_cost(route, rows)
-        result = result or run(route, seeds, "testing")
+        result = run_route(rows, augmented, route, seeds, progress, quiet=bool(simulated))
         result = result._sized(functools.partial(sizes, rows, options, seeds.branch("sizes")))
         again = functools.partial(retest, rows, augmented, options, seeds.branch("distinct"))
         copied = check_copies(found, result.pvalue, again, seeds)
@@ -98,29 +87,71 @@ def retest(
     one = slice(which, which + 1)
     rows, twins = rows.sets(one).only(index[None]), twins and twins.sets(one).only(index[None])
     route = choose_route(options.for_sets(one), Size.of(rows), twins=twins is not None)
-    for step in filter(None, (route.first_look, route)):
-        with contextlib.suppress(UndecidedError, NoShapeError), silence():
-            if step.refits:
-                ranking = fitted_test(rows, step, seeds, ignore)[0]
-                ranking = at_the_floor(ranking, step, rows.ranks) if step.is_look else ranking
-            else:
-                ranking = _test(rows, twins, step, seeds, ignore)[1]
-            return float(rows.ranks.first(ranking.pvalue))
+
+    def ranking_of(route: Route) -> Ranking:
+        if route.refits:
+            return fitted_test(rows, route, seeds, ignore)[0]
+        return _test(rows, twins, route, seeds, ignore).ranking
+
+    with silence():
+        with contextlib.suppress(NoShapeError):
+            if route.first_look and all(is_decided(ranking_of(route.first_look), rows.ranks)):
+                return 1 / (options.n_resamples + 1)
+        with contextlib.suppress(NoShapeError):
+            return float(rows.ranks.first(ranking_of(route).pvalue))
     return 1.0
 
 
-def test_sets(
-    rows: Rows, augmented: Rows | None, route: Route, seeds: Seeds, advance: Advance
-) -> Iterator[tuple[Estimate, Ranking]]:
-    """Test as many data sets at a time as fit in a bounded working set."""
+def run_route(
+    rows: Rows,
+    augmented: Rows | None,
+    route: Route,
+    seeds: Seeds,
+    progress: bool = False,
+    quiet: bool = True,
+) -> SymmetryResult:
+    """Take the first look if there is one, and the full test of the data sets that it leaves."""
+    buffer, decided = ResultBuffer(rows.shape, rows.ranks), [False] * rows.m
+    if (look := route.first_look) is not None:
+        with progress_bar("a first look", progress) as advance:
+            for which, part, twins in _steps(rows, augmented, look):
+                own, report = (
+                    seeds.branch("look").branch(which.start),
+                    share_of(advance, part.m / rows.m),
+                )
+                try:
+                    estimate, ranking = _test(part, twins, look.for_sets(which), own, report)
+                except ValueError:
+                    if not look.refits:
+                        raise
+                    continue  # so few rows may have no shape, where all of them have one
+                decided[which] = is_decided(ranking, rows.ranks)
+                if any(decided[which]):
+                    outcome = Outcome(estimate, at_the_floor(ranking, look))
+                    buffer.put(outcome, which.start, decided[which])
+        if all(decided):
+            return buffer.result(look)
+        if not quiet:
+            warn_of_cost(route, rows)
+    with progress_bar("testing", progress) as advance:
+        for which, part, twins in _steps(rows, augmented, route):
+            if all(decided[which]):
+                continue
+            own, report = seeds.branch(which.start), share_of(advance, part.m / rows.m)
+            estimate, ranking = _test(part, twins, route.for_sets(which), own, report)
+            ranking = after_a_look(ranking, route, own) if look else ranking
+            buffer.put(Outcome(estimate, ranking), which.start, [not x for x in decided[which]])
+    return buffer.result(route, sum(decided))
+
+
+def _steps(
+    rows: Rows, augmented: Rows | None, route: Route
+) -> Iterator[tuple[slice, Rows, Rows | None]]:
+    """As many data sets at a time as fit in a bounded working set."""
     step = fitting(_held(rows, route), rows.device)
     for start in range(0, rows.m, step):
         which = slice(start, start + step)
-        part, twins = rows.sets(which), None if augmented is None else augmented.sets(which)
-        report = share_of(advance, part.m / rows.m)
-        own = seeds.branch(start)
-        estimate, ranking = _test(part, twins, route.for_sets(which), own, report)
-        yield estimate, after_a_look(ranking, route, own) if route.first_look else ranking
+        yield which, rows.sets(which), None if augmented is None else augmented.sets(which)
 
 
 def _held(rows: Rows, route: Route) -> int:
@@ -134,9 +165,7 @@ def _held(rows: Rows, route: Route) -> int:
     return max(footprint(block, rows), rows.n, kernels // 2, moments // 2, pool)
 
 
-def _test(
-    rows: Rows, twins: Rows | None, route: Route, seeds: Seeds, advance: Advance
-) -> tuple[Estimate, Ranking]:
+def _test(rows: Rows, twins: Rows | None, route: Route, seeds: Seeds, advance: Advance) -> Outcome:
     if route.refits:
         return _refitted(rows, route, seeds, advance)
     gaussian = route.options.gaussian
@@ -146,26 +175,19 @@ def _test(
     estimate, ranking = _METHODS[route.method](sample, bank, route, seeds, advance)
     if gaussian and lengths:
         ranking = lengths.join(ranking, gaussian.std, route.n_resamples, seeds)
-    return estimate, at_the_floor(ranking, route, rows.ranks) if route.is_look else ranking
+    return Outcome(estimate, ranking)
 
 
-def _refitted(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple[Estimate, Ranking]:
+def _refitted(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> Outcome:
     """The p-value from refits, and then ζ̂ about the fitted center, or of the whitened rows."""
     assert route.estimate is not None
-    try:
-        ranking, residuals = fitted_test(rows, route, seeds, advance)
-    except ValueError:
-        if route.is_look:  # so few rows may have no shape, where all of them have one
-            raise UndecidedError from None
-        raise
-    if route.is_look:
-        ranking = at_the_floor(ranking, route, rows.ranks)
+    ranking, residuals = fitted_test(rows, route, seeds, advance)
     if route.options.elliptical:
         if route.is_look:
             residuals = fit(rows, route.estimate.n, route.options, seeds)
         rows = Rows.of(residuals)
     estimate = _test(rows, None, route.estimate, seeds, ignore)[0]
-    return unbiased(estimate, rows, route, seeds), ranking._replace(rank=rows.d)
+    return Outcome(unbiased(estimate, rows, route, seeds), ranking._replace(rank=rows.d))
 
 
 def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:

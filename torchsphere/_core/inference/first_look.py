@@ -12,14 +12,14 @@ from .pvalue import Ranking
 from .route import Route
 
 
-class UndecidedError(Exception):
-    """Some data set's look did not reach the floor, so all of them go on to the full test."""
+def is_decided(ranking: Ranking, ranks: Ranks) -> list[bool]:
+    """For each data set, whether no resample of its look has reached its statistic."""
+    reached = (ranking.null_distribution >= ranking.statistic[:, None]).sum(-1)
+    return (ranks.first(reached) == 0).tolist()
 
 
-def at_the_floor(ranking: Ranking, look: Route, ranks: Ranks) -> Ranking:
-    """The look's ranking among as many resamples as were asked for, if it settles the matter."""
-    if ranks.first((ranking.null_distribution >= ranking.statistic[:, None]).sum()):
-        raise UndecidedError
+def at_the_floor(ranking: Ranking, look: Route) -> Ranking:
+    """A decided look's ranking, among as many resamples as were asked for."""
     count = look.options.n_resamples
     return ranking._replace(
         pvalue=torch.full_like(ranking.pvalue, 1 / (count + 1)),

@@ -45,6 +45,13 @@ class Ranking(NamedTuple):
     radial_variation: Tensor | None = None
 
 
+class Outcome(NamedTuple):
+    """What every method of testing returns."""
+
+    estimate: Estimate
+    ranking: Ranking
+
+
 @dataclass(frozen=True)
 class Statistic:
     """One observed sum for each of several kernels, `(m, kernels)`, and how they are combined.

@@ -19,7 +19,7 @@ from ...kernel.quadrature import Angles
 from ...kernel.symmetries import gaussian_like, with_radii
 from ...kernel.tiles import tiles
 from .. import u_statistic
-from ..pvalue import FINER, Estimate, Ranking, Statistic
+from ..pvalue import FINER, Outcome, Statistic
 from ..route import Route
 from .pool import Pool
 
@@ -28,7 +28,7 @@ _TIE = 8  # in roundings of the sum over all pairs
 
 def rotation_test(
     sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
-) -> tuple[Estimate, Ranking]:
+) -> Outcome:
     """Test the data sets of `sample`. In blocks, every part counts the pairs inside them only."""
     rows, parts = sample.rows, [PARTS[name] for name in route.parts]
     sums = bank.sigma.new_zeros(rows.m, len(bank), u_statistic.SIZE + 3)
@@ -82,7 +82,7 @@ def rotation_test(
         null[active, done : done + count] = statistic.null(resampled)[active]
         active = active[(null >= statistic.value).sum(-1)[active] < enough]
         done += count
-    return estimate, statistic.rank(null, stop_after=route.stop_after)
+    return Outcome(estimate, statistic.rank(null, stop_after=route.stop_after))
 
 
 def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:

@@ -19,7 +19,7 @@ from ...data.survey import survey
 from ...kernel.bandwidth import fit_bandwidths, follow_data
 from ...kernel.bank import KernelBank
 from ...kernel.harmonics import PARTS, Moments
-from ..assembly import assemble
+from ..assembly import ResultBuffer
 from ..copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from ..engine import retest
 from ..options import Options
@@ -154,7 +154,8 @@ class Stream:
         sigma = torch.where(sigma > 0, sigma, 1)
         outcome = resample(fold, n, d, sigma, self.options.symmetry.weight, route, seeds[0])
         route = replace(route, size=Size(1, sum(seen), d), n=self.options.tested(sum(seen)))
-        result = assemble([outcome], (sum(seen), d), route, ranks)
+        (buffer := ResultBuffer((sum(seen), d), ranks)).put(outcome)
+        result = buffer.result(route)
         blocks = f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
         result = result._sized(lambda: sizes(*self._latest(ranks), self.seeds))
         return replace(result, rests_on=blocks)._doubted(self._check_copies(result, ranks))

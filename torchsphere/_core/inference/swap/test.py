@@ -15,7 +15,7 @@ from ...kernel.bank import KernelBank
 from ...kernel.harmonics import PARTS
 from ...kernel.symmetries import same_lengths
 from .. import u_statistic
-from ..pvalue import FINER, Estimate, Ranking
+from ..pvalue import FINER, Outcome
 from ..route import Route
 from .fold import Fold
 from .forms import Forms
@@ -23,7 +23,7 @@ from .forms import Forms
 
 def swap_test(
     sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
-) -> tuple[Estimate, Ranking]:
+) -> Outcome:
     """Test the data sets of `sample`."""
     rows, ranks, block = sample.rows, sample.rows.ranks, route.block
     fold = Fold.empty(bank.sigma, rows.d, route, rows.dtype)
@@ -61,7 +61,7 @@ def checked_twins(
 
 def resample(
     fold: Fold, n: int, d: int, sigma: Tensor, weight: float, route: Route, seeds: Seeds
-) -> tuple[Estimate, Ranking]:
+) -> Outcome:
     """Rank the observed signs, all +1, among random ones, or among all if they are few.
 
     The signs that the first `n` rows do not reach are left out.
@@ -78,7 +78,7 @@ def resample(
         forms = Forms.of(_omnibus_matrix(fold, n, d, k, route.parts)[:, :, None])
         statistic = forms.statistic((*route.parts, *[FINER] * k))
     resampled, exhaustive = forms.resampled(route.n_resamples, seeds)
-    return estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive)
+    return Outcome(estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive))
 
 
 def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: tuple[str, ...]) -> Tensor:
