@@ -204,3 +204,37 @@ def test_the_scheduler_needs_a_job_and_a_loss():
         LossWeightScheduler()
     with pytest.raises(ValueError, match=r"one of \['loss'\]"):
         trainer(LossWeightScheduler(2, module="other")).fit(Model(), loader(ROWS))
+
+
+BROKEN = {
+    "zero": lambda x: 0 * x,
+    "nearly all zero": lambda x: x * (x[:, :1] > 1.7),
+    "constant": torch.ones_like,
+    "one line": lambda x: x[:, :1].expand_as(x),
+    "huge": lambda x: 5e37 * x,
+    "tiny": lambda x: 1e-44 * x,
+    "beyond the limit": lambda x: 1e305 * x.double(),
+    "NaN": lambda x: x * torch.nan,
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchsphere.SymmetryWarning")
+@pytest.mark.parametrize("kind", BROKEN)
+def test_no_value_ends_the_run_that_a_monitor_watches(kind):
+    settings = [
+        {"whole_epoch": True, "center": "differences"},
+        {"whole_epoch": True, "center": [1.0] * 4, "gaussian": True, "std": None},
+        {"center": "median", "explain": True},
+        {"symmetry": "elliptical", "explain": True},
+        {"bandwidth": ["median", 1.0], "explain": True, "gaussian": True},
+        {"bandwidth": "learned"},
+    ]
+    monitors = [
+        SymmetryMonitor("z", name=str(i), n_resamples=19, **x) for i, x in enumerate(settings)
+    ]
+    model = Model()
+    model.validation_step = lambda batch: {"z": BROKEN[kind](batch)}
+    (logged,) = trainer(*monitors).validate(model, loader(torch.randn(64, 4)), verbose=False)
+    assert {f"val/{i}_pvalue" for i in range(len(settings))} <= logged.keys()
+    if kind == "zero":  # a collapse is a reading, and no reason for EarlyStopping to see NaN
+        assert (logged["val/0_pvalue"], logged["val/0_effective_rank"]) == (1, 0)

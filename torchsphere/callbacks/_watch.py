@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.base.checks import silence, warn
 from .._core.base.distributed import Ranks
+from .._core.base.limits import MAX_NUMBER
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.survey import survey
@@ -18,10 +19,11 @@ from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, score_sets, tidy_sets, without_long_rows
 from .._core.inference.options import Gaussian, Options
-from .._core.inference.refit.test import NoShapeError
+from .._core.inference.preparation import fit_options
 from .._core.inference.result import SymmetryResult
 from .._explain import explain
-from .._testing import run_on, symmetry_test
+from .._gaussian_test import gaussian_test
+from .._testing import symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 
@@ -64,11 +66,16 @@ class Settings:
 
 @dataclass
 class Reading:
-    """Scalars by name, which are NaN where there were too few finite rows, and their sources."""
+    """Scalars by name, which are NaN where the rows allowed none, and their sources."""
 
-    scalars: dict[str, float] = field(default_factory=dict)
+    label: str
+    device: torch.device
+    scalars: dict[str, float]
     result: SymmetryResult | None = None
     explanation: Explanation | None = None
+
+    def add(self, **values: Any) -> None:
+        self.scalars.update({name: float(value) for name, value in values.items()})
 
 
 class Watch:
@@ -90,7 +97,7 @@ class Watch:
         return self._positions
 
     def add(self, z: Tensor, real: Tensor | None = None) -> None:
-        finite = z.isfinite().all(-1)
+        finite = (z.abs() <= min(MAX_NUMBER, torch.finfo(z.dtype).max)).all(-1)
         usable = finite if real is None else finite & real
         counts = torch.stack([usable, ~finite]).sum(-1)
         self._counts = counts if self._counts is None else self._counts + counts
@@ -122,49 +129,59 @@ class Watch:
             )
         z = self._sample.rows(ranks)
         names = _SCALARS + CAUSES * bool(settings.explain) + _GAUSSIAN * bool(settings.gaussian)
-        reading = Reading(dict.fromkeys(names, math.nan))
+        reading = Reading(label, device, dict.fromkeys(names, math.nan))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
-        if usable < Options.of(**settings.options).least_rows:
+        if usable < (options := Options.of(**settings.options)).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
             return reading
 
         tested = z.to(device) if z.numel() <= _DEVICE_NUMBERS else z
-        if self._stream is None:
+        fit_options(options, Rows.of(tested))  # options that do not fit the shape are an error
+        tests = ((test, tested) for test in (self._test, self._explain, self._test_gaussian))
+        for measure, rows in ((self._measure_collapse, z), *tests):
             try:
-                result = symmetry_test(tested, generator=self._seeds.root, **settings.options)
-            except NoShapeError as error:  # a collapse must not end the run that it is watching
+                measure(reading, rows)
+            except (ValueError, torch.linalg.LinAlgError) as error:
+                # Whatever the embeddings have become, the run that is being watched must go on.
                 warn(f"{label}: NaN is logged, as {error}")
-                return reading
-        else:
-            result = self._stream.to(device).result()
-        values = [result.zeta[0], result.zscore[0], result.pvalue]
-        values += [effective_rank(z), radius_spread(z)]
-        values += _scores(z, label)[:2]
-        if settings.explain:
-            shared = {k: v for k, v in settings.options.items() if k in ("center", "kernel")}
-            with silence():  # the test has said it all
-                reading.explanation = explain(tested, bandwidth=first_bandwidth(result), **shared)
-            values += reading.explanation.parts.unbind()
-        if settings.gaussian:
-            with silence():
-                normal = run_on(
-                    tested,
-                    None,
-                    generator=self._seeds.root,
-                    gaussian=settings.gaussian,
-                    **settings.shared,
-                )
-            values += [normal.pvalue, torch.as_tensor(normal.fitted_std)]
-        agreed = ranks.gather([float(value) for value in values])[0]
-        reading.scalars, reading.result = dict(zip(reading.scalars, agreed, strict=True)), result
+        reading.scalars = ranks.gather(reading.scalars)[0]
         return reading
 
+    def _measure_collapse(self, reading: Reading, z: Tensor) -> None:
+        reading.add(effective_rank=effective_rank(z), radius_spread=radius_spread(z))
+        if len(z) >= FEWEST_ROWS:
+            found = survey(rows := Rows.of(z))
+            ((_, tidy),) = tidy_sets(rows, found, reading.label)
+            without_long_rows(rows, found, own := score_sets(tidy), reading.label)
+            reading.add(mean_cosine=own[0, 0], effective_dimension=own[0, 1])
 
-def _scores(z: Tensor, label: str) -> Tensor:
-    """Those of `isotropy`, with its warnings."""
-    if len(z) < FEWEST_ROWS:
-        return z.new_full((len(SCORES),), math.nan)
-    found = survey(rows := Rows.of(z))
-    ((_, tidy),) = tidy_sets(rows, found, label)
-    without_long_rows(rows, found, own := score_sets(tidy), label)
-    return own[0]
+    def _test(self, reading: Reading, z: Tensor) -> None:
+        options = self._settings.options
+        if self._stream is not None and self._streamed_enough():
+            result = self._stream.to(reading.device).result()
+        else:
+            result = symmetry_test(z, generator=self._seeds.root, **options)
+        reading.add(zeta=result.zeta[0], zscore=result.zscore[0], pvalue=result.pvalue)
+        reading.result = result
+
+    def _streamed_enough(self) -> bool:
+        """About a center a stream leaves out zero rows, which after a collapse are all of them."""
+        assert self._stream is not None
+        seen = max(self._ranks.gather(int(self._stream.seen)))
+        return seen >= Options.of(**self._settings.options).least_rows
+
+    def _explain(self, reading: Reading, z: Tensor) -> None:
+        if self._settings.explain and reading.result is not None:
+            shared = {k: v for k, v in self._settings.options.items() if k in ("center", "kernel")}
+            with silence():  # the test has said it all
+                found = explain(z, bandwidth=first_bandwidth(reading.result), **shared)
+            reading.add(**dict(zip(CAUSES, found.parts, strict=True)))
+            reading.explanation = found
+
+    def _test_gaussian(self, reading: Reading, z: Tensor) -> None:
+        if (gaussian := self._settings.gaussian) is not None:
+            with silence():
+                result = gaussian_test(
+                    z, std=gaussian.std, generator=self._seeds.root, **self._settings.shared
+                )
+            reading.add(gaussian_pvalue=result.pvalue, fitted_std=result.fitted_std)

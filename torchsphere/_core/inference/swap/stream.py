@@ -135,7 +135,7 @@ class Stream:
         if n < 2:
             raise ValueError(
                 f"the stream needs at least {self.options.least_rows} rows, got {max(seen)}: "
-                "call update first"
+                "call update first" + ", with rows that are not zero" * self.options.shifts
             )
         d, *others = {d for d in dims if d}
         if others:
