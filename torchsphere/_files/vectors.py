@@ -14,6 +14,7 @@ from .table import Matrix
 HEAD_ROWS = 200
 _SHORT = 4  # so few numbers are a place, a size, a box or a date
 _CODE = 16  # so many small whole numbers are a quantized embedding
+_DATA_NAME = re.compile(r"(.*[._ ])?(vectors?|embeddings?)", re.I)
 _LABEL_NAME = re.compile(r"(.*[._ ])?(labels?|ids|tokens|mask|probs|probabilities|one_?hot)", re.I)
 
 
@@ -47,11 +48,20 @@ class Vectors:
         """Whether lengths differ as a rule, and not just in some damaged rows."""
         return 2 * sum(len(row) == self.width for row in self.head) <= len(self.head)
 
-    def is_label(self, name: str) -> bool:
-        """Whether it plainly describes a row: by its name, as probabilities, or as ids."""
+    def is_label(self, name: str, numeric: int) -> bool:
+        """Whether it plainly describes a row: by its name, as probabilities, or as ids.
+
+        Many shares or counts are the data all the same, beside only a few `numeric` columns.
+        """
+        if _LABEL_NAME.fullmatch(name) or _DATA_NAME.fullmatch(name):
+            return not _DATA_NAME.fullmatch(name)
         numbers = [x for row in self.head for x in row]
         shares = min(numbers) >= 0 and all(abs(sum(row) - 1) < 0.02 for row in self.head)
-        if shares or _LABEL_NAME.fullmatch(name):
+        counts = self.whole and min(numbers) >= 0 and max(numbers) < 256
+        graded = not set(numbers) <= {0, 1} and not self.ragged
+        if (shares or counts) and graded and self.width >= _CODE and numeric <= _SHORT:
+            return False
+        if shares:
             return True
         dense = 4 * sum(map(bool, numbers)) > len(numbers) and not self.ragged
         small = max(map(abs, numbers)) < 256 and (self.width >= _CODE or self.elided)
@@ -94,8 +104,10 @@ def _contenders(columns: Mapping[str, Vectors], numeric: int) -> list[str]:
     width = {name: math.inf if v.elided else v.width for name, v in columns.items()}
     declared = {n for n, v in columns.items() if v.typed and not (v.whole or v.ragged)}
     found = [name for name in columns if width[name] > 1]
-    likely = {name for name in found if not columns[name].is_label(name)}
+    likely = {name for name in found if not columns[name].is_label(name, numeric)}
     if numeric > 1:
+        # Lists of many lengths, such as sounds, are no vectors unless they are called that.
+        likely -= {n for n in found if columns[n].ragged and not _DATA_NAME.fullmatch(n)}
         found = [n for n in found if n in declared or (n in likely and width[n] > numeric)]
     even = {name for name in found if not columns[name].ragged}
     for preferred in (likely, even, {name for name in found if width[name] > _SHORT}, declared):
