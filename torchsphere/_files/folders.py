@@ -2,9 +2,12 @@
 
 import json
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from .request import Request, listed
+
+Width = Callable[[Path], int]  # the number of columns that a file has, or 0 if it holds no rows
 
 JSON = (".json", ".jsonl", ".ndjson")
 # A folder's data are its files of the first of these kinds that it has. Later ones are metadata.
@@ -30,23 +33,35 @@ def format_of(path: Path) -> str:
     return inner if inner in JSON else path.suffix.lower()
 
 
-def shards_of(path: Path, request: Request) -> list[Path]:
-    """A file itself, or the data files of a folder."""
+def shards_of(path: Path, request: Request, width_of: Width) -> list[Path]:
+    """A file itself, or the data files of a folder. Whatever else is there gets a note."""
     if not path.is_dir():
         return [path]
-    if saved := _saved_dataset(path):
-        return saved
-    files = _own(path) or _partitioned(path) or _last_resort(path)
+    files = _saved_dataset(path) or _data_files(path, width_of)
+    folders = {folder for file in files for folder in file.parents if folder.is_relative_to(path)}
+    entries = {entry for folder in folders for entry in folder.iterdir()} - folders - set(files)
+    names = sorted(str(entry.relative_to(path)) + "/" * entry.is_dir() for entry in entries)
+    if names:
+        request.note(f"{path}: left out {listed(names)}")
+    if partitions := [name for name in names if "=" in name and name.endswith("/")]:
+        request.note(
+            f"{path}: its own files come first, so to read {listed(partitions, 3)} too, name "
+            "the files and the partitions one by one"
+        )
+    return files
+
+
+def _data_files(folder: Path, width_of: Width) -> list[Path]:
+    files, partitioned = _own(folder), _partitioned(folder, width_of)
+    if partitioned and not any(map(width_of, files)):  # its own are settings or a manifest
+        files = partitioned
+    files = files or _last_resort(folder, width_of)
     if not files:
-        raise ValueError(f"{path}: the folder holds no data files")
+        raise ValueError(f"{folder}: the folder holds no data files")
     if len(set(map(format_of, files))) > 1:
         files = [file for file in files if not _CHECKPOINT.search(file.name)] or files
     if len(kinds := sorted(set(map(format_of, files)))) > 1:
-        raise ValueError(f"{path}: the folder mixes {listed(kinds)} files, so name the shards")
-    folders = {folder for file in files for folder in file.parents if folder.is_relative_to(path)}
-    entries = {entry for folder in folders for entry in folder.iterdir()}
-    if others := sorted({entry.name for entry in entries - folders - set(files)}):
-        request.note(f"{path}: left out {listed(others)}")
+        raise ValueError(f"{folder}: the folder mixes {listed(kinds)} files, so name the shards")
     return files
 
 
@@ -69,22 +84,28 @@ def _own(folder: Path) -> list[Path]:
     return next(filter(None, ([f for f in files if format_of(f) in kind] for kind in _KINDS)), [])
 
 
-def _partitioned(folder: Path) -> list[Path]:
+def _partitioned(folder: Path, width_of: Width) -> list[Path]:
     """The files in partitions such as `lang=en`, or in bare ones such as `2024/01`."""
     inner = [entry for entry in _entries(folder) if entry.is_dir() and entry.name[0] != "_"]
     if any(file.name[0] != "_" for file in _files(folder)):
         inner = [entry for entry in inner if "=" in entry.name]
-    files = [f for part in inner for f in _own(part) + _partitioned(part) or _last_resort(part)]
+    files = []
+    for part in inner:
+        files += _own(part) + _partitioned(part, width_of) or _last_resort(part, width_of)
     usual = [file for file in files if format_of(file) not in (".json", ".ckpt")]
-    return usual or ([] if _last_resort(folder) else files)
+    return usual or ([] if _last_resort(folder, width_of) else files)
 
 
-def _last_resort(folder: Path) -> list[Path]:
+def _last_resort(folder: Path, width_of: Width) -> list[Path]:
     """JSON, which is more often settings, or else checkpoints."""
     files = _files(folder)
     documents = [file for file in files if format_of(file) == ".json"]
     checkpoints = [file for file in files if format_of(file) == ".ckpt"]
-    return [f for f in documents if not _SETTINGS.search(f.name)] or checkpoints or documents
+    data = [file for file in documents if not _SETTINGS.search(file.name)]
+    if not data:
+        return checkpoints or documents
+    # A name such as real_estate.json proves nothing: rows like the others' make it a shard.
+    return [f for f in documents if f in data or (width_of(f) and width_of(f) == width_of(data[0]))]
 
 
 def _files(folder: Path) -> list[Path]:

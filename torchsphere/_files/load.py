@@ -1,5 +1,6 @@
 """From paths to rows."""
 
+import functools
 import gzip
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -56,7 +57,8 @@ class Loaded(NamedTuple):
 
 def load(paths: Sequence[Path], request: Request) -> Loaded:
     """The rows of all files as one data set. A folder stands for the data files in it."""
-    files = [file for path in paths for file in shards_of(path, request)]
+    width_of = functools.cache(functools.partial(_width, request))
+    files = [file for path in paths for file in shards_of(path, request, width_of)]
     if len({file.resolve() for file in files}) < len(files):
         raise ValueError("a file is listed twice, and its rows would be duplicates")
     shards = {file: _read(file, request) for file in files}
@@ -66,6 +68,15 @@ def load(paths: Sequence[Path], request: Request) -> Loaded:
     sources = {shard.source: None for shard in filled.values() if not shard.names}
     source = filled[first].source if filled[first].names else listed([*sources], 3)
     return Loaded(Rows.stacked(matrices, [str(file) for file in filled]), source)
+
+
+def _width(request: Request, path: Path) -> int:
+    """The number of columns in a file, or 0 if it holds no rows to test."""
+    try:
+        n, d = _read(path, replace(request, note=lambda _: None)).values.shape
+    except ValueError:
+        return 0
+    return int(d) if min(n, d) > 1 else 0
 
 
 def _matched(file: Path, shard: Matrix, first: Path, model: Matrix) -> Any:
