@@ -73,11 +73,60 @@ def test_pandas_default_json_without_names(rows, tmp_path):
     np.testing.assert_array_equal(read(path)[0], rows)
 
 
-def test_json_that_may_be_transposed_names_a_way_out_that_works(tmp_path):
-    pd.DataFrame(WIDE.T).to_json(path := tmp_path / "a.json", orient="index")
-    assert 'orient="values"' in "".join(read(path)[1])
-    pd.DataFrame(WIDE.T).to_json(path, orient="values")
-    np.testing.assert_array_equal(read(path)[0], WIDE.T)
+NAMED = pd.DataFrame(WIDE, [f"doc{i}" for i in range(N)])
+TWO_WAY = {
+    "default": pd.DataFrame(WIDE).to_json(),
+    "by index": pd.DataFrame(WIDE).to_json(orient="index"),
+    "named rows": NAMED.to_json(),
+    "named rows by index": NAMED.to_json(orient="index"),
+    "lists": json.dumps(NAMED.add_prefix("f").assign(id=range(N), text="a").to_dict("list")),
+    "lists of numbers": json.dumps(NAMED.add_prefix("f").to_dict("list")),
+    "a list for each row": json.dumps(NAMED.T.to_dict("list")),
+}
+
+
+@pytest.mark.parametrize("name", TWO_WAY)
+def test_json_that_reads_either_way_says_which_and_can_be_transposed(name, tmp_path):
+    (path := tmp_path / "a.json").write_text(TWO_WAY[name])
+    right = []
+    for transpose in (False, True):
+        try:
+            found, said = read(path, transpose=transpose)
+        except ValueError as error:
+            found, said = None, str(error)
+        assert f"{'drop' if transpose else 'pass'} --transpose" in said
+        right.append(np.array_equal(found, WIDE))
+    assert sum(right) == 1
+
+
+@pytest.mark.parametrize("command", ["test", "compare"])
+def test_transposing_an_array(command, tmp_path, capsys):
+    np.save(path := tmp_path / "a.npy", X.T)
+    main([command, str(path), "--transpose", "--json"])
+    assert np.ravel(json.loads(capsys.readouterr().out)["n"]) == N
+
+
+@pytest.mark.parametrize("top", ["meta.jsonl", "README.txt", "manifest.csv", "part.parquet"])
+def test_a_file_at_the_top_does_not_hide_partitions(top, tmp_path):
+    frame = pd.DataFrame(X).add_prefix("c")
+    frame.assign(lang=["en"] * 12 + ["fr"] * 12).to_parquet(tmp_path, partition_cols=["lang"])
+    if top == "part.parquet":
+        frame[:5].to_parquet(tmp_path / top)
+    else:
+        (tmp_path / top).write_text('{"model": "e5"}\n')
+    found, notes = read(tmp_path)
+    np.testing.assert_array_equal(found, X[:5] if top == "part.parquet" else X)
+    assert ("to read lang=en/, lang=fr/ too" if top == "part.parquet" else top) in notes
+
+
+def test_a_shard_is_told_from_settings_by_what_it_holds(tmp_path):
+    for name, part in zip(("news", "real_estate", "sport"), np.split(X, 3), strict=True):
+        pd.DataFrame(part).add_prefix("c").to_json(tmp_path / f"{name}.json")
+    history = [{"loss": 0.5 / step, "epoch": step / 3} for step in (1, 2, 4)]
+    (tmp_path / "trainer_state.json").write_text(json.dumps({"log_history": history}))
+    found, notes = read(tmp_path)
+    np.testing.assert_array_equal(found, X)
+    assert "left out trainer_state.json" in notes
 
 
 @pytest.mark.parametrize("own", ["z.npy", "z.jsonl"])

@@ -26,7 +26,7 @@ def read(paths: Sequence[Path], args: argparse.Namespace, note: Callable[[str], 
     """Notes wait until the files are read, so that a bad file gets one line only."""
     notes: list[str] = []
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
-    request = Request(notes.append, args.key, args.columns, args.header, decimal)
+    request = Request(notes.append, args.key, args.columns, args.header, decimal, args.transpose)
     rows, source = load(paths, request)
     check_shape(rows.shape, name=rows.names[0])
     for message in notes:

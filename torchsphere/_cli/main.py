@@ -131,6 +131,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--key", help="the array or the column of vectors to use, if there are several")
     add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in text")
+    add("--transpose", action="store_true", help="the samples are the file's columns, not its rows")
     add("--drop-duplicates", action="store_true", help="keep one of each group of equal rows")
 
 

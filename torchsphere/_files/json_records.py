@@ -34,9 +34,28 @@ def parse_json(data: bytes, request: Request) -> Matrix:
     tables = _Tables(request.decimal)
     if len(head) > 1:
         tables.add_rows("", itertools.chain(head, documents), ())
-    else:
-        tables.add("", _as_records(head[0], request), ())
-    return tables.matrix(request)
+        return tables.matrix(request)
+    document = _from_split(head[0], request)
+    if not _is_two_way_table(document):
+        tables.add("", document, ())
+        return tables.matrix(request)
+
+    by_column = _has_columns_outside(document) != request.transpose
+    if by_column:
+        first = next(iter(document.values()))
+        rows = first if isinstance(first, dict) else range(len(first))
+        document = [{name: cells[row] for name, cells in document.items()} for row in rows]
+    elif request.transpose:
+        document = [*document.values()]
+    tables.add("", document, ())
+    chosen, other = ("columns", "rows") if by_column else ("rows", "columns")
+    advice = f"if they are the {other}, {'drop' if request.transpose else 'pass'} --transpose"
+    try:
+        matrix = tables.matrix(request)
+    except ValueError as error:
+        raise ValueError(f"{error}. The outer keys were taken for {chosen}: {advice}") from None
+    request.note(f"took the outer keys for {chosen}: {advice}")
+    return matrix._replace(transposed=request.transpose)
 
 
 def _documents(text: str) -> Iterator[Any]:
@@ -53,30 +72,37 @@ def _documents(text: str) -> Iterator[Any]:
         yield document
 
 
-def _as_records(document: Any, request: Request) -> Any:
-    """The rows of a table in pandas' "split" or "columns" orientation. Anything else stays."""
-    if not isinstance(document, dict) or not document:
-        return document
-    names, rows = document.get("columns"), document.get("data")
-    if isinstance(names, list) and isinstance(rows, list):
-        fits = all(isinstance(row, list) and len(row) == len(names) for row in rows)
-        if fits and not (request.key or "").startswith("data"):
-            return [dict(zip(map(str, names), row, strict=True)) for row in rows]
-    first, *others = document.values()
-    alike = isinstance(first, dict) and all(
-        isinstance(other, dict) and other.keys() == first.keys() for other in others
-    )
-    # pandas numbers its rows unless told otherwise, and then its columns too.
-    if alike and all(map(is_whole, first)):
-        numbered = all(map(is_whole, document))
-        if not (numbered and len(first) < min(_FEWEST_ENTRIES, len(document))):
-            if numbered:
-                request.note(
-                    "took the outer keys for columns, as pandas writes them by default: "
-                    'if they are the rows, write the table with orient="values"'
-                )
-            return [{name: cells[row] for name, cells in document.items()} for row in first]
+def _from_split(document: Any, request: Request) -> Any:
+    """The records of a table in pandas' "split" orientation. Anything else stays."""
+    if isinstance(document, dict):
+        names, rows = document.get("columns"), document.get("data")
+        if isinstance(names, list) and isinstance(rows, list):
+            fits = all(isinstance(row, list) and len(row) == len(names) for row in rows)
+            if fits and not (request.key or "").startswith("data"):
+                return [dict(zip(map(str, names), row, strict=True)) for row in rows]
     return document
+
+
+def _is_two_way_table(document: Any) -> bool:
+    """Whether the document's entries are alike, so that they could be columns or rows."""
+    if not isinstance(document, dict) or not document:
+        return False
+    first, *others = document.values()
+    if isinstance(first, dict):
+        return bool(first) and all(isinstance(x, dict) and x.keys() == first.keys() for x in others)
+    return all(
+        isinstance(x, list) and 0 < len(x) == len(first) and not isinstance(x[0], list | dict)
+        for x in document.values()
+    )
+
+
+def _has_columns_outside(table: dict[str, Any]) -> bool:
+    """pandas numbers its rows unless told otherwise, and then its columns too."""
+    first = next(iter(table.values()))
+    if not (isinstance(first, dict) and all(map(is_whole, first))):
+        return False
+    numbered = all(map(is_whole, table))
+    return not (numbered and len(first) < min(_FEWEST_ENTRIES, len(table)))
 
 
 class _Tables:

@@ -106,7 +106,10 @@ def _read(path: Path, request: Request) -> Matrix:
         path.stat()
         if reader is not _read_text and (request.header, request.decimal) != (None, None):
             raise ValueError("--header and --decimal apply to text files only")
-        return reader(path, replace(request, note=lambda text: request.note(f"{path}: {text}")))
+        matrix = reader(path, replace(request, note=lambda text: request.note(f"{path}: {text}")))
+        if request.transpose and not matrix.transposed:
+            return Matrix(matrix.values.T, f"{matrix.source}, transposed")
+        return matrix
     except (FileNotFoundError, PermissionError) as error:
         raise ValueError(f"{path}: {error.strerror}") from None
     except (ImportError, MemoryError) as error:

@@ -16,6 +16,7 @@ class Request:
     columns: str | None = None
     header: bool | None = None
     decimal: str | None = None
+    transpose: bool = False
 
     def chosen_columns(self, names: Sequence[str | None]) -> list[int] | None:
         """The positions that `--columns` lists: names, numbers from 1, or ranges such as 2-5."""

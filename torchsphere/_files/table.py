@@ -28,6 +28,7 @@ class Matrix(NamedTuple):
     values: Any
     source: str
     names: list[str] | None = None
+    transposed: bool = False  # whether the reader has seen to `--transpose` itself
 
 
 def describe(position: int, names: Sequence[str | None]) -> str:
