@@ -110,8 +110,8 @@ class Regularizer(nn.Module):
         self._lonely = self._lonely + 1 if n < 2 else 0
         if self._lonely >= _LONELY_CALLS:
             self._warn_once(
-                "call after call has one sample, so there is no pair to compare, and last_zeta "
-                "stands still. Use a larger batch, or for packed sequences pass the tokens as rows (n, d)"
+                "call after call has one sample, so there is no pair to compare. Use a larger "
+                "batch, or for packed sequences pass the tokens as rows (n, d)"
             )
 
     def _rows(self, z: Tensor, mask: Tensor | None) -> Pooled:

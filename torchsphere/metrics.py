@@ -21,7 +21,7 @@ from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
 from ._core.data.rows import Rows
-from ._core.data.survey import require_finite, survey
+from ._core.data.survey import require_finite
 from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
 from ._core.inference.swap.stream import KEYS, State, Stream
@@ -119,7 +119,7 @@ class StreamingSymmetryTest(Metric):
             check_block(stream.block, rows.d, "use a smaller block_size")
             fit_center(self._options.center, rows)
             if rows.n and self._options.shifts:
-                rows = _without_zeros(rows)
+                rows = stream.without_zeros(rows)
             else:
                 require_finite(rows)
             for piece in rows.pieces():
@@ -238,12 +238,3 @@ class StreamingSymmetryTest(Metric):
                 state_dict[prefix + name] = state_dict[prefix + name].to(device, copy=True)
             self._update_count = int(state_dict[prefix + "seen"] > 0)
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def _without_zeros(rows: Rows) -> Rows:
-    """About any center but the origin, zero rows would form a cluster."""
-    found = survey(rows)
-    if not found.zeros[0] or found.discrete:
-        return rows
-    warn(f"left out {found.zeros[0]:,} zero rows of {rows.n:,}, which would distort the result")
-    return rows.only((~found.zero[0]).nonzero().T)

@@ -255,3 +255,14 @@ def test_each_data_set_of_a_batch_loses_its_own_zero_rows():
     expected = [ts.isotropy(rows[rows.any(1)]).effective_dimension for rows in x]
     torch.testing.assert_close(found.effective_dimension, torch.stack(expected))
     assert said.count("left out") == 2
+
+
+def test_a_stream_keeps_zero_rows_only_while_there_are_no_others():
+    x = torch.randn(80, 4) + 1
+    metric, clean = (StreamingSymmetryTest(16, center="differences", generator=0) for _ in "ab")
+    for row in 0 * x:
+        metric.update(row)
+    assert metric.compute()["pvalue"] == 1
+    assert "left out 80 zero rows" in heard(lambda: metric.update(x))[1]
+    clean.update(x)
+    assert metric.compute() == clean.compute()

@@ -165,7 +165,7 @@ class Watch:
         reading.result = result
 
     def _streamed_enough(self) -> bool:
-        """About a center a stream leaves out zero rows, which after a collapse are all of them."""
+        """About a center a stream leaves out zero rows, which in a collapse are nearly all."""
         assert self._stream is not None
         seen = max(self._ranks.gather(int(self._stream.seen)))
         return seen >= Options.of(**self._settings.options).least_rows

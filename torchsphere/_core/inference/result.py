@@ -157,9 +157,8 @@ class SymmetryResult:
         if self.first_look:
             lines.append(f"A first look was enough: {self.rests_on}.")
         elif self._charged is not None:
-            lines.append(
-                f"A first look was not enough{' for all' * bool(self.pvalue.ndim)}, so this rests on {self.rests_on}."
-            )
+            for_all = " for all" * bool(self.pvalue.ndim)
+            lines.append(f"A first look was not enough{for_all}, so this rests on {self.rests_on}.")
         elif 0 < self.n_tested < self.n - self._zeros:
             lines.append(f"To bound the time, {self.n_tested:,} random rows were tested.")
         if self._zeros:

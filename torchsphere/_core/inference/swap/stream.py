@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.checks import warn
 from ...base.distributed import Ranks
 from ...base.limits import MAX_ROWS
 from ...base.numerics import wide_dtype, widen
@@ -88,6 +89,7 @@ class Stream:
         self.capacity = -(-options.fold_size // self.block) * self.block * self._rows_each
         self.seen, self._settled = 0 if state is None else int(state.seen), None
         self._witness = Witness()
+        self._only_zeros = state is not None and not (state.pending.any() or state.sigma.any())
         self.state = state or self._start(0, torch.float32, torch.device("cpu"))
         if state is not None and state.sigma.all():
             self._settled = KernelBank.of(options.kernel, state.sigma, state.wide)
@@ -99,6 +101,27 @@ class Stream:
         return State(
             torch.zeros((), dtype=torch.int64, device=device), pending, sigma, sigma > 0, fold
         )
+
+    def without_zeros(self, rows: Rows) -> Rows:
+        """Check a batch. About any center but the origin, its zero rows would form a cluster.
+
+        They stay as long as there have been no others, so that a collapse is not hidden.
+        """
+        found = survey(rows)
+        zeros = 0 if found.discrete else found.zeros[0]
+        if zeros == rows.n and (self._only_zeros or not self.seen):
+            self._only_zeros = True
+            return rows
+        earlier = self.seen * self._only_zeros
+        if earlier:  # start again, without them
+            self.seen, self._settled, self._witness = 0, None, Witness()
+        self._only_zeros = False
+        if left_out := zeros + earlier:
+            warn(
+                f"left out {left_out:,} zero rows of {rows.n + earlier:,}, which would distort "
+                "the result"
+            )
+        return rows.only((~found.zero[0]).nonzero().T if zeros else None)
 
     def push(self, x: Tensor) -> None:
         """Take in rows `(n, d)`. The first show the dimension, the type and the device."""
@@ -135,7 +158,7 @@ class Stream:
         if n < 2:
             raise ValueError(
                 f"the stream needs at least {self.options.least_rows} rows, got {max(seen)}: "
-                "call update first" + ", with rows that are not zero" * self.options.shifts
+                "call update first" + ". Zero rows do not count" * self.options.shifts
             )
         d, *others = {d for d in dims if d}
         if others:
