@@ -87,7 +87,7 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     with torch.no_grad(), full_precision(rows.device):
         for sets, part in tidy_sets(rows, found):
             scored = torch.stack([score_sets(part), score_sets(part, seeds.branch(sets[0]))])
-            both[:, sets] = scored.to(rows.dtype)
+            both[:, torch.tensor(sets, device=rows.device)] = scored.to(rows.dtype)
             last = part if sets[-1] == rows.m - 1 else last
         long, others = without_long_rows(rows, found, both[0])
     own, spherical = both.mT.reshape(2, len(SCORES), *rows.batch)

@@ -157,5 +157,5 @@ def test_the_test_s_printout_tells_models_apart(options, ceiling):
         float(scores.effective_dimension), rel=0.2 if options else 0.02
     )
     assert options or f"at its ceiling: mean cosine {scores.mean_cosine:.3f}" in str(result)
-    assert any("dimension" in text.get_text() for text in ts.plots.plot_parts(result).texts)
+    assert any("directions fill" in text.get_text() for text in ts.plots.plot_parts(result).texts)
     assert "ceiling" not in str(ts.symmetry_test(torch.randn(600, 48), **options))

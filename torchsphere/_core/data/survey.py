@@ -60,7 +60,8 @@ class Survey:
     def of_sets(self, which: list[int]) -> "Survey":
         """That of some of the data sets."""
         zeros, copies = ([counts[i] for i in which] for counts in (self.zeros, self.copies))
-        logs, copy, sums = self.log_lengths[which], self.copy[which], self.sums[which]
+        index = torch.tensor(which, device=self.copy.device)
+        logs, copy, sums = self.log_lengths[index], self.copy[index], self.sums[index]
         return Survey(logs, copy, zeros, copies, self.mirrored, sums)
 
     def is_discrete(self, i: int) -> bool:
