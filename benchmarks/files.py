@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Task, header, peak_mib, row, seconds
-from torchsphere._files.load import load
-from torchsphere._files.request import Request
+from torchsphere._cli.files.load import load
+from torchsphere._cli.files.request import Request
 
 ROWS, D = 40_000, 384
 

@@ -19,10 +19,10 @@ from torch import Tensor
 import torchsphere as ts
 from benchmarks import pretrained
 from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
-from torchsphere import _explain
 from torchsphere._core.inference import cost
 from torchsphere._core.inference.options import Options
 from torchsphere._core.inference.route import Size, choose_route
+from torchsphere._diagnosing import explain as _explain
 
 B = 999
 

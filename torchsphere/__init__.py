@@ -7,6 +7,10 @@ They load on first use, so that the command line can answer `--help` without imp
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from ._compat.pickles import install_old_modules as _install_old_modules
+
+_install_old_modules()
+
 __version__ = "0.2.0"
 
 __all__ = [
@@ -35,48 +39,48 @@ __all__ = [
 _HOMES = {
     "Comparison": "._core.diagnosis.comparison",
     "Explanation": "._core.diagnosis.explanation",
-    "Isotropy": "._isotropy",
-    "PowerResult": "._power",
-    "SphericalAsymmetry": "._asymmetry",
-    "SphericalLoss": "._loss",
-    "SphericalRegularization": "._regularization",
+    "Isotropy": "._diagnosing.isotropy",
+    "PowerResult": "._hypothesis_tests.power",
+    "SphericalAsymmetry": "._measuring.asymmetry",
+    "SphericalLoss": "._training.loss",
+    "SphericalRegularization": "._training.layer",
     "SymmetryResult": "._core.inference.result",
     "SymmetryWarning": "._core.base.checks",
-    "as_rows": "._as_rows",
-    "collect": "._collect",
-    "compare": "._compare",
-    "explain": "._explain",
+    "as_rows": "._models.as_rows",
+    "collect": "._models.collect",
+    "compare": "._diagnosing.compare",
+    "explain": "._diagnosing.explain",
     "gaussian_test": "._gaussian_test",
-    "gaussian_zeta": "._gaussian",
-    "isotropy": "._isotropy",
-    "power": "._power",
-    "symmetry_test": "._testing",
-    "whitening": "._whitening",
-    "zeta": "._zeta",
+    "gaussian_zeta": "._measuring.gaussian_zeta",
+    "isotropy": "._diagnosing.isotropy",
+    "power": "._hypothesis_tests.power",
+    "symmetry_test": "._hypothesis_tests.symmetry",
+    "whitening": "._diagnosing.whitening",
+    "zeta": "._measuring.zeta",
 }
 
 if TYPE_CHECKING:
     from . import callbacks as callbacks
     from . import metrics as metrics
     from . import plots as plots
-    from ._as_rows import as_rows
-    from ._asymmetry import SphericalAsymmetry
-    from ._collect import collect
-    from ._compare import compare
     from ._core.base.checks import SymmetryWarning
     from ._core.diagnosis.comparison import Comparison
     from ._core.diagnosis.explanation import Explanation
     from ._core.inference.result import SymmetryResult
-    from ._explain import explain
-    from ._gaussian import gaussian_zeta
+    from ._diagnosing.compare import compare
+    from ._diagnosing.explain import explain
+    from ._diagnosing.isotropy import Isotropy, isotropy
+    from ._diagnosing.whitening import whitening
     from ._gaussian_test import gaussian_test
-    from ._isotropy import Isotropy, isotropy
-    from ._loss import SphericalLoss
-    from ._power import PowerResult, power
-    from ._regularization import SphericalRegularization
-    from ._testing import symmetry_test
-    from ._whitening import whitening
-    from ._zeta import zeta
+    from ._hypothesis_tests.power import PowerResult, power
+    from ._hypothesis_tests.symmetry import symmetry_test
+    from ._measuring.asymmetry import SphericalAsymmetry
+    from ._measuring.gaussian_zeta import gaussian_zeta
+    from ._measuring.zeta import zeta
+    from ._models.as_rows import as_rows
+    from ._models.collect import collect
+    from ._training.layer import SphericalRegularization
+    from ._training.loss import SphericalLoss
 else:
 
     def __getattr__(name: str) -> object:

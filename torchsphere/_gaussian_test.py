@@ -6,7 +6,7 @@ from ._core.data.arrays import Data
 from ._core.inference.options import FOLD_SIZE, Gaussian, Options
 from ._core.inference.result import SymmetryResult
 from ._core.kernel.kernels import KernelLike
-from ._testing import run_on
+from ._hypothesis_tests.symmetry import run_on
 
 
 def gaussian_test(

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
+from ._compat.pickles import options_of
 from ._core.base.checks import check_count, warn
 from ._core.base.distributed import Ranks, check_group
 from ._core.base.limits import check_block
@@ -24,11 +25,10 @@ from ._core.data.rows import Rows
 from ._core.data.survey import require_finite
 from ._core.inference.options import FOLD_SIZE, Options
 from ._core.inference.result import SymmetryResult
-from ._core.inference.swap.stream import KEYS, State, Stream
+from ._core.inference.stream import KEYS, State, Stream
 from ._core.kernel.bandwidth import BandwidthsLike
 from ._core.kernel.kernels import KernelLike
 from ._core.kernel.symmetries import SymmetryLike
-from ._core.old_names import options_of
 
 __all__ = ["StreamingSymmetryTest"]
 

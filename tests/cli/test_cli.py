@@ -92,7 +92,7 @@ def test_explain_and_plot(run, file, tmp_path):
 
 
 def test_a_thinned_explanation_names_rows_of_the_file(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchsphere._cli.test._CLOSER_LOOK_ROWS", 300)
+    monkeypatch.setattr("torchsphere._cli.testing._CLOSER_LOOK_ROWS", 300)
     x = torch.randn(1000, 8)
     x[800:] = 0.1 * x[800:] + 1
     np.save(tmp_path / "x.npy", x.numpy())

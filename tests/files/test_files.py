@@ -14,9 +14,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsphere._files.load import load
-from torchsphere._files.request import Request
-from torchsphere._files.text import parse_text
+from torchsphere._cli.files.load import load
+from torchsphere._cli.files.request import Request
+from torchsphere._cli.files.text import parse_text
 
 X = np.random.default_rng(0).normal(size=(12, 3)).round(4) * [1, 100, 1e-3]
 FRAME = pd.DataFrame(X, columns=["größe", "b b", "c"])

@@ -191,7 +191,7 @@ def test_hugging_face_datasets(tmp_path):
 def test_large_tables_are_read_alike_by_pyarrow_and_numpy(monkeypatch):
     frame = pd.DataFrame(WIDE / 3).add_prefix("f").assign(text=METADATA["text"])
     for cells in (100, 10**9):
-        monkeypatch.setattr("torchsphere._files.strict._WORTH_AN_IMPORT", cells)
+        monkeypatch.setattr("torchsphere._cli.files.strict._WORTH_AN_IMPORT", cells)
         np.testing.assert_array_equal(parse(frame.to_csv())[0], WIDE / 3)
         with pytest.raises(ValueError, match="line 22, column 2.*blank"):
             parse(frame.assign(f0=frame["f0"].where(frame.index != 20)).to_csv())

@@ -19,8 +19,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsphere as ts
-from torchsphere._files.json_records import parse_json
-from torchsphere._files.request import Request
+from torchsphere._cli.files.json_records import parse_json
+from torchsphere._cli.files.request import Request
 
 from .test_files import FUZZ, PIECES, parse, read
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsphere as ts
-from torchsphere._cli import test as command
+from torchsphere._cli import testing as command
 from torchsphere._cli.main import main
 from torchsphere._core.inference import engine, route
 from torchsphere._core.inference.options import Options
@@ -169,8 +169,8 @@ def test_a_pool_of_directions_keeps_the_level_and_the_z_scores(monkeypatch):
 def test_explain_in_blocks_agrees_with_all_pairs(monkeypatch):
     x = stretched(3000, 8, by=2) + 0.3
     whole = ts.explain(x)
-    monkeypatch.setattr("torchsphere._explain._ALL_PAIRS", 0)
-    monkeypatch.setattr("torchsphere._explain._BLOCK", 700)
+    monkeypatch.setattr("torchsphere._diagnosing.explain._ALL_PAIRS", 0)
+    monkeypatch.setattr("torchsphere._diagnosing.explain._BLOCK", 700)
     found = ts.explain(x)
     assert ((found.parts - whole.parts).abs() < ERRORS * found.noise).all()
     assert torch.stack([found.row_scores, whole.row_scores]).corrcoef()[0, 1] > 0.9

@@ -10,8 +10,8 @@ import torch
 from .._core.base.limits import check_shape
 from .._core.data.survey import survey
 from .._extras import require
-from .._files.load import Loaded, load
-from .._files.request import Request
+from .files.load import Loaded, load
+from .files.request import Request
 
 
 def check_picture_path(path: Path) -> None:

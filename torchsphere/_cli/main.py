@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from .. import __version__
 
+_COMMANDS = {"test": ".testing", "compare": ".comparing"}
 _BAD_INPUT, _INTERRUPTED, _CLOSED = 2, 130, 141
 
 
@@ -156,7 +157,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from .._core.base.checks import SymmetryWarning
 
-        run = importlib.import_module(f".{args.command}", __package__).run
+        run = importlib.import_module(_COMMANDS[args.command], __package__).run
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", SymmetryWarning)

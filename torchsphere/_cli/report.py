@@ -9,7 +9,7 @@ from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation
 from .._core.diagnosis.scores import SCORES
 from .._core.inference.result import SymmetryResult
-from .._isotropy import Isotropy
+from .._diagnosing.isotropy import Isotropy
 
 _FORMAT = 1
 _AXES_SHOWN, _ROWS_SHOWN = 3, 10

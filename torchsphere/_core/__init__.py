@@ -9,7 +9,3 @@
 
 Nothing here imports from outside `_core`.
 """
-
-from .old_names import install
-
-install()

@@ -9,7 +9,7 @@ from .._core.base.checks import check_count, check_positive
 from .._core.base.pickling import plain, public
 from .._models.attachment import Attachment
 from .._models.modules import submodules, unwrapped
-from .._regularizer import Regularizer
+from .._training.base import Regularizer
 
 _FORMAT = 1
 

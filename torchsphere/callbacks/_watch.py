@@ -21,9 +21,9 @@ from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, score_sets, tidy_sets,
 from .._core.inference.options import Gaussian, Options
 from .._core.inference.preparation import fit_options
 from .._core.inference.result import SymmetryResult
-from .._explain import explain
+from .._diagnosing.explain import explain
 from .._gaussian_test import gaussian_test
-from .._testing import symmetry_test
+from .._hypothesis_tests.symmetry import symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 

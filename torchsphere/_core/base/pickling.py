@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from ..old_names import PUBLIC, RECORDS
+from ..._compat.pickles import PUBLIC, RECORDS
 
 C = TypeVar("C", bound=type)
 

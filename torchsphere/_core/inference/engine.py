@@ -20,7 +20,6 @@ from ..data.rows import Rows
 from ..data.sample import footprint
 from ..data.survey import require_finite, survey, without_zeros
 from ..kernel.harmonics import PARTS
-from .assembly import ResultBuffer
 from .copies import check_copies
 from .first_look import after_a_look, at_the_floor, is_decided
 from .options import Options
@@ -28,13 +27,14 @@ from .preparation import fit_options, observations
 from .pvalue import Outcome, Ranking
 from .radii import Lengths
 from .refit.bias import unbiased
-from .refit.test import NoShapeError, fit, fitted_test
+from .refit.fit import NoShapeError, fit, fitted_test
 from .result import SymmetryResult
-from .rotation.test import rotation_test
+from .result_buffer import ResultBuffer
+from .rotation.resamples import rotation_test
 from .route import Route, Size, choose_route
 from .sizes import sizes
 from .swap.fold import OMNIBUS_SIGNS, featured_parts
-from .swap.test import swap_test
+from .swap.resamples import swap_test
 from .warnings import warn_if_fitted, warn_of_cost, warn_of_options
 
 _METHODS = {"swap": swap_test, "rotation": rotation_test}

@@ -11,7 +11,7 @@ from ...gradient.estimators import paired
 from ...kernel.symmetries import gaussian_like, with_radii
 from ..pvalue import Estimate
 from ..route import Route
-from .test import model_of, rescaled
+from .fit import model_of, rescaled
 
 _DRAWS = 4  # their mean adds about an eighth to the null standard deviation
 _ROWS, _ROWS_PER_DIMENSION = 256, 4

@@ -1,0 +1,1 @@
+"""All that another version may break: private names of dependencies, and names in old pickles."""

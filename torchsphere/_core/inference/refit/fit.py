@@ -1,0 +1,112 @@
+"""Fit the rows, and rank them among refitted resamples."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...base.numerics import in_units_of, radii, widen
+from ...base.progress import Advance, share_of
+from ...base.seeds import Seeds
+from ...data.center import spatial_median
+from ...data.rows import Rows
+from ...data.sample import Sample
+from ...data.standardise import Model, in_span, resolution_of
+from ...kernel.bandwidth import MULTI, RULES
+from ...kernel.bank import choose_bank
+from ...kernel.symmetries import gaussian_like
+from ..options import Options
+from ..pvalue import FINER, Ranking, Statistic, joined, rank
+from ..route import ROWS_FOR_SKEW, Route, fewest_for_a_shape
+from ..swap.resamples import swap_test
+from .resamples import refit_test
+
+_FINER_KERNELS = ("skew", "corners", "clusters")
+
+
+class NoShapeError(ValueError):
+    """The rows are too few, or too alike, to fit a shape to."""
+
+
+def fitted_test(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple[Ranking, Tensor]:
+    """Rank the statistic among refitted resamples. Also return the residuals that were tested."""
+    options, model = route.options, model_of(route.options)
+    if route.method == "symmetrise":
+        ranking, residuals = _by_symmetrising(rows, model, route, seeds, advance)
+    else:
+        residuals = fit(rows, route.n, options, seeds, route.projection)
+        kernels = (*route.parts, *_FINER_KERNELS)
+        ranking = refit_test(residuals, model, kernels, route, rows.ranks, seeds, advance)
+    undrawn = (0, max(0, options.n_resamples - route.n_resamples))
+    null = torch.nn.functional.pad(ranking.null_distribution, undrawn, value=math.nan)
+    return ranking._replace(null_distribution=null), residuals
+
+
+def model_of(options: Options) -> Model:
+    """A symmetric law's mean is its spatial median, which keeps the level for all radii."""
+    return Model(options.estimates_center, options.elliptical)
+
+
+def _by_symmetrising(
+    rows: Rows, model: Model, route: Route, seeds: Seeds, advance: Advance
+) -> tuple[Ranking, Tensor]:
+    """Swap the directions of all rows, half of them negated, and refit a few rows for their skew.
+
+    The two see even and odd degrees, which are independent in large samples.
+    """
+    sample = Sample.of(rows, "median", seeds, shuffle=True)
+    sample = replace(sample, unit=True, alternate=True)
+    lengths = widen(torch.ones(rows.m, 1, device=rows.device))
+    bank, half = choose_bank(route.options.kernel, MULTI, lengths, rows.d), share_of(advance, 0.5)
+    even = swap_test(sample, bank, route, seeds.branch("even"), half)[1]
+
+    def join(odd: Statistic, null: Tensor) -> Ranking:
+        parts = even.parts | {FINER: even.parts[FINER].maximum(odd.zscore[:, 0])}
+        value, null = joined(even.statistic, odd.value[:, 0]), joined(even.null_distribution, null)
+        return rank(value, null, parts, stop_after=route.stop_after)
+
+    residuals = fit(rows, min(rows.n, ROWS_FOR_SKEW), route.options, seeds)
+    skew = replace(route, n_resamples=even.null_distribution.shape[-1])
+    return refit_test(residuals, model, ["skew"], skew, rows.ranks, seeds, half, join), residuals
+
+
+def fit(
+    rows: Rows, used: int, options: Options, seeds: Seeds, projection: int | None = None
+) -> Tensor:
+    """The residuals of `used` random observations, fitted as closely as the wide type allows."""
+    model = model_of(options)
+    known = None if model.center else options.center
+    sample = Sample.of(rows, known, seeds, shuffle=used < options.tested(rows.n))
+    x = sample.read(slice(0, used), widen)
+    if projection:
+        generator = seeds.generator("projection", x.device)
+        x = x @ gaussian_like(x[0, :1].T.expand(-1, projection), generator)
+    if model.center:  # by way of a row, so that constant columns become exactly zero
+        x = x - x[:, :1]
+        x = x - spatial_median(Rows.of(x))[:, None]
+    if model.shape:
+        x = in_span(x, resolution_of(rows.take(slice(0, min(rows.n, 64)))))
+        _check_span(rows, x, options)
+    x = model.residuals(rescaled(x, x.dtype), 1e-4, 300)
+    return rows.ranks.first(rescaled(x, rows.dtype))
+
+
+def rescaled(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return in_units_of(RULES["median"](radii(x), x.shape[-1]), x, dtype)
+
+
+def _check_span(rows: Rows, x: Tensor, options: Options) -> None:
+    n, rank = x.shape[1:]
+    dimensions = rows.d if rank >= n - 1 else rank  # so few rows cannot show their span
+    needed = fewest_for_a_shape(dimensions) * (1 + options.differences)
+    if rows.n < needed:
+        raise NoShapeError(
+            f"symmetry='elliptical' needs at least {needed:,} rows to fit a shape in "
+            f"{dimensions:,} dimensions, got {rows.n:,}: use more rows or fewer columns"
+        )
+    if rank < 2:
+        raise NoShapeError(
+            f"the rows span {rank} of their {rows.d} dimensions, and symmetry='elliptical' "
+            "needs 2: the embeddings have collapsed"
+        )

@@ -1,0 +1,1 @@
+"""How anisotropic embeddings are, why, and the linear remedy."""

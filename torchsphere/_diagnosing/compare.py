@@ -1,0 +1,153 @@
+"""Which of several samples is the more isotropic, and by how much."""
+
+import textwrap
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .._core.base.checks import silence, some, warn
+from .._core.base.limits import check_shape
+from .._core.base.precision import full_precision
+from .._core.base.progress import Advance, progress_bar, share_of
+from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.data.arrays import Data
+from .._core.data.rows import Rows
+from .._core.data.sample import permutations
+from .._core.data.survey import Survey, survey
+from .._core.diagnosis.comparison import COMPARED, Comparison
+from .._core.diagnosis.jackknife import Replicates, score_replicates, zeta_replicates
+from .._core.diagnosis.scores import score_sets, without_long_rows
+
+_GROUPS, _FEWEST_ROWS = 20, 8
+_MANY_COPIES = 0.1
+_HEAVY_TAIL = 1.8  # a row so many times the upper quartile of the lengths
+
+
+def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Comparison:
+    """Score models, checkpoints or layers side by side, with standard errors.
+
+    Each sample gets ζ, which is the analytic estimate at the median rule, and the four scores of
+    `isotropy`. The errors come from a jackknife over 20 groups of rows. Samples with as many rows
+    are grouped alike, so if row i is the same input in each, even small changes are clear.
+    Independent samples work too.
+
+    The time is linear in n beyond 4,096 rows, and a terminal shows the progress. Zero rows are left
+    out. Very long rows and many duplicates get a warning.
+
+    Args:
+        samples: rows `(n, d)` by name, as `collect` returns them. n and d may differ.
+        generator: what groups the rows.
+
+    Examples:
+        >>> x = torch.randn(500, 16) * torch.linspace(1, 3, 16)
+        >>> found = compare({"before": x, "after": x + 0.5})
+        >>> estimate, low, high = found.difference("mean_cosine", "after", "before")
+        >>> low > 0
+        True
+    """
+    if not isinstance(samples, Mapping) or not samples:
+        raise TypeError(
+            "samples must map one or more names to rows, as in {'before': x, 'after': y}"
+        )
+    given = {name: _checked(x, name) for name, x in samples.items()}
+    surveys, seeds = {name: survey(rows) for name, rows in given.items()}, Seeds.of(generator)
+    shuffled = {name: rows.only(_order(rows, surveys, name, seeds)) for name, rows in given.items()}
+    n, d = ([getattr(rows, size) for rows in shuffled.values()] for size in "nd")
+
+    found, spherical = [], []
+    with torch.no_grad(), progress_bar("comparing", True) as advance:
+        for rows in shuffled.values():
+            with full_precision(rows.device):
+                few = rows.only(torch.arange(min(n), device=rows.device)[None])
+                found.append(_replicates(rows, few, share_of(advance, 1 / len(given))))
+                drawn = score_sets(few, seeds.branch("spherical"))[0].cpu().double()
+            spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
+    estimates, deviations = (torch.stack(part, 1) for part in zip(*found, strict=True))
+    notes = _notes(given, surveys, estimates[1:].T)
+    if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
+        notes.append(
+            "Some lengths have a heavy tail, where IsoScore's intervals can be too narrow."
+        )
+    if len(set(n)) > 1:
+        notes.append(f"IsoScore and RankMe depend on n, so each is of {min(n):,} random rows.")
+
+    def named(values: Tensor) -> dict[str, Tensor]:
+        return dict(zip(COMPARED, values, strict=True))
+
+    return Comparison(
+        names=[*given],
+        scores=named(estimates),
+        standard_errors=named(deviations.norm(dim=-1)),
+        spherical=named(torch.stack(spherical, 1)),
+        n=n,
+        d=d,
+        _deviations=named(deviations),
+        _notes=tuple(textwrap.fill(note, 79) for note in notes),
+    )
+
+
+def _checked(x: Data, name: str) -> Rows:
+    rows = Rows.of(x, f"sample {name!r}")
+    check_shape(rows.shape, _FEWEST_ROWS, rows.names[0])
+    if rows.batch:
+        raise ValueError(
+            f"{rows.names[0]} must have shape (n, d), got {rows.shape}: see ts.as_rows"
+        )
+    return rows
+
+
+def _order(rows: Rows, surveys: Mapping[str, Survey], name: str, seeds: Seeds) -> Tensor:
+    """A random order that depends on n alone, less the rows that are zero in any sample of this n.
+
+    A sample that has collapsed to zero keeps its rows.
+    """
+    order, zero = permutations(1, rows.n, seeds, rows.device).long(), None
+    for other, found in surveys.items():
+        paired = found.zero.shape[1] == rows.n and (other == name or 2 * found.zeros[0] < rows.n)
+        if paired and found.zeros[0] and not found.discrete:
+            zero = found.zero.to(rows.device) | (False if zero is None else zero)
+    kept = order if zero is None else order[~zero.gather(1, order)][None]
+    return kept if kept.shape[1] >= _FEWEST_ROWS else order
+
+
+def _replicates(rows: Rows, few: Rows, advance: Advance) -> Replicates:
+    """All five scores on the host: the last two of the `few` rows that every sample has."""
+    groups = min(_GROUPS, few.n // 2)
+    zeta = zeta_replicates(rows, groups)
+    own = of_few = score_replicates(few, groups, advance)
+    if rows.n > few.n:
+        own = score_replicates(rows, groups, share_of(advance, 0))
+    joined = (torch.cat([z, a[:2], b[2:]]) for z, a, b in zip(zeta, own, of_few, strict=True))
+    return Replicates(*(part.cpu().double() for part in joined))
+
+
+def _heavy(found: Survey, d: int) -> bool:
+    """In few dimensions, even Gaussian rows can be that long."""
+    return bool(found.longer_than(_HEAVY_TAIL + 4 / d).any())
+
+
+def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey], scores: Tensor) -> list[str]:
+    """One warning for each kind of untidy rows, which the table repeats."""
+    zeros, copies, long = (list[str]() for _ in range(3))
+    for (name, rows), found, own in zip(given.items(), surveys.values(), scores, strict=True):
+        if found.zeros[0] and not found.discrete:
+            zeros.append(f"{found.zeros[0]:,} in {name}")
+        if found.copies[0] > _MANY_COPIES * rows.n:
+            copies.append(f"{found.copies[0]:,} in {name}")
+        with silence(), torch.no_grad():
+            if found.long.any() and rows.n > min(x.n for x in given.values()):
+                own = score_sets(rows.only((~found.zero[0]).nonzero().T))[0]
+            ruling, others = without_long_rows(rows, found, own.to(found.sums)[None])
+        if others is not None:
+            said = "" if long else "without them the effective dimension is "
+            long.append(f"{len(ruling):,} in {name} ({said}{float(others[1]):.1f})")
+    sentences = (
+        (zeros, "Zero rows were left out, also from the samples paired with theirs"),
+        (copies, "Duplicates are not independent rows, so the errors may be too small"),
+        (long, "Very long rows, like a language model's first tokens, rule the scores"),
+    )
+    notes = [f"{words}: {some(which, 4)}." for which, words in sentences if which]
+    for note in notes:
+        warn(note)
+    return notes

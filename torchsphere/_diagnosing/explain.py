@@ -1,0 +1,135 @@
+"""Why is it not spherical?"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._core.base.checks import silence
+from .._core.base.limits import MAX_EXPLAINED_ROWS
+from .._core.base.numerics import in_units_of
+from .._core.base.precision import full_precision
+from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.base.workspace import fitting
+from .._core.data.arrays import Data
+from .._core.data.center import CenterLike
+from .._core.data.rows import Rows
+from .._core.data.sample import Sample, permutations
+from .._core.data.survey import Survey, first_of, survey, without_zeros
+from .._core.diagnosis.decomposition import Split, split
+from .._core.diagnosis.evidence import gather_evidence
+from .._core.diagnosis.explanation import Explanation
+from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without_long_rows
+from .._core.inference.options import Options
+from .._core.inference.preparation import fit_options, observations
+from .._core.inference.route import Size, choose_route
+from .._core.kernel.bandwidth import Bandwidth, BandwidthLike
+from .._core.kernel.bank import KernelBank
+from .._core.kernel.kernels import KernelLike
+
+_ALL_PAIRS, _BLOCK = 8192, 2048
+_FEWEST_DISTINCT = 20  # with fewer, the copies are the law
+
+
+def explain(
+    x: Data,
+    *,
+    center: CenterLike = None,
+    bandwidth: BandwidthLike = "median",
+    kernel: KernelLike = "gaussian",
+    generator: GeneratorLike = 0,
+) -> Explanation:
+    """Split ζ into its causes, and find the directions and the rows behind them.
+
+    The parts are the spherical harmonics of degree 1, of degree 2, and of all higher degrees. A
+    strong cause also shows in the later parts, so mend the first clear one and look again. Which
+    parts stand out is decided by the default `symmetry_test`, allowing for what was fitted away.
+    The findings name duplicate, zero and very long rows, and advise only what they have tried.
+
+    Args:
+        x: `(..., n, d)`. Beyond 8,192 rows, each is compared with about 2,048 random others.
+        center: as for `symmetry_test`.
+        bandwidth, kernel: as for `zeta`. A narrower kernel gives finer structure more weight.
+        generator: what pairs the rows for `center="differences"`, and seeds the test.
+
+    Examples:
+        >>> x = torch.randn(500, 4) * torch.tensor([1.0, 1.0, 3.0, 1.0])
+        >>> int(explain(x).axes[0].argmax())
+        2
+    """
+    options = Options.of(center=center, bandwidth=Bandwidth.of(bandwidth), kernel=kernel)
+    rows, seeds = Rows.of(x), Seeds.of(generator)
+    options = fit_options(options, rows)
+    if len(options.bandwidth) > 1:
+        raise ValueError(
+            f"explain takes one bandwidth for each data set, got {len(options.bandwidth)}"
+        )
+    if rows.n > MAX_EXPLAINED_ROWS:
+        raise ValueError(
+            f"explain has a limit of {MAX_EXPLAINED_ROWS:,} rows, got {rows.n:,}: use a sample"
+        )
+    found = survey(rows)
+    kept = without_zeros(rows, found, options.least_rows) if options.shifts else None
+    with torch.no_grad(), full_precision(rows.device):
+        sample, bank, z = _observe(rows.only(kept), options, seeds)
+        whole, block = _split(z, bank, options, seeds)
+        flags, ordinary = _untidy(rows, found)
+        judged = whole
+        if ordinary is not None:
+            with silence():
+                _, other_bank, z = _observe(rows.only(ordinary), options, seeds)
+            some = _blocks(z.shape[1], _BLOCK, seeds, z.device)[0]
+            judged = _split(z[:, some], other_bank, options, seeds)[0]
+        zscores = torch.where(judged.noise > 0, judged.scores.mean(1) / judged.noise, 0)
+        evidence = gather_evidence(z, zscores, options, block, "long" in flags, seeds)
+
+    def shaped(x: Tensor) -> Tensor:
+        x = x.reshape((*rows.batch, *x.shape[1:]))
+        return x.to(rows.dtype) if x.is_floating_point() else x
+
+    parts, scores = whole.scores.mean(1), sample.by_row(whole.scores.sum(-1))
+    directions = (whole.offset_direction, whole.axes, whole.spread)
+    fields = (parts.sum(-1), parts, whole.noise, *directions, scores, bank.unit)
+    explanation = Explanation(*map(shaped, fields), _evidence={})
+    explanation = explanation if kept is None else explanation._among(kept, rows.n)
+    return replace(explanation, _evidence={k: shaped(v) for k, v in (evidence | flags).items()})
+
+
+def _observe(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, KernelBank, Tensor]:
+    """The observations in units of the bandwidth, and where they came from."""
+    sample, bank = observations(rows, choose_route(options, Size.of(rows)), seeds)
+    z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
+    return sample, bank, z
+
+
+def _split(z: Tensor, bank: KernelBank, options: Options, seeds: Seeds) -> tuple[Split, int]:
+    """The parts, and how many rows were compared with each other."""
+    blocks = _blocks(z.shape[1], _ALL_PAIRS, seeds, z.device)
+    step = fitting(z.shape[1] * len(blocks[0]), z.device)
+    chunks = zip(z.split(step), bank.wide[:, 0].split(step), strict=True)
+    splits = [split(z, options.kernel, wide if wide.any() else None, blocks) for z, wide in chunks]
+    return Split(*map(torch.cat, zip(*splits, strict=True))), len(blocks[0])
+
+
+def _blocks(n: int, most: int, seeds: Seeds, device: torch.device) -> tuple[Tensor, ...]:
+    """The numbers of the rows that are compared with each other: all, up to `most`."""
+    if n <= most:
+        return (torch.arange(n, device=device),)
+    return permutations(1, n, seeds.branch("blocks"), device)[0].long().tensor_split(n // _BLOCK)
+
+
+def _untidy(rows: Rows, found: Survey) -> tuple[dict[str, Tensor], Tensor | None]:
+    """Evidence on odd rows, and the rows to judge by if those are not all."""
+    flags, ordinary = {"zero": found.zero, "duplicate": found.copy}, ~(found.zero | found.copy)
+    count = int(ordinary.sum(1).min())
+    if count < _FEWEST_DISTINCT:
+        flags = {"duplicate": found.copy, "few_distinct": found.copy.any(1)}
+        count = rows.n
+    if rows.m == 1 and rows.n >= FEWEST_ROWS and found.long.any():
+        with silence():  # the findings say it
+            ((_, tidy),) = tidy_sets(rows, found)
+            others = without_long_rows(rows, found, own := score_sets(tidy))[1]
+        if others is not None:
+            flags |= {"long": found.long, "dimension": own[:, 1]}
+            flags["dimension_without_long"] = others[None, 1]
+    return flags, first_of(ordinary, count) if count < rows.n else None

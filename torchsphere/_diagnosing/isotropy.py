@@ -1,0 +1,99 @@
+"""How far from spherical, in the scores that people know."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.base.checks import some
+from .._core.base.limits import check_shape
+from .._core.base.pickling import public
+from .._core.base.precision import full_precision
+from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.data.arrays import Data
+from .._core.data.rows import Rows
+from .._core.data.survey import survey
+from .._core.diagnosis.scores import (
+    FEWEST_ROWS,
+    SCORES,
+    TITLES,
+    score_sets,
+    tidy_sets,
+    without_long_rows,
+)
+
+
+@public()
+@dataclass(frozen=True, repr=False, eq=False)
+class Isotropy:
+    """The result of `isotropy`, for data sets of shape `(...)`. Print it for a table.
+
+    Attributes:
+        mean_cosine: the mean cosine between two rows, about the origin (Ethayarajh 2019).
+        effective_dimension: (tr Σ)² / tr Σ² of the law, from 1 to d. Unlike the next two, it does
+            not shrink with the number of rows, and holds for n < d.
+        isoscore: IsoScore, from 0 to 1 (Rudman et al. 2022).
+        rankme: RankMe, from 1 to min(n, d) (Garrido et al. 2023).
+        spherical: the same four for spherical rows with this n, d and radii.
+        long_rows: the numbers of a few very long rows, if they rule the scores of one data set.
+        without_long_rows: then, the scores of the other rows.
+        n: the number of rows scored, on which IsoScore and RankMe depend.
+    """
+
+    mean_cosine: Tensor
+    effective_dimension: Tensor
+    isoscore: Tensor
+    rankme: Tensor
+    spherical: "Isotropy | None" = None
+    n: int | None = None
+    long_rows: tuple[int, ...] = ()
+    without_long_rows: "Isotropy | None" = None
+
+    def __repr__(self) -> str:
+        columns = {"these rows": self, "if spherical": self.spherical}
+        columns["no long rows"] = self.without_long_rows
+        shown = {title: one for title, one in columns.items() if one is not None}
+        batch = f", as means of {self.isoscore.numel():,} data sets" if self.isoscore.ndim else ""
+        lines = [f"Isotropy{batch}", " " * 18 + "".join(f"{title:>14}" for title in shown)]
+        for name, title, digits in zip(SCORES, TITLES, (3, 1, 3, 1), strict=True):
+            values = (float(getattr(one, name).mean()) for one in shown.values())
+            lines.append(f"{title:<20}" + "  ".join(f"{value:z12.{digits}f}" for value in values))
+        if self.long_rows:
+            lines.append(f"{len(self.long_rows):,} very long rows: {some(self.long_rows)}.")
+        return "\n  ".join(lines)
+
+
+def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
+    """Score how evenly the rows fill their space, beside what spherical rows would score.
+
+    A p-value says whether the rows are spherical, and these say how far off they are. They see an
+    offset and unequal spread only. The time is linear in n. Zero rows are left out, and a few very
+    long rows that rule the scores are named, each with a warning.
+
+    Args:
+        x: `(..., n, d)`, with at least 4 rows.
+        generator: what draws the spherical rows.
+
+    Examples:
+        >>> x = torch.randn(2000, 64) * (torch.arange(64) < 16)
+        >>> round(float(isotropy(x).effective_dimension))
+        16
+    """
+    rows, seeds = Rows.of(x), Seeds.of(generator)
+    check_shape(rows.shape, FEWEST_ROWS, rows.names[0])
+    found, last = survey(rows), rows
+    both = torch.empty(2, rows.m, len(SCORES), dtype=rows.dtype, device=rows.device)
+    with torch.no_grad(), full_precision(rows.device):
+        for sets, part in tidy_sets(rows, found):
+            scored = torch.stack([score_sets(part), score_sets(part, seeds.branch(sets[0]))])
+            both[:, torch.tensor(sets, device=rows.device)] = scored.to(rows.dtype)
+            last = part if sets[-1] == rows.m - 1 else last
+        long, others = without_long_rows(rows, found, both[0])
+    own, spherical = both.mT.reshape(2, len(SCORES), *rows.batch)
+    rest = None if others is None else _of(others.to(rows.dtype), n=last.n - len(long))
+    return _of(own, spherical=_of(spherical), n=last.n, long_rows=long, without_long_rows=rest)
+
+
+def _of(scores: Tensor, **others: Any) -> Isotropy:
+    return Isotropy(**dict(zip(SCORES, scores, strict=True)), **others)

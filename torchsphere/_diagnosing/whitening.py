@@ -1,0 +1,89 @@
+"""The linear remedy."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from .._core.base.checks import check_count, check_option, check_positive
+from .._core.base.limits import check_shape
+from .._core.base.precision import full_precision
+from .._core.data.arrays import Data
+from .._core.data.rows import Rows
+from .._core.data.survey import survey
+from .._core.diagnosis.covariance import spectrum
+from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without_long_rows
+from .._models.scalar_module import INITIALISED
+
+BASES = ("principal", "original")
+
+
+def whitening(
+    x: Data,
+    *,
+    strength: float = 1.0,
+    basis: str = "principal",
+    drop: int = 0,
+    shrinkage: float | Literal["auto"] = "auto",
+) -> nn.Linear:
+    """A frozen layer that centers rows like these, and evens out their spread, wholly or in part.
+
+    At full strength each principal component has a variance of about 1 on new rows. That often
+    costs a tuned encoder some quality, where `strength=0.25, basis="original"` gains some.
+
+    A direction in which no row varies gives 0, unless `strength` is 0. One that is almost constant,
+    as LayerNorm leaves one, is magnified no further than half precision can bear. Zero rows are
+    left out of the fit, with a warning.
+
+    To ask what is left after whitening, test `x` with `symmetry="elliptical", center="median"`.
+    The layer's own sampling error would show in any other test of its outputs.
+
+    Args:
+        x: `(n, d)`.
+        strength: from 0 to 1. Each principal component is divided by its deviation to this power,
+            so 0 only centers.
+        basis: "principal" gives the d − `drop` components, widest first, which suits truncation.
+            "original" turns them back into the d coordinates (ZCA), which suits one-bit codes.
+        drop: how many of the widest directions to leave out.
+        shrinkage: how far to move the variances toward their mean, from 0 to 1. "auto" measures
+            them on held-out rows, which is stable for any n.
+
+    Examples:
+        >>> x = torch.randn(4000, 8) * torch.arange(1, 9) + 5
+        >>> layer = whitening(x[:2000], drop=1)
+        >>> layer(x[2000:]).std(0).round()
+        tensor([1., 1., 1., 1., 1., 1., 1.])
+    """
+    rows = Rows.of(x)
+    check_shape(rows.shape)
+    if rows.batch:
+        raise ValueError(f"whitening takes one data set of shape (n, d), got {rows.shape}")
+    if check_count("drop", drop, 0) >= rows.d:
+        raise ValueError(f"drop must leave a direction, so be below d = {rows.d}, got {drop}")
+    if (strength := check_positive("strength", strength, zero=True)) > 1:
+        raise ValueError(f"strength must be from 0 to 1, got {strength}")
+    check_option("basis", basis, BASES)
+    share = None
+    if isinstance(shrinkage, str):
+        check_option("shrinkage", shrinkage, ("auto",), "a number from 0 to 1")
+    elif (share := check_positive("shrinkage", shrinkage, zero=True)) > 1:
+        raise ValueError(f"shrinkage must be from 0 to 1, got {shrinkage}")
+    found = survey(rows)
+    ((_, tidy),) = tidy_sets(rows, found)
+
+    with torch.inference_mode(False), torch.no_grad(), full_precision(rows.device):
+        if found.long.any() and tidy.n >= FEWEST_ROWS:
+            without_long_rows(rows, found, score_sets(tidy))
+        mean, axes, deviations = spectrum(tidy, share)
+        gains = deviations.pow(-strength).nan_to_num(posinf=0)
+        weight = (axes * gains[:, None])[drop:]
+        weight = axes[drop:].T @ weight if basis == "original" else weight
+        return _frozen(weight.to(rows.dtype).contiguous(), (-weight @ mean).to(rows.dtype))
+
+
+def _frozen(weight: Tensor, bias: Tensor) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], len(weight), device="meta")  # draws no random numbers
+    layer.weight, layer.bias = (nn.Parameter(x, requires_grad=False) for x in (weight, bias))
+    for part in (layer, layer.weight, layer.bias):  # or transformers would initialise them anew
+        setattr(part, INITIALISED, True)
+    return layer

@@ -1,0 +1,1 @@
+"""The tests of symmetry and of N(0, I), and their power."""

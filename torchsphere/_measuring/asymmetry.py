@@ -1,0 +1,160 @@
+"""The measure as a module, with a bandwidth that can be learned."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._core.base.checks import check_count, check_option, warn
+from .._core.base.limits import check_shape
+from .._core.base.numerics import widen
+from .._core.base.pickling import plain, public
+from .._core.base.precision import full_precision
+from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.data.arrays import Data
+from .._core.data.center import CenterLike, fit_center, parse_center
+from .._core.data.rows import Rows
+from .._core.data.sample import Sample
+from .._core.data.survey import require_finite
+from .._core.gradient.estimators import ESTIMATORS
+from .._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
+from .._core.inference.result import SymmetryResult
+from .._core.kernel.bandwidth import Bandwidth
+from .._core.kernel.kernels import KernelLike, parse_kernel
+from .._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
+from .._hypothesis_tests.symmetry import symmetry_test
+from .._models.scalar_module import ScalarModule
+from .zeta import zeta
+
+
+@public()
+class SphericalAsymmetry(ScalarModule):
+    """ζ̂ₙ at the bandwidth σ = `multiplier` × the chosen rule.
+
+    Gradients are those of ζ̂ₙ itself, and minimising it alone collapses embeddings toward zero.
+    To train an encoder, use `SphericalLoss`.
+
+    Args:
+        bandwidth: "median", "paper" or a number.
+        learnable: make the multiplier a parameter, not a buffer. State dicts load either way.
+        kernel, estimator, symmetry: as for `zeta`.
+
+    Examples:
+        >>> measure = SphericalAsymmetry(learnable=True)
+        >>> measure(torch.randn(100, 8)).backward()
+        >>> measure.log_multiplier.grad.shape
+        torch.Size([])
+    """
+
+    __jit_unused_properties__ = ("multiplier",)
+
+    log_multiplier: Tensor
+
+    def __init__(
+        self,
+        bandwidth: float | str = "median",
+        *,
+        learnable: bool = False,
+        kernel: KernelLike = "gaussian",
+        estimator: str = "paired",
+        symmetry: SymmetryLike = "spherical",
+    ) -> None:
+        super().__init__()
+        rule = Bandwidth.of(bandwidth).base
+        if isinstance(rule, Tensor) and rule.numel() != 1:
+            raise ValueError(f"the module takes one bandwidth, got shape {tuple(rule.shape)}")
+        parse_kernel(kernel)
+        group = parse_symmetry(symmetry)
+        if check_option("estimator", estimator, ESTIMATORS) == "analytic":
+            require_spherical(group, None, "estimator='analytic'")
+        self.bandwidth = float(rule.detach()) if isinstance(rule, Tensor) else rule
+        self.kernel, self.estimator, self.symmetry = map(plain, (kernel, estimator, symmetry))
+        self._fitted_on: tuple[float, ...] | None = None
+        self._register("log_multiplier", learnable=learnable)
+
+    def _initial(self) -> dict[str, float]:
+        return {"log_multiplier": 0.0}
+
+    @property
+    def multiplier(self) -> Tensor:
+        """The positive factor on the rule's σ. It starts at 1."""
+        return widen(self.log_multiplier).exp()
+
+    @torch.jit.unused
+    def forward(
+        self, x: Data, *, augmented: Data | None = None, generator: GeneratorLike = None
+    ) -> Tensor:
+        """ζ̂ₙ of shape `(...)` for `x` of shape `(..., n, d)`."""
+        return zeta(
+            x,
+            bandwidth=Bandwidth(self.bandwidth, self.multiplier),
+            kernel=self.kernel,
+            estimator=self.estimator,
+            symmetry=self.symmetry,
+            augmented=augmented,
+            generator=generator,
+        )
+
+    def test(self, x: Data, **options: Any) -> SymmetryResult:
+        """`symmetry_test` with this module's bandwidth, kernel and symmetry.
+
+        The level is exact only if the bandwidth was not trained on these rows.
+        `symmetry_test(x, bandwidth="learned")` splits, fits and tests in one call.
+        """
+        own: dict[str, Any] = {
+            "bandwidth": Bandwidth(self.bandwidth, self.multiplier.detach()),
+            "kernel": self.kernel,
+            "symmetry": self.symmetry,
+        }
+        if self._fitted_on is not None and self._fitted_on == _fingerprint(Rows.of(x)):
+            warn(
+                "the bandwidth was fitted on these very rows, so the p-value is too small: test "
+                "other rows, or let symmetry_test(x, bandwidth='learned') split them"
+            )
+        return symmetry_test(x, **own | options)
+
+    def fit(
+        self,
+        x: Data,
+        *,
+        center: CenterLike = None,
+        steps: int = STEPS,
+        generator: GeneratorLike = 0,
+    ) -> Self:
+        """Train the multiplier by gradient ascent on ζ̂ over its standard deviation.
+
+        Args:
+            x: `(..., n, d)`, of which up to 1,024 random rows are used. Several data sets give the
+                geometric mean of their multipliers.
+            center: as for `symmetry_test`.
+            steps: the number of gradient steps.
+            generator: what picks and pairs the rows.
+        """
+        require_spherical(parse_symmetry(self.symmetry), None, "fit")
+        check_count("steps", steps, 0)
+        rows = Rows.of(x)
+        check_shape(rows.shape)
+        require_finite(rows)
+        point = fit_center(parse_center(center), rows)
+        sample = Sample.of(rows, point, Seeds.of(generator), shuffle=True)
+        check_shape((sample.n, rows.d), name="x, after pairing,")
+        with torch.no_grad(), full_precision(rows.device):
+            used = sample.read(slice(0, FIT_ROWS), torch.clone)
+            sigma = fit_bandwidth(used, rows.dtype, parse_kernel(self.kernel), steps)
+            rule = Bandwidth(self.bandwidth)(sample.radii(), rows.d)
+            self.log_multiplier.copy_((sigma.log() - rule.log()).mean())
+        self._fitted_on = _fingerprint(rows)
+        return self
+
+    def extra_repr(self) -> str:
+        shown = "" if self.log_multiplier.is_meta else f", multiplier={self.multiplier.item():.3g}"
+        return (
+            f"bandwidth={self.bandwidth!r}{shown}, "
+            f"learnable={isinstance(self.log_multiplier, nn.Parameter)}, kernel={self.kernel!r}, "
+            f"estimator={self.estimator!r}, symmetry={self.symmetry!r}"
+        )
+
+
+def _fingerprint(rows: Rows) -> tuple[float, ...]:
+    """Enough to recognise the same data when it comes again."""
+    return (*rows.shape, *(float(widen(piece).sum()) for piece in rows.sets(slice(1)).pieces()))

@@ -1,0 +1,1 @@
+"""The two regularizers: a term of the loss, and a layer."""

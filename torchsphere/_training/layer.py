@@ -1,0 +1,137 @@
+"""The regularizer as a layer, whose strength means the same in every model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from .._core.base.checks import check_positive
+from .._core.base.pickling import public
+from .._core.gradient.share import with_share
+from .._core.kernel.kernels import KernelLike
+from .._models.attachment import Attachment
+from .._models.outputs import Field
+from .base import Regularizer
+
+
+@public()
+class SphericalRegularization(Regularizer):
+    """Return the input, and add a push toward symmetry to its gradient, as a fixed share.
+
+        g  →  g + strength · ‖g‖ · h / ‖h‖
+
+    g is the gradient that arrives, and h that of `SphericalLoss`. Whatever scales the task's
+    gradient scales the push too, so one setting suits any width, loss, accumulation or
+    `GradScaler`. Use it beside a task's loss. For self-supervision, use `SphericalLoss`.
+
+    It does nothing in eval mode or without gradients, and adds no key to a state dict.
+
+    Args:
+        strength: the norm of the gradient that is added, over that of the one that arrives.
+        layout, pool, spread, block_size, kernel, distributed, equal_batches: as for
+            `SphericalLoss`. Each rank measures the share on its own rows.
+        radius: the length to hold rows to. By default the scale is left to the task.
+
+    Attributes:
+        last_zeta: ζ̂ from the latest training call, without gradient.
+
+    Examples:
+        >>> layer = SphericalRegularization(0.1)
+        >>> z, g = torch.rand(64, 8, requires_grad=True), torch.randn(64, 8)
+        >>> layer(z).backward(g)
+        >>> round(float((z.grad - g).norm() / g.norm()), 3)
+        0.1
+    """
+
+    __jit_unused_properties__ = ("strength",)
+
+    def __init__(
+        self,
+        strength: float = 0.1,
+        *,
+        layout: str | None = None,
+        pool: str = "random",
+        spread: float = 1.0,
+        radius: float | Literal["auto"] | None = None,
+        block_size: int | None = None,
+        kernel: KernelLike = "gaussian",
+        distributed: bool | dist.ProcessGroup = True,
+        equal_batches: bool = False,
+    ) -> None:
+        super().__init__(
+            spread, block_size, radius, "analytic", kernel, layout, pool, distributed, equal_batches
+        )
+        # A tensor, so that compiled code follows a schedule. On the host, where no cast reaches it.
+        self._in_force = torch.zeros((), dtype=torch.float64, device="cpu")
+        self.strength = strength
+
+    @property
+    def strength(self) -> float:
+        """The share in force, which a scheduler may change."""
+        return float(self._in_force)
+
+    @strength.setter
+    def strength(self, value: float) -> None:
+        self._set_own_weight(check_positive("strength", value, zero=True))
+
+    def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
+        """`z`, of shape `(n, d)`, `(views, n, d)` or the layout. `mask` is as for `as_rows`."""
+        if self.training and torch.is_grad_enabled():
+            return self._pushed(z, mask)
+        return z
+
+    def attach(
+        self,
+        model: nn.Module,
+        module: str,
+        *,
+        field: Field = None,
+        mask: str | Callable[[Mapping[str, Any]], Tensor | None] | None = None,
+    ) -> Attachment:
+        """Act on the output of a module of a model that you did not write, until `.remove()`.
+
+        It follows the model's train and eval modes, and leaves its state dict as it was.
+
+        Args:
+            model: the model that the training step calls.
+            module: a name as `named_modules` gives it, or "" for the model.
+            field: as for `collect`.
+            mask: the keyword of the model's call that marks the real positions, such as
+                "attention_mask", or a function of its keywords.
+        """
+        if mask is not None and self.layout is None:
+            raise ValueError("a mask needs a layout, as in SphericalRegularization(layout='ntd')")
+        return Attachment(self, model, module, field, mask)
+
+    @torch.jit.unused
+    def _pushed(self, z: Tensor, mask: Tensor | None) -> Tensor:
+        if isinstance(z, Tensor) and not z.requires_grad:
+            self._warn_once(
+                "the input of SphericalRegularization needs no gradient, so the layer does "
+                "nothing: put it after a module that is trained"
+            )
+            return z
+
+        def objective(z: Tensor) -> Tensor:
+            return self._evaluate(z, mask, z.new_zeros(()))
+
+        return with_share(self._checked(z), objective, self._in_force.float())
+
+    def _own_weight(self) -> float:
+        return self._configured
+
+    def _schedule(self, weight: float | None) -> None:
+        self._in_force.fill_(self._configured if weight is None else weight)
+        self._scheduled_to = weight
+
+    def _set_own_weight(self, weight: float) -> None:
+        self._configured = weight
+        self._schedule(None)
+
+    def extra_repr(self) -> str:
+        layout = "" if self.layout is None else f", layout={self.layout!r}, pool={self.pool!r}"
+        return (
+            f"strength={self.strength:.3g}, spread={self.spread:g}, radius={self.radius!r}{layout}"
+        )
