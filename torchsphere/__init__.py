@@ -50,7 +50,7 @@ _HOMES = {
     "collect": "._models.collect",
     "compare": "._diagnosing.compare",
     "explain": "._diagnosing.explain",
-    "gaussian_test": "._gaussian_test",
+    "gaussian_test": "._hypothesis_tests.symmetry",
     "gaussian_zeta": "._measuring.gaussian_zeta",
     "isotropy": "._diagnosing.isotropy",
     "power": "._hypothesis_tests.power",
@@ -71,9 +71,8 @@ if TYPE_CHECKING:
     from ._diagnosing.explain import explain
     from ._diagnosing.isotropy import Isotropy, isotropy
     from ._diagnosing.whitening import whitening
-    from ._gaussian_test import gaussian_test
     from ._hypothesis_tests.power import PowerResult, power
-    from ._hypothesis_tests.symmetry import symmetry_test
+    from ._hypothesis_tests.symmetry import gaussian_test, symmetry_test
     from ._measuring.asymmetry import SphericalAsymmetry
     from ._measuring.gaussian_zeta import gaussian_zeta
     from ._measuring.zeta import zeta

@@ -17,7 +17,7 @@ from ._compat.pickles import options_of
 from ._core.base.checks import check_count, warn
 from ._core.base.distributed import Ranks, check_group
 from ._core.base.limits import check_block
-from ._core.base.precision import full_precision
+from ._core.base.numerics import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ._core.base.checks import require
 from ._core.diagnosis.comparison import COMPARED, Comparison
 from ._core.diagnosis.explanation import PART_TITLES, Explanation
 from ._core.inference.result import SymmetryResult
-from ._extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import torch
 
+from .._core.base.checks import require
 from .._core.base.limits import check_shape
 from .._core.data.survey import survey
-from .._extras import require
 from .files.load import Loaded, load
 from .files.request import Request
 

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from .._core.base.checks import silence
 from .._core.base.limits import MAX_EXPLAINED_ROWS
-from .._core.base.numerics import in_units_of
-from .._core.base.precision import full_precision
+from .._core.base.numerics import full_precision, in_units_of
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.workspace import fitting
 from .._core.data.arrays import Data
@@ -23,8 +22,7 @@ from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without
 from .._core.inference.options import Options
 from .._core.inference.preparation import fit_options, observations
 from .._core.inference.route import Size, choose_route
-from .._core.kernel.bandwidth import Bandwidth, BandwidthLike
-from .._core.kernel.bank import KernelBank
+from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, KernelBank
 from .._core.kernel.kernels import KernelLike
 
 _ALL_PAIRS, _BLOCK = 8192, 2048

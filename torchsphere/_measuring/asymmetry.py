@@ -7,9 +7,8 @@ from torch import Tensor, nn
 
 from .._core.base.checks import check_count, check_option, warn
 from .._core.base.limits import check_shape
-from .._core.base.numerics import widen
+from .._core.base.numerics import full_precision, widen
 from .._core.base.pickling import plain, public
-from .._core.base.precision import full_precision
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data
 from .._core.data.center import CenterLike, fit_center, parse_center

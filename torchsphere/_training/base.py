@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from .._core.base.checks import check_count, check_option, check_positive, warn
 from .._core.base.distributed import Ranks, check_group
 from .._core.base.limits import check_shape
+from .._core.base.numerics import full_precision
 from .._core.base.pickling import plain
-from .._core.base.precision import full_precision
 from .._core.data.arrays import as_tensor
 from .._core.data.layout import POOLS, Pooled, check_layout, likely_layouts, pool_positions
 from .._core.gradient.batch import Batch

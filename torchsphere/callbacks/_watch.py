@@ -14,16 +14,22 @@ from .._core.base.limits import MAX_NUMBER
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
 from .._core.data.survey import survey
-from .._core.diagnosis.collapse import effective_rank, radius_spread
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
-from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, score_sets, tidy_sets, without_long_rows
+from .._core.diagnosis.scores import (
+    FEWEST_ROWS,
+    SCORES,
+    effective_rank,
+    radius_spread,
+    score_sets,
+    tidy_sets,
+    without_long_rows,
+)
 from .._core.inference.options import Gaussian, Options
 from .._core.inference.preparation import fit_options
 from .._core.inference.result import SymmetryResult
 from .._diagnosing.explain import explain
-from .._gaussian_test import gaussian_test
-from .._hypothesis_tests.symmetry import symmetry_test
+from .._hypothesis_tests.symmetry import gaussian_test, symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 

@@ -2,12 +2,14 @@
 
 import contextlib
 import contextvars
+import importlib
 import inspect
 import math
 import operator
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from .limits import MAX_ROWS
@@ -89,3 +91,15 @@ def check_probability(name: str, value: Any) -> float:
     if check_positive(name, value) >= 1:
         raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
     return float(value)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import `module`, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {package}: run `pip install {package}`, "
+            f"or `pip install '.[{extra}]'` in a checkout of torchsphere"
+        ) from error

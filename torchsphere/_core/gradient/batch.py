@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.linearised import linearised
-from ..base.numerics import widen
+from ..base.numerics import linearised, widen
 from .pair_sum import Pairs
 
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.linearised import linearised
-from ..base.numerics import norm, widen
+from ..base.numerics import linearised, norm, widen
 from ..kernel.interpolation import FEW_NODES, chebyshev_total
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles

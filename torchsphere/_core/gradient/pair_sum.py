@@ -12,8 +12,7 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.linearised import linearised
-from ..base.numerics import widen
+from ..base.numerics import linearised, widen
 from ..base.workspace import fitting, tile_rows
 from ..kernel.bands import zero_own_pairs
 from ..kernel.kernels import Kernel

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..base.checks import silence, warn
 from ..base.distributed import Ranks
 from ..base.limits import MAX_RESULT_NUMBERS, check_block
-from ..base.precision import full_precision
+from ..base.numerics import full_precision
 from ..base.progress import Advance, ignore, progress_bar, share_of
 from ..base.seeds import Seeds
 from ..base.workspace import fitting

@@ -11,8 +11,7 @@ from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..gradient.learned_bandwidth import fit_bandwidth
-from ..kernel.bandwidth import fit_bandwidths, follow_data, is_wide
-from ..kernel.bank import KernelBank, choose_bank
+from ..kernel.bandwidth import KernelBank, choose_bank, fit_bandwidths, follow_data, is_wide
 from .options import Options
 from .route import Route
 from .warnings import warn_if_blind

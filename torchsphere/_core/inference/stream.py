@@ -17,8 +17,7 @@ from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..data.survey import survey
-from ..kernel.bandwidth import fit_bandwidths, follow_data
-from ..kernel.bank import KernelBank
+from ..kernel.bandwidth import KernelBank, fit_bandwidths, follow_data
 from ..kernel.harmonics import PARTS, Moments
 from .copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from .duplicate_sketch import Witness, judge

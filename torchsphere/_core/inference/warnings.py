@@ -8,8 +8,7 @@ from torch import Tensor
 from ..base.checks import warn
 from ..data.own_moments import Fitted
 from ..data.rows import Rows
-from ..kernel.bandwidth import median_radius
-from ..kernel.bank import KernelBank
+from ..kernel.bandwidth import KernelBank, median_radius
 from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
 from . import cost

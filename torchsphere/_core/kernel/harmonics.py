@@ -16,8 +16,7 @@ from ..base.distributed import Ranks
 from ..base.numerics import norm, widen
 from ..base.workspace import panel_rows
 from .bands import zero_own_pairs
-from .products import inner_products
-from .tiles import products
+from .tiles import inner_products, products
 
 
 class Moments(NamedTuple):

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..base.linearised import linearised
-from ..base.numerics import constants
+from ..base.numerics import constants, linearised
 
 FEW_NODES = 24
 

@@ -13,8 +13,7 @@ from ...data.center import spatial_median
 from ...data.rows import Rows
 from ...data.sample import Sample
 from ...data.standardise import Model, in_span, resolution_of
-from ...kernel.bandwidth import MULTI, RULES
-from ...kernel.bank import choose_bank
+from ...kernel.bandwidth import MULTI, RULES, choose_bank
 from ...kernel.symmetries import gaussian_like
 from ..options import Options
 from ..pvalue import FINER, Ranking, Statistic, joined, rank

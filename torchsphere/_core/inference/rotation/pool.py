@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...base.numerics import norm, unit_rows
 from ...base.workspace import fitting
-from ...kernel.bank import KernelBank
+from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS
 from ...kernel.symmetries import gaussian_like
 

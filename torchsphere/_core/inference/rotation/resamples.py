@@ -12,7 +12,7 @@ from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
 from ...base.workspace import fitting, panel_rows
 from ...data.sample import Sample
-from ...kernel.bank import KernelBank
+from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS, Part
 from ...kernel.interpolation import Grid
 from ...kernel.quadrature import Angles

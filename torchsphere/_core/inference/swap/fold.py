@@ -1,13 +1,14 @@
 """The fold: all that the swap test needs of the pairs, added into a few small tensors.
 
-Swapping a row with its twin negates that row and column of G, and that entry of ℓ. Rows swap in
-`groups`, so only the sums over groups matter. All pairs, blocks, streams and ranks differ only in
-what they add.
+Swapping a row with its twin negates that row and column of G, and that entry of ℓ. If rows i, i + b,
+i + 2b, … always swap together, the swaps still form a group, so the test stays exact, and only sums
+over such rows matter. All pairs, blocks, streams and ranks differ only in what they add.
 """
 
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,15 +18,71 @@ from ...base.numerics import unit_rows, wide_dtype
 from ...base.progress import Advance
 from ...base.workspace import fitting
 from ...data.sample import Chunk
-from ...kernel.bank import KernelBank
+from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS, Moments
 from ...kernel.tiles import count_tiles, tiles
 from .. import u_statistic
 from ..route import Route
-from .groups import Grouping, add_wrapped
 
 OMNIBUS_SIGNS = 64
 _MOST_MOMENT_DIMENSIONS = 512  # the groups' second moments then take 64 MiB
+
+
+class Grouping(NamedTuple):
+    """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
+
+    Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
+    """
+
+    submatrices: int
+    side: int
+
+    @classmethod
+    def of(cls, n: int, block: int, signs: int) -> "Grouping":
+        """About `signs` signs, for `n` rows in blocks of `block`."""
+        side = min(block, signs)
+        return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
+
+    def coarser(self, signs: int) -> "Grouping":
+        """The grouping that wraps this one again, down to about `signs` signs."""
+        side = min(self.side, signs)
+        return Grouping(min(self.submatrices, -(-signs // side)), side)
+
+    @property
+    def signs(self) -> int:
+        return self.submatrices * self.side
+
+    def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
+        """Rows `(..., blocks, n, d)` as `(..., a, b, submatrices, side, d)`, padded with zeros."""
+        x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
+        return x.transpose(-4, -3)
+
+    def total(self, x: Tensor, axes: int) -> Tensor:
+        """Add up the sums of a finer grouping, `(..., submatrices)` and then `axes` sides."""
+        for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
+            if x.shape[dim] != period:
+                x = _wrapped(x, dim, period, 0).sum(dim - 1)
+        return x
+
+
+def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
+    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
+    for dim, offset in enumerate(offsets, -len(offsets)):
+        period, size = target.shape[dim], tile.shape[dim]
+        if offset % period + size > period:
+            tile = _wrapped(tile, dim, period, offset).sum(dim - 1)
+        elif size < period:
+            target = target.narrow(dim, offset % period, size)
+    target.add_(tile, alpha=copies)
+
+
+def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
+    """Split a dimension into turns and places in a turn. `x` starts at place `offset`."""
+    before = offset % period
+    after = -(before + x.shape[dim]) % period
+    if before or after:
+        x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
+    return torch.unflatten(x, dim, (-1, period))
 
 
 @dataclass(frozen=True)
