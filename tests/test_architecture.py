@@ -1,13 +1,12 @@
 """Imports point one way."""
 
 import ast
-import dataclasses
 import graphlib
 import importlib.util
 import re
 
 import torchsphere as ts
-from torchsphere._core.inference.options import Options
+from torchsphere._core.inference.options import DEFAULTS
 
 from .processes import ROOT, python
 
@@ -49,10 +48,9 @@ def test_the_packages_of_the_core_import_downward():
 
 
 def test_public_signatures_have_the_defaults_of_the_options():
-    defaults = {f.name: f.metadata["default"] for f in dataclasses.fields(Options) if f.metadata}
-    assert Options.among(ts.symmetry_test.__kwdefaults__) == defaults
-    stream = Options.among(ts.metrics.StreamingSymmetryTest.__init__.__kwdefaults__)
-    assert stream.items() <= defaults.items()
+    assert DEFAULTS.items() <= ts.symmetry_test.__kwdefaults__.items()
+    for call in (ts.gaussian_test, ts.metrics.StreamingSymmetryTest.__init__):
+        assert all(DEFAULTS.get(name, x) == x for name, x in call.__kwdefaults__.items())
 
 
 def test_the_functions_load_neither_lightning_nor_matplotlib():

@@ -18,6 +18,7 @@ from ._core.base.checks import check_count, warn
 from ._core.base.distributed import Ranks, check_group
 from ._core.base.limits import check_block
 from ._core.base.numerics import full_precision
+from ._core.base.pickling import plain
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
@@ -85,7 +86,18 @@ class StreamingSymmetryTest(Metric):
     ) -> None:
         # Folds are joined by `result`, which also copes with a rank that saw no rows.
         super().__init__(sync_on_compute=False, compute_with_cache=False)
-        self._given = Options.among(locals())
+        options = {
+            "statistic": statistic,
+            "symmetry": symmetry,
+            "center": center,
+            "bandwidth": bandwidth,
+            "kernel": kernel,
+            "n_resamples": n_resamples,
+            "block_size": block_size,
+            "fold_size": fold_size,
+            "compile": compile,
+        }
+        self._given = {name: plain(value) for name, value in options.items()}
         self._options = Options.of(method="swap", **self._given)
         if self._options.learned or self._options.estimates_center or self._options.elliptical:
             raise ValueError(

@@ -15,12 +15,13 @@ from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.diagnosis.explanation import RESCALED, first_bandwidth
 from .._core.diagnosis.scores import FEWEST_ROWS
+from .._core.inference.engine import run_test
 from .._core.inference.options import Gaussian, Options
 from .._core.inference.result import SymmetryResult
 from .._diagnosing.explain import explain
 from .._diagnosing.isotropy import isotropy
 from .._diagnosing.whitening import whitening
-from .._hypothesis_tests.symmetry import run_on, symmetry_test
+from .._hypothesis_tests.symmetry import symmetry_test
 from ..plots import plot_report
 from .inputs import check_picture_path, read
 from .report import as_json, verdict_in_words
@@ -34,7 +35,7 @@ _SWEEP = [2 ** (step / 2) for step in range(-5, 4)]
 def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     """Check every option before the work starts, and print the result before drawing it."""
     options, gaussian = _test_options(args), _gaussian(args)
-    Options.of(gaussian, **options)
+    Options.of(gaussian=gaussian, **options)
     check_probability("--alpha", args.alpha)
     if args.explain and args.symmetry not in ("spherical", "elliptical"):
         raise ValueError("--explain splits spherical asymmetry: drop it, or drop --symmetry")
@@ -52,7 +53,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
     rows, args.tested = read(args.files, args, note)
     in_file = sum(shard.shape[1] for shard in rows.shards)
-    result = run_on(rows, None, generator=seed, progress=True, gaussian=gaussian, **options)
+    result = run_test(rows, options | {"gaussian": gaussian}, generator=seed, progress=True)
 
     def show(section: object) -> None:
         if not args.json:

@@ -19,8 +19,9 @@ from .._core.diagnosis.decomposition import Split, split
 from .._core.diagnosis.evidence import gather_evidence
 from .._core.diagnosis.explanation import Explanation
 from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without_long_rows
+from .._core.inference.inputs import fit_options
 from .._core.inference.options import Options
-from .._core.inference.preparation import fit_options, observations
+from .._core.inference.preparation import observations
 from .._core.inference.route import Size, choose_route
 from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, KernelBank
 from .._core.kernel.kernels import KernelLike

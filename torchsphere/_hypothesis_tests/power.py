@@ -17,10 +17,10 @@ from .._core.base.workspace import fitting
 from .._core.data.arrays import Data, as_tensor
 from .._core.data.rows import Rows
 from .._core.data.survey import require_finite
+from .._core.inference.engine import run_test
 from .._core.inference.options import Options
 from .._core.inference.route import Size, choose_route
 from .._core.inference.warnings import warn_if_long
-from .symmetry import run_on
 
 Sampler: TypeAlias = Callable[[int, torch.Generator], Data]
 _Draw: TypeAlias = Callable[[int, int, torch.Generator], Tensor]
@@ -99,6 +99,7 @@ def power(
     check_count("the number of sample sizes", len(sizes))
     check_count("repetitions", repetitions)
     check_probability("alpha", alpha)
+    others = {name: options.pop(name) for name in ("augmented", "distributed") if name in options}
     seeds = Seeds.of(generator)
     device = torch.get_default_device() if callable(source) else _CPU
     draw = _sampling(source) if callable(source) else _subsampling(source, max(sizes))
@@ -106,7 +107,7 @@ def power(
     check_block(max(sizes), d := probe.d, "use a smaller n")
     # The tests share the budget for refits, unless the level needs all their resamples.
     simulated = repetitions * len(sizes) if alpha >= _COARSE_LEVEL else 1
-    asked, one = Options.of(**Options.among(options)), Size.of(probe)
+    asked, one = Options.of(**options), Size.of(probe)
     enough = (size for size in sizes if size >= asked.least_rows)
     routes = (choose_route(asked, one._replace(n=size), simulated=simulated) for size in enough)
     flops = repetitions * sum(route.flops for route in routes) / one.speed
@@ -119,7 +120,7 @@ def power(
             for start in range(0, repetitions, step):
                 count, branch = min(step, repetitions - start), seeds.branch(size, start)
                 x = draw(count, size, branch.generator("data", device))
-                result = run_on(x, simulated, generator=branch.root, **options)
+                result = run_test(x, options, generator=branch.root, simulated=simulated, **others)
                 rejected += int((result.pvalue <= alpha).sum())
                 advance(count * size / (repetitions * sum(sizes)))
             rates.append(rejected / repetitions)

@@ -1,16 +1,11 @@
-"""The hypothesis test."""
+"""The test of symmetry, and the test that latents are N(0, σ²I)."""
 
-from typing import Any
-
-import torch
-
-from .._core.base.distributed import Group, Ranks
-from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.base.distributed import Group
+from .._core.base.seeds import GeneratorLike
 from .._core.data.arrays import Data
 from .._core.data.center import CenterLike
-from .._core.data.rows import Rows
 from .._core.inference.engine import run_test
-from .._core.inference.options import FOLD_SIZE, Gaussian, Options
+from .._core.inference.options import FOLD_SIZE, Gaussian
 from .._core.inference.result import SymmetryResult
 from .._core.kernel.bandwidth import BandwidthsLike
 from .._core.kernel.kernels import KernelLike
@@ -81,29 +76,27 @@ def symmetry_test(
         >>> float(symmetry_test(x, generator=0).pvalue)
         0.001
     """
-    given = Options.among(locals())
-    return run_on(x, None, augmented, distributed, progress, generator, **given)
-
-
-def run_on(
-    x: Data,
-    simulated: int | None,
-    /,
-    augmented: Data | None = None,
-    distributed: Group = False,
-    progress: bool = False,
-    generator: GeneratorLike = None,
-    **given: Any,
-) -> SymmetryResult:
-    """`symmetry_test`, perhaps for some of so many `simulated` data sets."""
-    ranks = Ranks.of(distributed, x)
-    with ranks.together():
-        options = Options.of(**given)
-        rows = Rows.of(x)
-        twins = None if augmented is None else Rows.of(augmented, "augmented")
-        seeds = Seeds.of(generator)
-    with torch.no_grad():
-        return run_test(rows, twins, options, seeds, ranks, progress, simulated)
+    options = {
+        "statistic": statistic,
+        "method": method,
+        "symmetry": symmetry,
+        "center": center,
+        "bandwidth": bandwidth,
+        "kernel": kernel,
+        "n_resamples": n_resamples,
+        "block_size": block_size,
+        "fold_size": fold_size,
+        "stop_after": stop_after,
+        "compile": compile,
+    }
+    return run_test(
+        x,
+        options,
+        augmented=augmented,
+        distributed=distributed,
+        progress=progress,
+        generator=generator,
+    )
 
 
 def gaussian_test(
@@ -140,5 +133,14 @@ def gaussian_test(
         >>> float(gaussian_test(z, generator=0).pvalue)
         0.001
     """
-    given = Options.among(locals())
-    return run_on(x, None, None, distributed, progress, generator, gaussian=Gaussian(std), **given)
+    options = {
+        "center": center,
+        "method": method,
+        "kernel": kernel,
+        "n_resamples": n_resamples,
+        "block_size": block_size,
+        "fold_size": fold_size,
+        "compile": compile,
+        "gaussian": Gaussian(std),
+    }
+    return run_test(x, options, distributed=distributed, progress=progress, generator=generator)

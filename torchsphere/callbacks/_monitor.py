@@ -76,7 +76,24 @@ class SymmetryMonitor(Callback):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        arguments = {k: v for k, v in locals().items() if k not in ("self", "options")}
+        arguments = {
+            "key": key,
+            "module": module,
+            "extract": extract,
+            "field": field,
+            "layout": layout,
+            "mask": mask,
+            "pool": pool,
+            "name": name,
+            "stages": stages,
+            "max_samples": max_samples,
+            "whole_epoch": whole_epoch,
+            "explain": explain,
+            "plot": plot,
+            "gaussian": gaussian,
+            "std": std,
+            "seed": seed,
+        }
         self._arguments = {k: plain(v) for k, v in (arguments | options).items()}
         self.name = str(name)
         self._source = Source(key, module, extract, plain(field))

@@ -25,8 +25,8 @@ from .._core.diagnosis.scores import (
     tidy_sets,
     without_long_rows,
 )
+from .._core.inference.inputs import fit_options
 from .._core.inference.options import Gaussian, Options
-from .._core.inference.preparation import fit_options
 from .._core.inference.result import SymmetryResult
 from .._diagnosing.explain import explain
 from .._hypothesis_tests.symmetry import gaussian_test, symmetry_test
@@ -51,7 +51,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         parsed = Options.of(**self.options)
-        Options.of(self.gaussian, **self.shared)
+        Options.of(gaussian=self.gaussian, **self.shared)
         if self.whole_epoch:
             self.stream(0)
         if self.explain and parsed.symmetry.name not in ("spherical", "elliptical"):

@@ -10,7 +10,8 @@ from ..base.seeds import Seeds
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.survey import survey
-from ..inference.engine import run_route
+from ..inference.engine import run
+from ..inference.inputs import Inputs
 from ..inference.options import Options
 from ..inference.route import Size, choose_route
 from .remedies import CLEAR, not_elliptical, try_shifts, whitening_evens, zscore
@@ -38,7 +39,7 @@ def gather_evidence(
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
     plain = choose_route(Options.of(method="swap", block_size=block), Size.of(rows))
-    test = run_route(rows, None, plain, seeds)
+    test = run(Inputs(rows, None, plain.options, seeds), plain)
     offset, spread, axes, finer = test.causes().values()
     u = unit_rows(z)
     # Centering leaves the cosines a mean of −1/n, which passes for spread where d is large.

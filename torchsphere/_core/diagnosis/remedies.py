@@ -11,6 +11,7 @@ from ..data.rows import Rows
 from ..data.sample import permutations
 from ..gradient.estimators import analytic
 from ..inference.engine import retest
+from ..inference.inputs import Inputs
 from ..inference.options import Options
 from ..kernel.bandwidth import RULES
 from ..kernel.harmonics import PARTS
@@ -78,7 +79,7 @@ def not_elliptical(z: Tensor, seeds: Seeds, *, thorough: bool) -> Tensor:
     trials += [(z, order[: max(_ELLIPTICAL_ROWS, 3 * d)])] * thorough
     floor = 1.005 / (_ELLIPTICAL_RESAMPLES + 1)
     found = [
-        any(retest(Rows.of(x), None, options, seeds, i, some) < floor for x, some in trials)
+        any(retest(Inputs(Rows.of(x), None, options, seeds), i, some) < floor for x, some in trials)
         for i in range(len(z))
     ]
     return torch.tensor(found, device=z.device)

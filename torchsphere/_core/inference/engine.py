@@ -1,29 +1,30 @@
-"""A test from end to end: check, center, choose bandwidths, resample, a few data sets at a time."""
+"""A test from end to end, in four steps: validate, plan, run, check."""
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..base.checks import silence, warn
-from ..base.distributed import Ranks
-from ..base.limits import MAX_RESULT_NUMBERS, check_block
+from ..base.checks import silence
+from ..base.distributed import Group, Ranks
 from ..base.numerics import full_precision
 from ..base.progress import Advance, ignore, progress_bar, share_of
-from ..base.seeds import Seeds
+from ..base.seeds import GeneratorLike
 from ..base.workspace import fitting
+from ..data.arrays import Data
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import footprint
-from ..data.survey import require_finite, survey, without_zeros
+from ..data.survey import Survey, survey, without_zeros
 from ..kernel.harmonics import PARTS
+from . import first_look
 from .copies import check_copies
-from .first_look import after_a_look, at_the_floor, is_decided
-from .options import Options
-from .preparation import fit_options, observations
+from .inputs import Inputs, check_limits, validate
+from .preparation import observations
 from .pvalue import Outcome, Ranking
 from .radii import Lengths
 from .refit.bias import unbiased
@@ -40,121 +41,156 @@ from .warnings import warn_if_fitted, warn_of_cost, warn_of_options
 _METHODS = {"swap": swap_test, "rotation": rotation_test}
 
 
+class Plan(NamedTuple):
+    """What will be tested, and how.
+
+    Attributes:
+        inputs: the caller's, less any zero rows that would distort the test.
+        caveat: why the p-value is not exact, if the rows show a reason.
+    """
+
+    inputs: Inputs
+    route: Route
+    survey: Survey
+    zeros_left_out: int
+    caveat: str
+
+
 def run_test(
-    rows: Rows,
-    augmented: Rows | None,
-    options: Options,
-    seeds: Seeds,
-    ranks: Ranks,
-    progress: bool,
+    x: Data,
+    options: Mapping[str, Any],
+    *,
+    augmented: Data | None = None,
+    distributed: Group = False,
+    progress: bool = False,
+    generator: GeneratorLike = None,
     simulated: int | None = None,
 ) -> SymmetryResult:
-    """Test every data set of `rows`, or with several ranks the one that they hold together."""
-    seeds = _agree(options, seeds, augmented, ranks)
-    rows = rows.joined(ranks)
-    augmented = None if augmented is None else augmented.joined(ranks)
+    """Test every data set of `x`, or with several ranks the one that they hold together.
+
+    `options` are the keywords of `Options.of`. `simulated` is the number of data sets in a power
+    simulation that these belong to, which has warned of its cost already.
+    """
+    ranks = Ranks.of(distributed, x)
     progress = progress and ranks.rank == 0
-    with ranks.together():
-        options, twins = fit_options(options, rows), augmented is not None
-        route = choose_route(options, Size.of(rows), twins=twins, simulated=simulated)
-        _check(rows, augmented, route)
+    with torch.no_grad():
+        inputs = validate(x, augmented, options, generator, ranks)
+        plan = make_plan(inputs, simulated, progress)
+        with full_precision(inputs.rows.device):
+            result = run(plan.inputs, plan.route, progress=progress, warn_if_slow=not simulated)
+            return check(result, plan)
+
+
+def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
+    """Choose the route from the sizes alone, warn if it is slow, and then look at the rows."""
+    rows, options = inputs.rows, inputs.options
+    with rows.ranks.together():
+        route = _route_for(inputs, simulated)
+        check_limits(inputs, route)
         if not simulated:
             warn_of_cost(route.first_look or route, rows)
-        if augmented is not None:
-            require_finite(augmented)
-    found, given = survey(rows, options.center, progress=progress), rows.n
-    if any(found.zeros) and options.shifts:
-        kept = without_zeros(rows, found, options.least_rows)
-        if kept is not None:
-            rows, augmented = rows.only(kept), augmented and augmented.only(kept)
-            route = choose_route(options, Size.of(rows), twins=twins, simulated=simulated)
-            found = survey(rows, options.center)
+
+    surveyed = survey(rows, options.center, progress=progress)
+    # About any center but the origin, zero rows would form a cluster.
+    kept = without_zeros(rows, surveyed, options.least_rows) if options.shifts else None
+    if kept is not None:
+        inputs = inputs.only(kept)
+        route, surveyed = _route_for(inputs, simulated), survey(inputs.rows, options.center)
+
     warn_of_options(route, route.n)
-    fitted = warn_if_fitted(find_fitted(found.sums, rows.n, rows.d), options)
-
-    with full_precision(rows.device):
-        result = run_route(rows, augmented, route, seeds, progress, quiet=bool(simulated))
-        result = result._sized(functools.partial(sizes, rows, options, seeds.branch("sizes")))
-        again = functools.partial(retest, rows, augmented, options, seeds.branch("distinct"))
-        copied = check_copies(found, result.pvalue, again, seeds)
-    return replace(result, n=given, _zeros=given - rows.n)._doubted(fitted)._doubted(copied)
+    caveat = warn_if_fitted(find_fitted(surveyed.sums, inputs.rows.n, rows.d), options)
+    return Plan(inputs, route, surveyed, rows.n - inputs.rows.n, caveat)
 
 
-def retest(
-    rows: Rows, twins: Rows | None, options: Options, seeds: Seeds, which: int, index: Tensor
-) -> float:
-    """The p-value alone, for some rows of one data set, without any warning."""
-    one = slice(which, which + 1)
-    rows, twins = rows.sets(one).only(index[None]), twins and twins.sets(one).only(index[None])
-    route = choose_route(options.for_sets(one), Size.of(rows), twins=twins is not None)
-
-    def ranking_of(route: Route) -> Ranking:
-        if route.refits:
-            return fitted_test(rows, route, seeds, ignore)[0]
-        return _test(rows, twins, route, seeds, ignore).ranking
-
-    with silence():
-        with contextlib.suppress(NoShapeError):
-            if route.first_look and all(is_decided(ranking_of(route.first_look), rows.ranks)):
-                return 1 / (options.n_resamples + 1)
-        with contextlib.suppress(NoShapeError):
-            return float(rows.ranks.first(ranking_of(route).pvalue))
-    return 1.0
-
-
-def run_route(
-    rows: Rows,
-    augmented: Rows | None,
-    route: Route,
-    seeds: Seeds,
-    progress: bool = False,
-    quiet: bool = True,
+def run(
+    inputs: Inputs, route: Route, *, progress: bool = False, warn_if_slow: bool = False
 ) -> SymmetryResult:
-    """Take the first look if there is one, and the full test of the data sets that it leaves."""
+    """Take the route's first look if it has one, and fully test the data sets that are left."""
+    rows, look = inputs.rows, route.first_look
     buffer, decided = ResultBuffer(rows.shape, rows.ranks), [False] * rows.m
-    if (look := route.first_look) is not None:
-        with progress_bar("a first look", progress) as advance:
-            for which, part, twins in _steps(rows, augmented, look):
-                own, report = (
-                    seeds.branch("look").branch(which.start),
-                    share_of(advance, part.m / rows.m),
-                )
-                try:
-                    estimate, ranking = _test(part, twins, look.for_sets(which), own, report)
-                except ValueError:
-                    if not look.refits:
-                        raise
-                    continue  # so few rows may have no shape, where all of them have one
-                decided[which] = is_decided(ranking, rows.ranks)
-                if any(decided[which]):
-                    outcome = Outcome(estimate, at_the_floor(ranking, look))
-                    buffer.put(outcome, which.start, decided[which])
+    if look is not None:
+        decided = _take_first_look(inputs, look, buffer, progress)
         if all(decided):
             return buffer.result(look)
-        if not quiet:
+        if warn_if_slow:
             warn_of_cost(route, rows)
+
     with progress_bar("testing", progress) as advance:
-        for which, part, twins in _steps(rows, augmented, route):
+        for which, part in _chunks_of_sets(inputs, route):
             if all(decided[which]):
                 continue
-            own, report = seeds.branch(which.start), share_of(advance, part.m / rows.m)
-            estimate, ranking = _test(part, twins, route.for_sets(which), own, report)
-            ranking = after_a_look(ranking, route, own) if look else ranking
+            report = share_of(advance, part.rows.m / rows.m)
+            estimate, ranking = _test(part, route.for_sets(which), report)
+            if look is not None:
+                ranking = first_look.charge(ranking, route, part.seeds)
             buffer.put(Outcome(estimate, ranking), which.start, [not x for x in decided[which]])
     return buffer.result(route, sum(decided))
 
 
-def _steps(
-    rows: Rows, augmented: Rows | None, route: Route
-) -> Iterator[tuple[slice, Rows, Rows | None]]:
-    """As many data sets at a time as fit in a bounded working set."""
-    step = fitting(_held(rows, route), rows.device)
-    for start in range(0, rows.m, step):
+def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
+    """Add what the reader of a p-value must know: effect sizes, and any reason to doubt it."""
+    rows, _, options, seeds = plan.inputs
+    result = result._sized(functools.partial(sizes, rows, options, seeds.branch("sizes")))
+    again = functools.partial(retest, plan.inputs._replace(seeds=seeds.branch("distinct")))
+    about_copies = check_copies(plan.survey, result.pvalue, again, seeds)
+    result = replace(result, n=rows.n + plan.zeros_left_out, _zeros=plan.zeros_left_out)
+    return result._doubted(plan.caveat)._doubted(about_copies)
+
+
+def retest(inputs: Inputs, which: int, index: Tensor) -> float:
+    """The p-value alone, for some rows of one data set, without any warning."""
+    inputs = inputs.for_sets(slice(which, which + 1)).only(index[None])
+    route, ranks = _route_for(inputs), inputs.rows.ranks
+
+    def ranking_by(route: Route) -> Ranking:
+        if route.refits:
+            return fitted_test(inputs.rows, route, inputs.seeds, ignore)[0]
+        return _test(inputs, route, ignore).ranking
+
+    with silence(), contextlib.suppress(NoShapeError):
+        if route.first_look and all(first_look.is_decided(ranking_by(route.first_look), ranks)):
+            return 1 / (inputs.options.n_resamples + 1)
+    with silence(), contextlib.suppress(NoShapeError):
+        return float(ranks.first(ranking_by(route).pvalue))
+    return 1.0
+
+
+def _route_for(inputs: Inputs, simulated: int | None = None) -> Route:
+    twins = inputs.augmented is not None
+    return choose_route(inputs.options, Size.of(inputs.rows), twins=twins, simulated=simulated)
+
+
+def _take_first_look(
+    inputs: Inputs, look: Route, buffer: ResultBuffer, progress: bool
+) -> list[bool]:
+    """Store the outcomes of the data sets that the look decides, and say which those are."""
+    rows, decided = inputs.rows, [False] * inputs.rows.m
+    inputs = inputs._replace(seeds=inputs.seeds.branch("look"))
+    with progress_bar("a first look", progress) as advance:
+        for which, part in _chunks_of_sets(inputs, look):
+            report = share_of(advance, part.rows.m / rows.m)
+            try:
+                estimate, ranking = _test(part, look.for_sets(which), report)
+            except ValueError:
+                if look.refits:  # so few rows may have no shape, where all of them have one
+                    continue
+                raise
+            decided[which] = first_look.is_decided(ranking, rows.ranks)
+            if any(decided[which]):
+                outcome = Outcome(estimate, first_look.at_the_floor(ranking, look))
+                buffer.put(outcome, which.start, decided[which])
+    return decided
+
+
+def _chunks_of_sets(inputs: Inputs, route: Route) -> Iterator[tuple[slice, Inputs]]:
+    """As many data sets at a time as fit in a bounded working set, with seeds of their own."""
+    step = fitting(_numbers_held(inputs.rows, route), inputs.rows.device)
+    for start in range(0, inputs.rows.m, step):
         which = slice(start, start + step)
-        yield which, rows.sets(which), None if augmented is None else augmented.sets(which)
+        yield which, inputs.for_sets(which)._replace(seeds=inputs.seeds.branch(start))
 
 
-def _held(rows: Rows, route: Route) -> int:
+def _numbers_held(rows: Rows, route: Route) -> int:
     """About how many numbers the test of one data set holds at once."""
     options, block = route.options, route.block
     folded = min(block, options.fold_size) * min(rows.n, options.fold_size)
@@ -165,75 +201,28 @@ def _held(rows: Rows, route: Route) -> int:
     return max(footprint(block, rows), rows.n, kernels // 2, moments // 2, pool)
 
 
-def _test(rows: Rows, twins: Rows | None, route: Route, seeds: Seeds, advance: Advance) -> Outcome:
+def _test(inputs: Inputs, route: Route, advance: Advance) -> Outcome:
+    """Center the rows, choose the bandwidths, and run the route's method."""
     if route.refits:
-        return _refitted(rows, route, seeds, advance)
-    gaussian = route.options.gaussian
+        return _test_with_refits(inputs, route, advance)
+    rows, seeds, gaussian = inputs.rows, inputs.seeds, route.options.gaussian
     lengths = Lengths.of(rows, route.options.center) if gaussian else None
     sample, bank = observations(rows, route, seeds, lengths.by_rank() if lengths else None)
-    sample = replace(sample, augmented=twins)
+    sample = replace(sample, augmented=inputs.augmented)
     estimate, ranking = _METHODS[route.method](sample, bank, route, seeds, advance)
     if gaussian and lengths:
         ranking = lengths.join(ranking, gaussian.std, route.n_resamples, seeds)
     return Outcome(estimate, ranking)
 
 
-def _refitted(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> Outcome:
+def _test_with_refits(inputs: Inputs, route: Route, advance: Advance) -> Outcome:
     """The p-value from refits, and then ζ̂ about the fitted center, or of the whitened rows."""
     assert route.estimate is not None
+    rows, seeds = inputs.rows, inputs.seeds
     ranking, residuals = fitted_test(rows, route, seeds, advance)
     if route.options.elliptical:
-        if route.is_look:
+        if route.is_look:  # which has fitted only a projection of a few rows
             residuals = fit(rows, route.estimate.n, route.options, seeds)
         rows = Rows.of(residuals)
-    estimate = _test(rows, None, route.estimate, seeds, ignore)[0]
+    estimate = _test(inputs._replace(rows=rows), route.estimate, ignore).estimate
     return Outcome(unbiased(estimate, rows, route, seeds), ranking._replace(rank=rows.d))
-
-
-def _check(rows: Rows, augmented: Rows | None, route: Route) -> None:
-    """Check the route against the data's shape."""
-    options = route.options
-    options.check_twins(augmented)
-    if options.gaussian and len(rows.batch) > 1:
-        warn(
-            f"x has shape {rows.shape}, which counts as {rows.m:,} data sets of {rows.n:,} rows. "
-            "If these are latents (n, c, h, w), pass x.flatten(1), and if data sets, flatten those"
-        )
-    if augmented is not None and (augmented.shape, augmented.device) != (rows.shape, rows.device):
-        raise ValueError(
-            f"augmented must have the shape and device of x, {rows.shape} on {rows.device}, "
-            f"got {augmented.shape} on {augmented.device}"
-        )
-    check_block((route.estimate or route).block, rows.d, "pass block_size=512 (--block-size 512)")
-    if rows.m * options.n_resamples > MAX_RESULT_NUMBERS:
-        raise ValueError(
-            f"{rows.m:,} data sets with {options.n_resamples:,} resamples each is above the "
-            f"limit of {MAX_RESULT_NUMBERS:,} resamples in one result: "
-            "test fewer data sets in a call"
-        )
-
-
-def _agree(options: Options, seeds: Seeds, augmented: Rows | None, ranks: Ranks) -> Seeds:
-    """Require the same options on every rank, and adopt the first rank's seed.
-
-    Each block's twins come from its own stream of that seed, so how the ranks were seeded cannot
-    make two of them draw alike.
-    """
-    if ranks.size == 1:
-        return seeds
-
-    def comparable(value: Any) -> Any:
-        return value.tolist() if isinstance(value, Tensor) else value
-
-    own = vars(options) | {
-        "symmetry": options.symmetry.name,
-        "kernel": type(options.kernel).__name__,
-        "center": comparable(options.center),
-        "bandwidth": [(comparable(b.base), comparable(b.factor)) for b in options.bandwidth],
-        "augmented": augmented is not None,
-    }
-    peers = ranks.gather((own, seeds))
-    differing = [name for name in own if any(o[name] != own[name] for o, _ in peers)]
-    if differing:
-        raise ValueError(f"every rank must pass the same options, but {differing} differ")
-    return peers[0][1]

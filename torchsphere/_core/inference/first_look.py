@@ -28,11 +28,11 @@ def at_the_floor(ranking: Ranking, look: Route) -> Ranking:
     )
 
 
-def after_a_look(ranking: Ranking, route: Route, seeds: Seeds) -> Ranking:
+def charge(ranking: Ranking, route: Route, seeds: Seeds) -> Ranking:
     """Add the look's share of the level to the p-value.
 
-    With fewer resamples than the look had, a whole step of the p-value would be too dear. It is
-    then added with the chance that makes it as dear on average.
+    With fewer resamples than the look had, a whole step of the p-value would be too much. It is
+    then added with the probability that makes it the look's share on average.
     """
     assert route.first_look is not None
     pvalue, steps = ranking.pvalue, route.n_resamples + 1

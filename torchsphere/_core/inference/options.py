@@ -1,17 +1,15 @@
 """The options of a test, checked once and against each other."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..base.checks import check_count, check_flag, check_option, check_positive
 from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
-from ..base.pickling import plain
 from ..data.center import ESTIMATES, Center, parse_center
 from ..gradient.learned_bandwidth import FIT_ROWS
-from ..kernel.bandwidth import LEARNED, MULTI, Bandwidth, parse_bandwidths
+from ..kernel.bandwidth import LEARNED, Bandwidth, parse_bandwidths
 from ..kernel.kernels import Kernel, parse_kernel
 from ..kernel.symmetries import (
     ELLIPTICAL,
@@ -21,6 +19,19 @@ from ..kernel.symmetries import (
 )
 
 FOLD_SIZE = 512
+DEFAULTS: dict[str, Any] = {
+    "statistic": "auto",
+    "method": "auto",
+    "symmetry": "spherical",
+    "center": None,
+    "bandwidth": "multi",
+    "kernel": "gaussian",
+    "n_resamples": 999,
+    "block_size": None,
+    "fold_size": FOLD_SIZE,
+    "stop_after": None,
+    "compile": False,
+}
 
 
 class Gaussian(NamedTuple):
@@ -33,60 +44,53 @@ class Gaussian(NamedTuple):
         return f"N(0, {variance}I)" + " for some σ" * (self.std is None)
 
 
-def _option(default: object, parse: Callable[..., Any], *bounds: Any) -> Any:
-    """A field of `Options`: what it is if left out, and what checks and converts it."""
-    return field(metadata={"default": default, "parse": parse, "bounds": bounds})
-
-
-def _unnamed(parse: Callable[[Any], Any]) -> Callable[[str, Any], Any]:
-    return lambda name, value: parse(value)
-
-
-def _count_or_none(name: str, value: Any, least: int) -> int | None:
-    return None if value is None else check_count(name, value, least)
-
-
 @dataclass(frozen=True)
 class Options:
-    """What the caller asked for. A new option is a line here, and its name in public signatures."""
+    """What the caller asked for.
 
-    statistic: str = _option("auto", check_option, ("auto", "omnibus", "zeta"))
-    method: str = _option("auto", check_option, ("auto", "swap", "rotation"))
-    symmetry: Symmetry = _option("spherical", _unnamed(parse_hypothesis))
-    center: Center = _option(None, _unnamed(parse_center))
-    bandwidth: tuple[Bandwidth, ...] = _option("multi", _unnamed(parse_bandwidths))
-    kernel: Kernel = _option("gaussian", _unnamed(parse_kernel))
-    n_resamples: int = _option(999, check_count, 1, MAX_RESAMPLES)
-    block_size: int | None = _option(None, _count_or_none, 2)
-    fold_size: int = _option(FOLD_SIZE, check_count, 2, MAX_FOLD_SIZE)
-    stop_after: int | None = _option(None, _count_or_none, 1)
-    compile: bool = _option(False, check_flag)
-    gaussian: Gaussian | None = None  # only `gaussian_test` sets it
+    Attributes:
+        multi: whether the bandwidths are the default ones.
+        gaussian: the hypothesis of `gaussian_test`, if that is the test.
+    """
+
+    statistic: str
+    method: str
+    symmetry: Symmetry
+    center: Center
+    bandwidth: tuple[Bandwidth, ...]
+    kernel: Kernel
+    n_resamples: int
+    block_size: int | None
+    fold_size: int
+    stop_after: int | None
+    compile: bool
+    multi: bool
+    gaussian: Gaussian | None
 
     @classmethod
-    def of(cls, gaussian: Gaussian | None = None, **given: Any) -> "Options":
-        """Take the options as `symmetry_test` does."""
-        rules = {f.name: f.metadata for f in fields(cls) if f.metadata}
-        if unknown := sorted(given.keys() - rules):
-            raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(rules)}")
+    def of(cls, *, gaussian: Gaussian | None = None, **given: Any) -> "Options":
+        """Check and convert the options as `symmetry_test` takes them."""
+        if unknown := sorted(given.keys() - DEFAULTS):
+            raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(DEFAULTS)}")
         if gaussian is not None and gaussian.std is not None:
             gaussian = Gaussian(check_positive("std", gaussian.std))
+        given = DEFAULTS | given
+        block_size, stop_after = given["block_size"], given["stop_after"]
         return cls(
+            statistic=check_option("statistic", given["statistic"], ("auto", "omnibus", "zeta")),
+            method=check_option("method", given["method"], ("auto", "swap", "rotation")),
+            symmetry=parse_hypothesis(given["symmetry"]),
+            center=parse_center(given["center"]),
+            bandwidth=parse_bandwidths(given["bandwidth"]),
+            kernel=parse_kernel(given["kernel"]),
+            n_resamples=check_count("n_resamples", given["n_resamples"], 1, MAX_RESAMPLES),
+            block_size=None if block_size is None else check_count("block_size", block_size, 2),
+            fold_size=check_count("fold_size", given["fold_size"], 2, MAX_FOLD_SIZE),
+            stop_after=None if stop_after is None else check_count("stop_after", stop_after),
+            compile=check_flag("compile", given["compile"]),
+            multi=isinstance(given["bandwidth"], str) and given["bandwidth"] == "multi",
             gaussian=gaussian,
-            **{
-                name: rule["parse"](name, given.get(name, rule["default"]), *rule["bounds"])
-                for name, rule in rules.items()
-            },
         )
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of a function's arguments that are options of the test."""
-        return {
-            f.name: plain(arguments[f.name])
-            for f in fields(cls)
-            if f.metadata and f.name in arguments
-        }
 
     def __post_init__(self) -> None:
         if self.gaussian and isinstance(self.center, str):
@@ -129,11 +133,6 @@ class Options:
                 "center='differences' pairs the rows at random, so augmented cannot match them: "
                 "form the differences yourself, and pass them with their twins"
             )
-
-    @property
-    def multi(self) -> bool:
-        """Whether the bandwidths are the default ones."""
-        return list(map(id, self.bandwidth)) == list(map(id, MULTI))
 
     @property
     def learned(self) -> bool:

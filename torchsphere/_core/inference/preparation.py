@@ -5,31 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..base.limits import check_shape
 from ..base.seeds import Seeds
-from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..gradient.learned_bandwidth import fit_bandwidth
-from ..kernel.bandwidth import KernelBank, choose_bank, fit_bandwidths, follow_data, is_wide
-from .options import Options
+from ..kernel.bandwidth import KernelBank, choose_bank, follow_data, is_wide
 from .route import Route
 from .warnings import warn_if_blind
-
-
-def fit_options(options: Options, rows: Rows) -> Options:
-    """Check the options against the shape of the data, and give each data set its own."""
-    check_shape(rows.shape, name=rows.names[0])
-    if rows.n < options.least_rows:
-        raise ValueError(
-            f"x needs at least {options.least_rows} rows with these options, to leave at least 2 "
-            f"observations to test, got {rows.n}"
-        )
-    return replace(
-        options,
-        center=fit_center(options.center, rows),
-        bandwidth=fit_bandwidths(options.bandwidth, rows.batch),
-    )
 
 
 def observations(

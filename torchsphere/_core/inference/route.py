@@ -138,6 +138,13 @@ class Route:
         return replace(self, options=self.options.for_sets(which), estimate=estimate)
 
 
+class _Budget(NamedTuple):
+    """The flops that one data set's refits may take, when its rows and its resamples are chosen."""
+
+    for_rows: float
+    for_resamples: float
+
+
 def choose_route(
     options: Options, size: Size, *, twins: bool = False, simulated: int | None = None
 ) -> Route:
@@ -147,8 +154,10 @@ def choose_route(
     the method and the rows that it would have alone, and they share only the resamples.
     """
     sets = simulated or size.sets
-    load = max(1, sets * min(1, options.n_resamples / _USUAL_RESAMPLES))
-    route = _full_test(options, size, twins, 1 if simulated else load, load)
+    usual_tests = max(1, sets * min(1, options.n_resamples / _USUAL_RESAMPLES))
+    whole = REFIT_BUDGET * size.speed
+    each = whole / usual_tests
+    route = _full_test(options, size, twins, _Budget(whole if simulated else each, each))
     slow = sets * route.flops > SLOW * size.speed
     if not (slow and route.omnibus and options.method == "auto"):
         return route
@@ -157,8 +166,8 @@ def choose_route(
     return replace(route, first_look=look) if worth_it else route
 
 
-def _full_test(options: Options, size: Size, twins: bool, sharing: float, load: float) -> Route:
-    """The budget is divided by `sharing` for the method and rows, and by `load` for resamples."""
+def _full_test(options: Options, size: Size, twins: bool, budget: _Budget) -> Route:
+    """The test that runs if there is no first look, or if that is not enough."""
     n, d = options.tested(size.n), size.d
     # An estimated center has a calibrated test for two symmetries only.
     calibrated = options.elliptical or options.symmetry.name == "spherical"
@@ -171,21 +180,33 @@ def _full_test(options: Options, size: Size, twins: bool, sharing: float, load: 
         return plain
 
     # A small error in the center changes only odd degrees, so many rows need no refits.
-    many = n >= max(100, 10 * d) and not options.elliptical
-    if twins or (options.method == "swap" and not many):  # as the paper does
+    can_symmetrise = n >= max(100, 10 * d) and not options.elliptical
+    if twins or (options.method == "swap" and not can_symmetrise):  # as the paper does
         return replace(plain, omnibus=False)
-    budget, shape, count = REFIT_BUDGET * size.speed, options.elliptical, options.n_resamples
-    dear = block < n or _USUAL_RESAMPLES * cost.refit(n, d, shape) > budget / sharing
-    if options.method == "swap" or (options.method == "auto" and many and dear):
-        route, refitted = replace(plain, method="symmetrise"), min(n, ROWS_FOR_SKEW)
-    else:  # resamples are cut first, which costs less power than rows
-        fewest = fewest_for_a_shape(d) if shape else _FEWEST_REFITTED
-        refitted = _most_rows(fewest, n, d, shape, budget / sharing / _FEWEST_RESAMPLES)
-        route = replace(plain, method="refit", n=refitted, block=refitted)
-    share = budget / load / (_USUAL_RESAMPLES * cost.refit(refitted, d, shape))
-    count = min(count, max(int(count * share), _FEWEST_RESAMPLES))
-    hits = options.stop_after or max(_FEWEST_HITS, int(_VERDICT_AT * count) + 1)
-    return replace(route, n_resamples=count, stop_after=hits, estimate=_zeta_alone(plain, route.n))
+    route, refitted_rows = _choose_refits(plain, can_symmetrise, budget.for_rows)
+    n_resamples = _affordable_resamples(route, refitted_rows, budget.for_resamples)
+    stop_after = options.stop_after or max(_FEWEST_HITS, int(_VERDICT_AT * n_resamples) + 1)
+    estimate = _zeta_alone(plain, route.n)
+    return replace(route, n_resamples=n_resamples, stop_after=stop_after, estimate=estimate)
+
+
+def _choose_refits(plain: Route, can_symmetrise: bool, flops: float) -> tuple[Route, int]:
+    """The method that allows for a fit within so many flops, and how many rows it refits."""
+    n, d, method, shape = plain.n, plain.size.d, plain.options.method, plain.options.elliptical
+    too_slow = plain.block < n or _USUAL_RESAMPLES * cost.refit(n, d, shape) > flops
+    if method == "swap" or (method == "auto" and can_symmetrise and too_slow):
+        return replace(plain, method="symmetrise"), min(n, ROWS_FOR_SKEW)
+    # Rows are cut only once the resamples are at their fewest, since that costs less power.
+    fewest = fewest_for_a_shape(d) if shape else _FEWEST_REFITTED
+    rows = _most_rows(fewest, n, d, shape, flops / _FEWEST_RESAMPLES)
+    return replace(plain, method="refit", n=rows, block=rows), rows
+
+
+def _affordable_resamples(route: Route, refitted_rows: int, flops: float) -> int:
+    """Those asked for, cut in the proportion in which the usual number would exceed `flops`."""
+    each = cost.refit(refitted_rows, route.size.d, route.options.elliptical)
+    share = flops / (_USUAL_RESAMPLES * each)
+    return min(route.n_resamples, max(int(route.n_resamples * share), _FEWEST_RESAMPLES))
 
 
 def _first_look(full: Route) -> Route:

@@ -22,6 +22,7 @@ from ..kernel.harmonics import PARTS, Moments
 from .copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from .duplicate_sketch import Witness, judge
 from .engine import retest
+from .inputs import Inputs
 from .options import Options
 from .preparation import kernels_for
 from .result import SymmetryResult
@@ -199,7 +200,7 @@ class Stream:
         rows, options = self._latest(ranks)
         distinct = (~survey(rows).copy[0]).nonzero()[:, 0]
         if len(distinct) >= FEWEST_DISTINCT:
-            again = retest(rows, None, options, self.seeds, 0, distinct)
+            again = retest(Inputs(rows, None, options, self.seeds), 0, distinct)
             if not ranks.gather(matters(pvalue, again))[0]:
                 return ""
         return warn_of_copies(copies, result.n, "the latest rows alone do not confirm it")

@@ -1,8 +1,10 @@
 """The fold: all that the swap test needs of the pairs, added into a few small tensors.
 
-Swapping a row with its twin negates that row and column of G, and that entry of ℓ. If rows i, i + b,
-i + 2b, … always swap together, the swaps still form a group, so the test stays exact, and only sums
-over such rows matter. All pairs, blocks, streams and ranks differ only in what they add.
+Swapping a row with its twin negates that row and column of G, and that entry of ℓ. If rows i,
+i + b, i + 2b, … always swap together, the swaps still form a group, so the test stays exact, and
+only sums over such rows matter. All pairs, blocks, streams and ranks differ only in what they add.
+
+This stands for `g` in the dense code of docs/method.md, without its n×n matrix.
 """
 
 import functools
