@@ -185,3 +185,14 @@ def test_help_and_version_import_nothing_heavy():
         "main(['test', '--help'])"
     )
     assert python("-c", program).endswith("set()\n")
+
+
+def test_advice_is_given_as_flags(tmp_path, capsys):
+    x = torch.randn(200, 6)
+    np.save(path := tmp_path / "center=1.npy", (x - x.mean(0)) / x.std(0))
+    main(["test", str(path)])
+    out, err = capsys.readouterr()
+    assert "use --symmetry elliptical --center median." in out
+    assert "has --symmetry elliptical --center median" in err
+    assert main(["test", str(tmp_path / "center=1" / "x.npy")]) == 2
+    assert "center=1/x.npy" in capsys.readouterr().err

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from .advice import as_flags
 
 _COMMANDS = {"test": ".testing", "compare": ".comparing"}
 _BAD_INPUT, _INTERRUPTED, _CLOSED = 2, 130, 141
@@ -148,7 +149,7 @@ def _attach_negative_values(argv: Sequence[str]) -> list[str]:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"torchsphere: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    print(f"torchsphere: {kind}: {' '.join(as_flags(message).split())}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -23,6 +23,7 @@ from .._diagnosing.isotropy import isotropy
 from .._diagnosing.whitening import whitening
 from .._hypothesis_tests.symmetry import symmetry_test
 from ..plots import plot_report
+from .advice import as_flags
 from .inputs import check_picture_path, read
 from .report import as_json, verdict_in_words
 
@@ -57,7 +58,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
 
     def show(section: object) -> None:
         if not args.json:
-            print(section, flush=True)
+            print(as_flags(section), flush=True)
 
     show(verdict_in_words(result, args, seed))
     scores = None

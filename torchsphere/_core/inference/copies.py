@@ -56,7 +56,7 @@ def warn_of_copies(count: int, n: int, finding: str) -> str:
     warn(
         f"{share} of the rows are duplicates of others ({count:,} of {n:,}), and they could have "
         f"caused the rejection: {finding}. Unless the data are discrete or have collapsed, remove "
-        "them with torch.unique(x, dim=0), or --drop-duplicates. Copies from a padded last batch "
+        "them with torch.unique(x, dim=0). Copies from a padded last batch "
         "may differ by rounding: cut the rows to the data set's length"
     )
     return "Duplicate rows could have caused this rejection, so the level is not guaranteed."

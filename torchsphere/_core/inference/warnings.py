@@ -61,10 +61,9 @@ def warn_if_fitted(fitted: Fitted, options: Options) -> str:
     if options.gaussian:
         warn(f"the rows were {done} by their own moments, so the p-value is not exact: test others")
         return f"The rows were {done} by their own moments, so the level is not guaranteed."
-    flags = "--" + call.replace("='", " ").replace("', ", " --").rstrip("'")
     warn(
         f"the rows were {done} by their own moments, so the p-value is not exact and the test "
-        f"loses power. The call that allows for it has {call} ({flags})"
+        f"loses power. The call that allows for it has {call}"
     )
     return f"The rows were {done} by their own moments, so the level is not guaranteed: use {call}."
 
@@ -75,7 +74,7 @@ def warn_of_cost(route: Route, rows: Rows) -> None:
     if rows.m > 1:
         fixes.append("test fewer data sets")
     if (route.estimate or route).block > 2 * LOOK_BLOCK and not options.elliptical:
-        fixes.append("pass block_size=512 (--block-size 512), for time linear in the rows")
+        fixes.append("pass block_size=512, for time linear in the rows")
     if options.method != "auto" and route.omnibus:
         fixes.append("leave method at 'auto'")
     elif route.method == "rotation":
@@ -83,10 +82,10 @@ def warn_of_cost(route: Route, rows: Rows) -> None:
     if route.method != "swap":
         fixes.append("ask for fewer resamples")
     elif not options.compile:
-        fixes.append("pass compile=True (--compile)")
+        fixes.append("pass compile=True")
     slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
     if slower > 1:
-        fixes.append("use float32 (--dtype float32)")
+        fixes.append("use dtype=torch.float32")
     flops = rows.m * route.flops * slower / rows.ranks.size
     warn_if_long(f"the test of {route}", flops / route.size.speed, ", or ".join(fixes))
 
