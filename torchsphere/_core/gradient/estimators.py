@@ -12,7 +12,7 @@ ESTIMATORS = ("paired", "analytic")
 
 
 def paired(z: Tensor, twins: Tensor, kernel: Kernel, wide: Tensor | None) -> Tensor:
-    """The paper's ζ̂ₙ: the mean of Gᵢⱼ over i ≠ j."""
+    """The paper's ζ̂ₙ: the mean of Gᵢⱼ over i ≠ j, or `zeta_hat` in docs/method.md."""
     return _per_pair(pair_sum((z, twins), kernel, wide), z)
 
 

@@ -1,4 +1,7 @@
-"""From resampled sums to a p-value, whichever method drew them."""
+"""From resampled sums to a p-value, whichever method drew them.
+
+`rank` stands for the last line of `swap_pvalue` in the dense code of docs/method.md.
+"""
 
 import functools
 import math

@@ -1,4 +1,7 @@
-"""Running sums, of constant size, that give ζ̂ and its standard error."""
+"""Running sums, of constant size, that give ζ̂ and its standard error.
+
+`estimate` stands for `zeta_hat` in the dense code of docs/method.md.
+"""
 
 import torch
 from torch import Tensor

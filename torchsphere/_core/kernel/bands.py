@@ -78,7 +78,7 @@ class Bands(NamedTuple):
             zero_own_pairs(values, self.sides)
         if self.sides == 1:
             return self.reduce(values)
-        return self.reduce(*(part for half in values.chunk(2, -2) for part in half.chunk(2, -1)))
+        return self.reduce(*quadrants(values))
 
     def _in_one_pass(self, product: Tensor, radii: Radii, on_diagonal: bool) -> list[Tensor]:
         """Bring all into the one form that is compiled, with the blocks of all sets in a row."""
@@ -95,27 +95,32 @@ class Bands(NamedTuple):
             radii = flat(radii[0], self.sides, a), flat(radii[1], self.sides, b)
         rows = _numbers(0 if on_diagonal else -a, a, "rows", product.dtype, product.device)
         columns = _numbers(0, b, "columns", product.dtype, product.device)
-        quadrants = flat(product, self.sides, a, self.sides, b)
-        found = _fused_for(self.kernel)(self._replace(zooms=zooms), quadrants, radii, rows, columns)
+        by_side = flat(product, self.sides, a, self.sides, b)
+        found = _fused_for(self.kernel)(self._replace(zooms=zooms), by_side, radii, rows, columns)
         return [x.unflatten(1, (m, blocks)).transpose(0, 1) for x in found or ()]
+
+
+def quadrants(values: Tensor) -> list[Tensor]:
+    """A tile of rows x and twins t as K(x, x), K(x, t), K(t, x) and K(t, t)."""
+    return [part for half in values.chunk(2, -2) for part in half.chunk(2, -1)]
 
 
 def zero_own_pairs(values: Tensor, sides: int) -> None:
     """In a tile on the diagonal, clear the pairs of a row with itself and with its twin."""
     *batch, height, width = values.shape
-    quadrants = values.view(*batch, sides, height // sides, sides, width // sides)
-    quadrants.diagonal(dim1=-3, dim2=-1).zero_()
+    by_side = values.view(*batch, sides, height // sides, sides, width // sides)
+    by_side.diagonal(dim1=-3, dim2=-1).zero_()
 
 
 def _one_pass(
     bands: Bands, product: Tensor, radii: Radii, rows: Tensor, columns: Tensor
 ) -> list[Tensor]:
     """The quadrants are cut first, so that all work has one shape and fuses into one loop."""
-    apart, quadrants = (rows[:, None] != columns).to(product.dtype), []
+    apart, by_side = (rows[:, None] != columns).to(product.dtype), []
     for p, q in itertools.product(range(bands.sides), range(bands.sides)):
         own = None if radii is None else (radii[0][:, p, :, None], radii[1][:, q, None])
-        quadrants.append([v * apart for v in bands.values(product[:, p, :, q].clone(), own)])
-    kept = [bands.reduce(*values) for values in zip(*quadrants, strict=True)]
+        by_side.append([v * apart for v in bands.values(product[:, p, :, q].clone(), own)])
+    kept = [bands.reduce(*values) for values in zip(*by_side, strict=True)]
     return [torch.stack(parts) for parts in zip(*kept, strict=True)]
 
 

@@ -1,7 +1,8 @@
 """The upper triangle of a kernel matrix, one tile at a time.
 
 Rows come as one side (the observations) or two (the observations and their twins), each of shape
-`(..., n, d)` and in units of the bandwidth.
+`(..., n, d)` and in units of the bandwidth. This stands for `kernel` in the dense code of
+docs/method.md, and `paired_terms` for the sum of four kernels in `g`.
 """
 
 import platform
@@ -15,7 +16,7 @@ from torch import Tensor
 from ..base.distributed import Ranks
 from ..base.numerics import norm, unit_rows
 from ..base.workspace import panel_rows
-from .bands import Bands, Reduce
+from .bands import Bands, Reduce, quadrants
 from .bandwidth import KernelBank
 
 
@@ -81,10 +82,22 @@ def distances(
     return products(cut, team, on_left, rows)
 
 
+def paired_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, Tensor]:
+    """The paper's equation 3, from the kernel between rows x and their twins t.
+
+        G = K(x, x) + K(t, t) − K(x, t) − K(t, x)
+
+    It is taken as a difference of differences, which cancels less. The second of those, K(x, t) −
+    K(t, t), is returned too, since the omnibus statistic needs it.
+    """
+    against_twins = xt - tt
+    return (xx - tx).sub_(against_twins), against_twins
+
+
 def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
-    """Kᵢⱼ for one side, or Gᵢⱼ = K(xᵢ,xⱼ) − K(x′ᵢ,xⱼ) − K(xᵢ,x′ⱼ) + K(x′ᵢ,x′ⱼ); zero for i = j."""
+    """K for one side, or G for rows and twins, with zero for i = j."""
     if sides == 2:
-        values = torch.sub(*torch.sub(*values.chunk(2, -2)).chunk(2, -1))
+        values = paired_terms(*quadrants(values))[0]
     if on_diagonal:
         values.diagonal(dim1=-2, dim2=-1).zero_()
     return values

@@ -22,7 +22,7 @@ from ...base.workspace import fitting
 from ...data.sample import Chunk
 from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS, Moments
-from ...kernel.tiles import count_tiles, tiles
+from ...kernel.tiles import count_tiles, paired_terms, tiles
 from .. import u_statistic
 from ..route import Route
 
@@ -205,12 +205,11 @@ def featured_parts(route: Route, d: int) -> list[str]:
 
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
     """G and its row sums, from the kernel between rows x and twins t."""
-    terms = (xx - tx).sub_(xt - tt)
+    terms, _ = paired_terms(xx, xt, tx, tt)
     return terms, terms.sum(-1)
 
 
 def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
     """Those, and the rest of ℓᵢ / 2 = Σⱼ Gᵢⱼ + 2 Σⱼ (xt − tt)ᵢⱼ, for a tile and its mirror."""
-    against_twins = xt - tt
-    terms = (xx - tx).sub_(against_twins)
+    terms, against_twins = paired_terms(xx, xt, tx, tt)
     return terms, terms.sum(-1), against_twins.sum(-1), tx - tt

@@ -1,4 +1,8 @@
-"""The swap test: every resample is a quadratic form sᵀFs in the fold F, for signs s."""
+"""The swap test: every resample is a quadratic form sᵀFs in the fold F, for signs s.
+
+In the dense code of docs/method.md, `checked_twins` stands for `twins`, and `Forms` for the
+resamples in `swap_pvalue`, all of which it gets from one matrix product.
+"""
 
 import math
 from collections.abc import Callable
@@ -70,59 +74,78 @@ def resample(
 
     The signs that the first `n` rows do not reach are left out.
     """
-    k, reached = sigma.shape[1], -(-(n - 1) // fold.fine.side)
-    sums, matrix = fold.sums[:, :k], fold.matrix[:, :k, :reached, :n, :n]
-    # ζ̂ has the fold's diagonal too, which no swap changes.
-    per_pair = weight / u_statistic.pairs(sums)
-    constant = per_pair * matrix.diagonal(dim1=-2, dim2=-1).sum((-2, -1), dtype=sums.dtype)
-    forms = Forms.of(matrix.lerp(matrix.mT, 0.5), per_pair, constant)
+    k = sigma.shape[1]
+    forms = _zeta_forms(fold, n, k, weight)
     statistic = forms.statistic(())
-    estimate = statistic.estimate(weight * u_statistic.standard_error(sums), sigma)
+    estimate = statistic.estimate(weight * u_statistic.standard_error(fold.sums[:, :k]), sigma)
     if route.omnibus:
-        forms = Forms.of(_omnibus_matrix(fold, n, d, k, route.parts)[:, :, None])
+        forms = _omnibus_forms(fold, n, d, k, route.parts)
         statistic = forms.statistic((*route.parts, *[FINER] * k))
     resampled, exhaustive = forms.resampled(route.n_resamples, seeds)
     return Outcome(estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive))
 
 
-def _omnibus_matrix(fold: Fold, n: int, d: int, k: int, parts: tuple[str, ...]) -> Tensor:
-    """For each part and bandwidth, the matrix F with sᵀFs = ℓᵀs + sᵀGs.
+def _zeta_forms(fold: Fold, n: int, k: int, weight: float) -> Forms:
+    """ζ̂ₙ(s) = sᵀGs / the number of pairs, at each of the k bandwidths."""
+    reached = -(-(n - 1) // fold.fine.side)
+    sums, g = fold.sums[:, :k], fold.matrix[:, :k, :reached, :n, :n]
+    per_pair = weight / u_statistic.pairs(sums)
+    # The fold's diagonal holds pairs of rows that always swap together, so no swap changes it.
+    constant = per_pair * g.diagonal(dim1=-2, dim2=-1).sum((-2, -1), dtype=sums.dtype)
+    return Forms.of(_symmetric(g), per_pair, constant)
 
-    ℓ / 2 is its last row and column, whose sign stands for +1.
+
+def _omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[str, ...]) -> Forms:
+    """4T(s) = constant + ℓᵀs + sᵀGs, for each part and then for each of the k bandwidths.
+
+    T is a kernel's plain sum over the pairs, after the swaps s. With one more sign that stands for
+    +1, the last two terms are one quadratic form, whose last row and column are ℓ / 2.
     """
-    coarse, (m, bands) = fold.coarse, fold.matrix.shape[:2]
-    folded = coarse.total(fold.matrix, 2)
-    if coarse.submatrices > 1:
-        folded = folded.movedim(2, -1).diag_embed(dim1=2, dim2=4)
-    dense = folded.reshape(m, bands, coarse.signs, -1)
-    if fold.linear is None:
-        linear = dense.new_zeros(m, bands, coarse.signs)
-    else:
-        linear = coarse.total(fold.linear, 1).flatten(2)
-
-    quadratic_terms, linear_terms = [], []
-    for name in parts:
-        if name in fold.moments:
-            difference, total, own = PARTS[name].finished(fold.moments[name])
-            quadratic_terms.append(difference.bmm(difference.mT)[:, None])
-            linear_terms.append(
-                own[:, None].baddbmm(total[:, None].to(own.dtype), difference.mT, beta=-1)
-            )
-        else:
-            quadratic_terms.append(dense[:, k:])
-            linear_terms.append(linear[:, k:])
-    quadratic = torch.cat([*quadratic_terms, dense[:, :k]], 1)[..., :n, :n]
-    quadratic = quadratic.lerp(quadratic.mT, 0.5)
-    quadratic.diagonal(dim1=-2, dim2=-1).zero_()
+    tiles_g, tiles_linear = _terms_from_tiles(fold)
+    terms = [
+        _terms_from_features(name, fold)
+        if name in fold.moments
+        else (tiles_g[:, k:], tiles_linear[:, k:])
+        for name in parts
+    ]
+    all_g, all_linear = zip(*terms, (tiles_g[:, :k], tiles_linear[:, :k]), strict=True)
+    matrix = _symmetric(torch.cat(all_g, 1)[..., :n, :n])
+    matrix.diagonal(dim1=-2, dim2=-1).zero_()
 
     # Where G is only rounding, the symmetry leaves that kernel constant.
-    noise = _rounding(parts, k, d, coarse.signs, quadratic.dtype, quadratic.device)
-    varies = quadratic.abs().amax((-2, -1)) > noise * u_statistic.pairs(fold.sums)[:, :1].sqrt()
+    noise = _rounding(parts, k, d, fold.coarse.signs, matrix.dtype, matrix.device)
+    varies = matrix.abs().amax((-2, -1)) > noise * u_statistic.pairs(fold.sums)[:, :1].sqrt()
     if fold.linear is not None:
-        quadratic = torch.nn.functional.pad(quadratic, (0, 1, 0, 1))
-        half = torch.cat([*linear_terms, linear[:, :k]], 1)[..., :n]
-        quadratic[..., -1, :-1] = quadratic[..., :-1, -1] = half
-    return quadratic * varies[..., None, None]
+        matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
+        matrix[..., -1, :-1] = matrix[..., :-1, -1] = torch.cat(all_linear, 1)[..., :n]
+    return Forms.of((matrix * varies[..., None, None])[:, :, None])
+
+
+def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
+    """G and ℓ / 2 of the kernels that the tiles evaluated, folded again to the coarse signs."""
+    coarse, (m, kernels) = fold.coarse, fold.matrix.shape[:2]
+    g = coarse.total(fold.matrix, 2)
+    if coarse.submatrices > 1:  # they go along the diagonal of one matrix
+        g = g.movedim(2, -1).diag_embed(dim1=2, dim2=4)
+    g = g.reshape(m, kernels, coarse.signs, -1)
+    if fold.linear is None:
+        return g, g.new_zeros(m, kernels, coarse.signs)
+    return g, coarse.total(fold.linear, 1).flatten(2)
+
+
+def _terms_from_features(part: str, fold: Fold) -> tuple[Tensor, Tensor]:
+    """The same for a kernel φ(x)·φ(y). With Δᵢ = φ(xᵢ) − φ(x′ᵢ), Gᵢⱼ is Δᵢ·Δⱼ.
+
+    ℓᵢ / 2 is Δᵢ · Σⱼ (φ(xⱼ) + φ(x′ⱼ)), less the term j = i.
+    """
+    delta, total, diagonal = PARTS[part].finished(fold.moments[part])
+    linear = diagonal[:, None].baddbmm(total[:, None].to(diagonal.dtype), delta.mT, beta=-1)
+    return delta.bmm(delta.mT)[:, None], linear
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    """The fold holds a tile above the diagonal twice, in place of its mirror image."""
+    return matrix.lerp(matrix.mT, 0.5)
 
 
 @constants
