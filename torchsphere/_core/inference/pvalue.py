@@ -5,6 +5,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -141,6 +142,29 @@ def rank(
         unused = torch.arange(null.shape[-1], device=null.device) >= drawn[:, None]
         null = null.masked_fill(unused, torch.nan)
     return Ranking(widen(reached) / among, value, null, drawn, parts, exhaustive)
+
+
+def resample_in_rounds(
+    draw: Callable[[Tensor, int, int], Tensor],
+    round_size: Callable[[int, Tensor], int],
+    sets: int,
+    total: int,
+    stop_after: int,
+    device: torch.device,
+) -> None:
+    """Draw up to `total` resamples, and drop each data set once `stop_after` reach its statistic.
+
+    Args:
+        draw: takes the numbers of the data sets that are left, how many resamples they have, and
+            how many more to draw. It returns for all data sets how many have reached the statistic.
+        round_size: takes the number drawn, and those counts for the data sets that are left.
+    """
+    active, done = torch.arange(sets, device=device), 0
+    hits = torch.zeros_like(active)
+    while done < total and len(active):
+        count = min(total - done, round_size(done, hits[active]))
+        hits = draw(active, done, count)
+        active, done = active[hits[active] < stop_after], done + count
 
 
 def joined(first: Tensor, second: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from ...base.workspace import fitting, panel_rows
 from ...data.standardise import Model
 from ...kernel.harmonics import PARTS, zonal_sums
 from ...kernel.symmetries import gaussian_like, with_radii
-from ..pvalue import FINER, Ranking, Statistic
+from ..pvalue import FINER, Ranking, Statistic, resample_in_rounds
 from ..route import Route
 
 _FIRST_ROUND = 32  # enough to standardise by
@@ -46,23 +46,27 @@ def refit_test(
     r = norm(residuals)
     # Tyler's estimator sees directions only, so without a center to fit the radii do not matter.
     r = r if model.center else r.sign()
-    active, done, count = torch.arange(m, device=r.device), 0, max(enough, _FIRST_ROUND)
-    while True:
-        count = min(count, total - done)
+    d, ranking = residuals.shape[2], None
+
+    def draw(active: Tensor, done: int, count: int) -> Tensor:
+        nonlocal ranking
         report = share_of(advance, count / total)
-        drawn = _redraw(
-            r[active], residuals.shape[2], model, kernels, count, ranks, seeds.branch(done), report
-        )
+        drawn = _redraw(r[active], d, model, kernels, count, ranks, seeds.branch(done), report)
         sums[active, :, 1 + done : 1 + done + count] = drawn
-        done += count
         statistic, null = _standardised(sums, kernels, r.dtype)
         ranking = join(statistic, null) if join else statistic.rank(null, stop_after=enough)
-        hits = ranks.first((ranking.null_distribution >= ranking.statistic[:, None]).sum(-1))
-        active = active[hits[active] < enough]
-        if done == total or not len(active):
-            return ranking
-        most = int(hits[active].max())  # go about as far as that set still needs
-        count = min(2 * done, max(_FIRST_ROUND // 2, (enough - most) * done // (most + 1)))
+        return ranks.first((ranking.null_distribution >= ranking.statistic[:, None]).sum(-1))
+
+    def round_size(done: int, hits: Tensor) -> int:
+        """About as many as the data set that is nearest to stopping still needs."""
+        if not done:
+            return max(enough, _FIRST_ROUND)
+        most = int(hits.max())
+        return min(2 * done, max(_FIRST_ROUND // 2, (enough - most) * done // (most + 1)))
+
+    resample_in_rounds(draw, round_size, m, total, enough, r.device)
+    assert ranking is not None
+    return ranking
 
 
 def _redraw(

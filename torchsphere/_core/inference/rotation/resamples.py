@@ -19,7 +19,7 @@ from ...kernel.quadrature import Angles
 from ...kernel.symmetries import gaussian_like, with_radii
 from ...kernel.tiles import tiles
 from .. import u_statistic
-from ..pvalue import FINER, Outcome, Statistic
+from ..pvalue import FINER, Outcome, Statistic, resample_in_rounds
 from ..route import Route
 from .pool import Pool
 
@@ -61,13 +61,11 @@ def rotation_test(
         )
         expected = torch.nn.functional.pad(expected, (len(parts), 0))
 
-    # Without early stopping this loop makes one round. With it, rounds grow by half.
     generator = seeds.generator("directions", rows.device, rows.ranks.rank)
     budget, enough = route.n_resamples, route.stop_after or route.n_resamples + 1
     null = torch.full((rows.m, budget), torch.nan, dtype=rows.dtype, device=rows.device)
-    active, done = torch.arange(rows.m, device=rows.device), 0
-    while done < budget and len(active):
-        count = min(budget - done, max(enough, done // 2))
+
+    def draw(active: Tensor, done: int, count: int) -> Tensor:
         totals = sums.new_full((*expected.shape, count), torch.nan)
         totals[active] = 0
         for r, team, weight in chunks:
@@ -80,8 +78,13 @@ def rotation_test(
                 totals[active] += pool.redraw(active, r[active, 0], theirs, count, generator)
         resampled = (rows.ranks.sum(totals) - expected[..., None]) / pairs[:, :1, None]
         null[active, done : done + count] = statistic.null(resampled)[active]
-        active = active[(null >= statistic.value).sum(-1)[active] < enough]
-        done += count
+        return (null >= statistic.value).sum(-1)
+
+    def round_size(done: int, hits: Tensor) -> int:
+        """Without early stopping there is one round. With it, rounds grow by half."""
+        return max(enough, done // 2)
+
+    resample_in_rounds(draw, round_size, rows.m, budget, enough, rows.device)
     return Outcome(estimate, statistic.rank(null, stop_after=route.stop_after))
 
 
