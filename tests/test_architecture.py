@@ -5,6 +5,8 @@ import graphlib
 import importlib.util
 import re
 
+import torch
+
 import torchsphere as ts
 from torchsphere._core.inference.options import DEFAULTS
 
@@ -28,23 +30,44 @@ def imports():
     return graph
 
 
-def test_there_is_no_cycle_and_the_core_stands_alone():
+LAYERS = [
+    "_compat",
+    *(f"_core.{name}" for name in ("base", "data", "kernel", "gradient", "inference", "diagnosis")),
+    *("_models", "_hypothesis_tests", "_measuring", "_diagnosing", "_training"),
+    *("metrics", "plots", "callbacks", "_cli"),
+]
+
+
+def test_every_package_imports_only_from_those_below_it():
     graph = imports()
     graphlib.TopologicalSorter(graph).prepare()
-    core = {name for name in graph if name.startswith("torchsphere._core.")}
-    used = set().union(*(graph[name] for name in core))
-    assert used
-    assert used <= core
+    height = {
+        name: i
+        for name in graph
+        for i, layer in enumerate(LAYERS)
+        if f"{name}.".startswith(f"torchsphere.{layer}.")
+    }
+    outside = {f"torchsphere.{name}" for name in ("__init__", "__main__", "_core.__init__")}
+    assert graph.keys() - height.keys() == outside
+    assert set(height.values()) == set(range(len(LAYERS)))
+    assert not [(a, b) for a in height for b in graph[a] if height[b] > height[a]]
 
 
-def test_the_packages_of_the_core_import_downward():
-    order = ["old_names", "base", "data", "kernel", "gradient", "inference", "diagnosis"]
-    core = {k: v for k, v in imports().items() if re.match(r"torchsphere\._core\.[^_]", k)}
-    height = {name: order.index(name.split(".")[2]) for name in core}
-    assert set(height.values()) == set(range(len(order)))
-    assert not [
-        (name, other) for name in core for other in core[name] if height[other] > height[name]
-    ]
+def test_private_names_of_dependencies_have_one_home():
+    private = re.compile(
+        r"torch\.(_[A-Za-z]|ops)|\._(forward_\w*hooks|modules|buffers|parameters|compiled_call)\b"
+        r"|_is_hf_|_orig_mod"
+    )
+    files = (ROOT / "torchsphere").rglob("*.py")
+    users = {path.parent.name for path in files if private.search(path.read_text("utf-8"))}
+    assert users == {"_compat"}
+
+
+def test_the_package_works_without_pytorch_s_private_names(monkeypatch):
+    x = torch.randn(600, 64) + 0.1
+    expected = ts.symmetry_test(x, generator=0).zscore
+    monkeypatch.setattr("torchsphere._compat.pytorch._private", lambda path: None)
+    torch.testing.assert_close(ts.symmetry_test(x, generator=0).zscore, expected, atol=0.01, rtol=0)
 
 
 def test_public_signatures_have_the_defaults_of_the_options():

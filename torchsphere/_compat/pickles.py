@@ -1,4 +1,9 @@
-"""The private names that pickles of format 1 hold. Later pickles hold public names only."""
+"""The private names that pickles of format 1 hold. Later pickles hold public names only.
+
+One private name is still written: a model with an attached layer holds
+`_models.attachment.Attachment` and its methods `_begin` and `_end`, which must keep those names.
+This module imports no torch, since it loads with the package.
+"""
 
 import importlib
 import sys

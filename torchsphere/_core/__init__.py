@@ -7,5 +7,5 @@
     data        the input
     base        checks, limits, precision, seeds and collectives
 
-Nothing here imports from outside `_core`.
+Outside `_core`, it imports only `_compat`.
 """

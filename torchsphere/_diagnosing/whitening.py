@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from .._compat.transformers import INITIALISED
 from .._core.base.checks import check_count, check_option, check_positive
 from .._core.base.limits import check_shape
 from .._core.base.numerics import full_precision
@@ -13,7 +14,6 @@ from .._core.data.rows import Rows
 from .._core.data.survey import survey
 from .._core.diagnosis.covariance import spectrum
 from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without_long_rows
-from .._models.scalar_module import INITIALISED
 
 BASES = ("principal", "original")
 

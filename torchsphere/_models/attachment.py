@@ -8,7 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .hooks import make_compiled_code_see_hooks
+from .._compat.pytorch import (
+    autograd_clock,
+    is_compiled_in_place,
+    make_compiled_code_see_hooks,
+    running_autograd_node,
+)
 from .modules import find, unwrapped
 from .outputs import Field, changed, check_field
 
@@ -31,7 +36,7 @@ class Attachment:
         module = find(model, name)
         if isinstance(module, nn.ModuleList | nn.ModuleDict):
             raise ValueError(f"{name!r} is never called: name one of the modules in it")
-        if any(unwrapped(m) is not m or m._compiled_call_impl for m in model.modules()):
+        if any(unwrapped(m) is not m or is_compiled_in_place(m) for m in model.modules()):
             make_compiled_code_see_hooks()
         self.layer, self._name, self._field, self._mask = layer, name, check_field(field), mask
         parameters = inspect.signature(unwrapped(model).forward).parameters.values()
@@ -72,7 +77,7 @@ class Attachment:
         else:
             raise ValueError(f"the model's call has no {self._mask!r}: use one of {[*keywords]}")
         if not torch.compiler.is_compiling():
-            self._earlier.append((torch._C._autograd._get_sequence_nr(), self._current))
+            self._earlier.append((autograd_clock() or 0, self._current))
 
     def _end(self, model: nn.Module, inputs: Any, output: Any) -> None:
         self._running = False
@@ -81,10 +86,10 @@ class Attachment:
         """Activation checkpointing runs the module again later, perhaps after other calls."""
         if self._running or torch.compiler.is_compiling():
             return self._current
-        if (node := torch._C._current_autograd_node()) is None:
+        if (node := running_autograd_node()) is None:
             raise ValueError(
                 f"{self._name!r} ran outside of a call of the model, so its mask is unknown: "
                 "attach to the model that the training step calls"
             )
-        masks = [mask for start, mask in self._earlier if start <= node._sequence_nr()]
+        masks = [mask for start, mask in self._earlier if start <= node]
         return masks[-1] if masks else self._current

@@ -2,13 +2,13 @@
 
 import contextlib
 import functools
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._compat.pytorch import compiler_is_loaded
 from .._core.base.checks import check_count
 from .._core.base.seeds import GeneratorLike, Seeds
 from .calls import call, evaluating, on_device_of
@@ -76,7 +76,7 @@ def collect(
             found[name].append(rows.to("cpu", copy=True))  # a later layer may work in place
 
     with contextlib.ExitStack() as undo, evaluating(model):
-        if "torch._dynamo" in sys.modules:  # compiled code would not see the hooks
+        if compiler_is_loaded():  # compiled code would not see the hooks
             undo.enter_context(torch.compiler.set_stance("force_eager"))
         for name, module in layers.items():
             undo.enter_context(module.register_forward_hook(functools.partial(keep, name)))

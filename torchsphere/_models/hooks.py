@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import nn
+
+from .._compat.pytorch import forward_hooks
 
 
 class Hook:
@@ -22,16 +23,9 @@ class Hook:
     def attach(self, module: nn.Module) -> None:
         if self._key is None:
             self._key = module.register_forward_hook(self._function).id
-        self._module, module._forward_hooks[self._key] = module, self._function
+        self._module, forward_hooks(module)[self._key] = module, self._function
 
     def detach(self) -> None:
         if self._module is not None and self._key is not None:
-            self._module._forward_hooks.pop(self._key, None)
+            forward_hooks(self._module).pop(self._key, None)
         self._module = None
-
-
-def make_compiled_code_see_hooks() -> None:
-    """Once in a process: from now on graphs check for hooks, and those that do not are dropped."""
-    if torch._dynamo.config.skip_nnmodule_hook_guards:
-        torch._dynamo.config.skip_nnmodule_hook_guards = False
-        torch.compiler.reset()

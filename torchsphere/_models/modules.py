@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import nn
 
-_WRAPPERS = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
+from .._compat.pytorch import WRAPPED_MODULE_NAMES, children_by_name
 
 
 def submodules(model: nn.Module) -> dict[str, nn.Module]:
@@ -17,12 +17,16 @@ def submodules(model: nn.Module) -> dict[str, nn.Module]:
     found = dict(model.named_modules(remove_duplicate=False))
     named: dict[str, nn.Module] = {}
     for name, module in found.items():
-        named.setdefault(".".join(p for p in name.split(".") if p not in _WRAPPERS), module)
+        named.setdefault(
+            ".".join(p for p in name.split(".") if p not in WRAPPED_MODULE_NAMES), module
+        )
     return named | found
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
-    inner = next((child for name, child in module.named_children() if name in _WRAPPERS), None)
+    inner = next(
+        (child for name, child in module.named_children() if name in WRAPPED_MODULE_NAMES), None
+    )
     return module if inner is None else unwrapped(inner)
 
 
@@ -44,7 +48,9 @@ def matching(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, nn.Mo
                 f"modules must be names as named_modules gives them, got {pattern!r:.40}"
             )
         names = [name for name in modules if name and fnmatch.fnmatchcase(name, pattern)]
-        names = [name for name in names if not set(name.split(".")) & set(_WRAPPERS)] or names
+        names = [
+            name for name in names if not set(name.split(".")) & set(WRAPPED_MODULE_NAMES)
+        ] or names
         level = [name for name in names if name.count(".") == pattern.count(".")]
         for name in [pattern] if pattern in modules else level or names or [pattern]:
             found[name] = modules[name] if name in modules else find(model, name)
@@ -62,9 +68,9 @@ def stack_of(model: nn.Module) -> dict[str, nn.Module]:
     lists = dict(_lists(inner, ""))
     stacks = {name: x for name, x in lists.items() if len(_kinds(x)) == 1 and [*x[0].children()]}
     largest = max((stacks or lists).values(), key=_size, default=None)
-    wraps = isinstance(largest, nn.ModuleList) and bool(stacks) and len(inner._modules) < 5
+    wraps = isinstance(largest, nn.ModuleList) and bool(stacks) and len(children_by_name(inner)) < 5
     if isinstance(inner, nn.Sequential) and not wraps:
-        return matching(model, [*inner._modules])
+        return matching(model, [*children_by_name(inner)])
     if largest is None:
         raise ValueError(
             "the model has no list of blocks: name its layers, as in "
@@ -72,7 +78,9 @@ def stack_of(model: nn.Module) -> dict[str, nn.Module]:
         )
     chosen = {n: x for n, x in stacks.items() if _kinds(x) == _kinds(largest)}
     chosen = chosen or {name: x for name, x in lists.items() if x is largest}
-    return matching(model, [f"{name}.{key}" for name, x in chosen.items() for key in x._modules])
+    return matching(
+        model, [f"{name}.{key}" for name, x in chosen.items() for key in children_by_name(x)]
+    )
 
 
 def _lists(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Sequential | nn.ModuleList]]:

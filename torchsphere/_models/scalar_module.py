@@ -6,7 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-INITIALISED = "_is_hf_initialized"  # how transformers marks what has its values
+from .._compat.pytorch import own_tensors
+from .._compat.transformers import INITIALISED
 
 
 class ScalarModule(nn.Module):
@@ -20,7 +21,7 @@ class ScalarModule(nn.Module):
 
     def _scalars(self) -> dict[str, Tensor]:
         """Those that this module holds itself. A parametrization takes one over."""
-        held = self._parameters | self._buffers
+        held = own_tensors(self)
         return {name: value for name in self._initial() if (value := held.get(name)) is not None}
 
     def _register(self, name: str, *, learnable: bool) -> None:
@@ -66,8 +67,8 @@ class ScalarModule(nn.Module):
 
         It marks the former, and when it is done, the module.
         """
-        held = vars(self).get("_parameters", {}) | vars(self).get("_buffers", {})
-        if name in held and held[name] is not None and held[name].is_meta:
+        held = {key: x for key, x in own_tensors(self).items() if x is not None}
+        if name in held and held[name].is_meta:
             self._assigned += (name,)
         if name == INITIALISED:
             for scalar in self._assigned:

@@ -8,13 +8,13 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
 from .._compat.pickles import monitor_arguments
+from .._compat.pytorch import make_compiled_code_see_hooks
 from .._core.base.checks import check_count, check_option, require, warn
 from .._core.base.distributed import Ranks
 from .._core.base.numerics import wide_dtype
 from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
 from .._core.inference.options import Gaussian
-from .._models.hooks import make_compiled_code_see_hooks
 from .._models.shapes import Mask, Shaper
 from ..plots import plot_report
 from ._loaders import loaders, not_repeated

@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from .._compat.pytorch import forward_hooks
 from .._core.base.checks import check_count, check_positive
 from .._core.base.pickling import plain, public
 from .._models.attachment import Attachment
@@ -111,7 +112,7 @@ class LossWeightScheduler(Callback):
 def _find_loss(model: LightningModule, name: str | None) -> Regularizer:
     losses: dict[str, Regularizer] = {}
     for key, module in submodules(model).items():
-        hooks = (hook for hook in module._forward_hooks.values() if isinstance(hook, Attachment))
+        hooks = (hook for hook in forward_hooks(module).values() if isinstance(hook, Attachment))
         for found in (*(hook.layer for hook in hooks), unwrapped(module)):
             if isinstance(found, Regularizer):
                 losses[key] = found

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._compat.pytorch import inductor, mark_dynamic, recompile_limit
 from .checks import warn
 
 _OPTIONS: dict[str, Any] = {
@@ -25,16 +26,13 @@ class Fused:
 
     def __call__(self, *args: Any) -> list[Tensor] | None:
         if not self._failure:
-            config = torch._dynamo.config  # its `patch` takes a tenth of a tile's time
-            limit, config.recompile_limit = config.recompile_limit, _MOST_GRAPHS
             try:
-                return self._compiled(*args)
+                with recompile_limit(_MOST_GRAPHS):
+                    return self._compiled(*args)
             except torch.OutOfMemoryError:
                 raise
             except Exception as error:  # each stage of the compiler has errors of its own
                 self._failure = repr(getattr(error, "inner_exception", error))[:200]
-            finally:
-                config.recompile_limit = limit
         warn(f"compile=True failed, so the test goes on without it: {self._failure}")
         return None
 
@@ -45,7 +43,7 @@ class Fused:
 
 def of_any_size(x: Tensor, *dims: int) -> Tensor:
     """Mark the dimensions that one graph must serve at every size above 1."""
-    torch._dynamo.maybe_mark_dynamic(x, [dim for dim in dims if x.shape[dim] > 1])
+    mark_dynamic(x, [dim for dim in dims if x.shape[dim] > 1])
     return x
 
 
@@ -53,7 +51,7 @@ def _inductor(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
     """PyTorch's cache ignores the vector width, and code for another width gives garbage."""
     tag = f"{torch.compiler.config.cache_key_tag} {_processor()}"
     with torch.compiler.config.patch(cache_key_tag=tag):  # type: ignore[attr-defined]
-        return torch._inductor.compile(graph, inputs, _OPTIONS)
+        return inductor(graph, inputs, _OPTIONS)
 
 
 def _processor() -> str:

@@ -1,4 +1,4 @@
-"""Floating-point types, and norms that hold over a dtype's whole range."""
+"""Floating-point types and precision, norms that never overflow, and gradients known in advance."""
 
 import contextlib
 import functools
@@ -9,13 +9,14 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from ..._compat.pytorch import force_ieee_products, makes_fake_tensors
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # Rows farther out than this many bandwidths are pulled in to it, so that squares stay finite.
 _FARTHEST = 1e12
 WITHOUT_FLOAT64 = {"mps"}
-_FAKE = torch._C._TorchDispatchModeKey.FAKE
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -71,7 +72,7 @@ def constants(make: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(make)
     def get(*args: P.args, **kwargs: P.kwargs) -> T:
-        tracing = torch.compiler.is_compiling() or torch._C._get_dispatch_mode(_FAKE) is not None
+        tracing = torch.compiler.is_compiling() or makes_fake_tensors()
         return make(*args, **kwargs) if tracing else remembered(*args, **kwargs)  # type: ignore[arg-type]
 
     return get
@@ -112,7 +113,7 @@ def unit_rows(z: Tensor) -> Tensor:
 
 _LOCK = threading.Lock()
 _calls: dict[str, int] = {"cuda": 0, "mkldnn": 0}  # the flags are global, so the last one restores
-_saved: dict[str, str] = {}
+_undo: dict[str, Callable[[], None]] = {}
 
 
 @contextlib.contextmanager
@@ -131,41 +132,17 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _ieee_products(backend: str) -> Iterator[None]:
-    flags = [("generic", "all"), (backend, "all"), (backend, "matmul")]
     with _LOCK:
         _calls[backend] += 1
-        if _get(flags[-1]) in ("tf32", "bf16"):
-            _saved[backend] = _own_value(flags)
-            _set(flags[-1], "ieee")
+        if (undo := force_ieee_products(backend)) is not None:
+            _undo[backend] = undo
     try:
         yield
     finally:
         with _LOCK:
             _calls[backend] -= 1
-            if not _calls[backend] and backend in _saved:
-                _set(flags[-1], _saved.pop(backend))
-
-
-def _own_value(flags: list[tuple[str, str]]) -> str:
-    """What the last flag was set to. Reading it gives its parent's value if that was "none"."""
-    *parents, flag = flags
-    shown = _get(flag)
-    if not parents or _get(parents[-1]) != shown:
-        return shown
-    parent = _own_value(parents)
-    _set(parents[-1], "ieee")
-    inherits = _get(flag) != shown
-    _set(parents[-1], parent)
-    return "none" if inherits else shown
-
-
-# `torch.backends` cannot set a backend's own flag without setting the generic one.
-def _get(flag: tuple[str, str]) -> str:
-    return torch._C._get_fp32_precision_getter(*flag)
-
-
-def _set(flag: tuple[str, str], value: str) -> None:
-    torch._C._set_fp32_precision_setter(*flag, value)
+            if not _calls[backend] and backend in _undo:
+                _undo.pop(backend)()
 
 
 def linearised(value: Tensor, x: Tensor, slope: Tensor, factor: float = 1.0) -> Tensor:

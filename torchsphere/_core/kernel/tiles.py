@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compat.pytorch import onednn_product
 from ..base.distributed import Ranks
 from ..base.numerics import norm, unit_rows
 from ..base.workspace import panel_rows
@@ -149,12 +150,8 @@ def _is_amd() -> bool:
 
 
 # On AMD processors with AVX-512, oneDNN multiplies twice as fast as the MKL behind `matmul`. On
-# Intel's it gains nothing. The operator is private, but the public route to it copies the result.
-_HAS_ONEDNN = (
-    torch.backends.cpu.get_cpu_capability() == "AVX512"
-    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-    and _is_amd()
-)
+# Intel's it gains nothing.
+_HAS_ONEDNN = torch.backends.cpu.get_cpu_capability() == "AVX512" and _is_amd()
 
 
 def inner_products(left: Tensor, right: Tensor, spare: Tensor | None) -> Tensor:
@@ -163,10 +160,7 @@ def inner_products(left: Tensor, right: Tensor, spare: Tensor | None) -> Tensor:
     if torch.compiler.is_compiling():
         return left @ right.mT
     if _suits_onednn(left) and _suits_onednn(right):
-        product: Tensor = torch.ops.mkldnn._linear_pointwise(
-            left.flatten(0, -2), right.flatten(0, -2), None, "none", [], ""
-        )
-        return product.view(shape)
+        return onednn_product(left.flatten(0, -2), right.flatten(0, -2)).view(shape)
     fits = spare is not None and spare.shape == shape
     return torch.matmul(left, right.mT, out=spare if fits else None)
 

@@ -1,0 +1,149 @@
+"""Every private name of PyTorch that the package uses, each with its reason and its fallback.
+
+Names are looked up when they are needed, so a rename cannot break the import. Beyond these, our
+modules override `_apply`, `_load_from_state_dict` and `_save_to_state_dict`, as PyTorch's own
+layers do, and the stream does the same for the states of a TorchMetrics `Metric`.
+"""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# What torch.compile, FSDP and checkpoint_wrapper call the module inside their wrapper. If one is
+# renamed, users have to spell it out in module names.
+WRAPPED_MODULE_NAMES = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
+
+
+def _private(path: str) -> Any:
+    """The attribute of `torch` at a dotted path, or `None` if this version lacks it."""
+    return functools.reduce(
+        lambda holder, name: getattr(holder, name, None), path.split("."), torch
+    )
+
+
+def makes_fake_tensors() -> bool:
+    """Whether new tensors have no values, as in an export. If unknown, yes: nothing is cached."""
+    mode_of, key = _private("_C._get_dispatch_mode"), _private("_C._TorchDispatchModeKey.FAKE")
+    return mode_of is None or key is None or mode_of(key) is not None
+
+
+def force_ieee_products(backend: str) -> Callable[[], None] | None:
+    """Turn off TF32 and bfloat16 in float32 products. If either was on, return how to undo that.
+
+    `torch.backends` cannot set a backend's own flag without setting the generic one, nor tell a
+    flag that was set from one that inherits. The fallback is the older setting for all backends.
+    """
+    get, put = (_private(f"_C._{name}_fp32_precision_{name}ter") for name in ("get", "set"))
+    if get is None or put is None:
+        before = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+        return None if before == "highest" else lambda: torch.set_float32_matmul_precision(before)
+
+    def as_set(flags: list[tuple[str, str]]) -> str:
+        """What the last flag was set to. Reading it gives its parent's value if that was "none"."""
+        *parents, flag = flags
+        shown: str = get(*flag)
+        if not parents or get(*parents[-1]) != shown:
+            return shown
+        parent = as_set(parents)
+        put(*parents[-1], "ieee")
+        inherits = get(*flag) != shown
+        put(*parents[-1], parent)
+        return "none" if inherits else shown
+
+    if get(backend, "matmul") not in ("tf32", "bf16"):
+        return None
+    before = as_set([("generic", "all"), (backend, "all"), (backend, "matmul")])
+    put(backend, "matmul", "ieee")
+    return functools.partial(put, backend, "matmul", before)
+
+
+def onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.T` by oneDNN. The public route copies the result. The fallback is `matmul`."""
+    linear = _private("ops.mkldnn._linear_pointwise")
+    product: Tensor = (
+        left @ right.T if linear is None else linear(left, right, None, "none", [], "")
+    )
+    return product
+
+
+@contextlib.contextmanager
+def recompile_limit(graphs: int) -> Iterator[None]:
+    """Allow so many graphs of one function, for the duration of a call of ours.
+
+    The config's own `patch` takes a tenth of a tile's time. If this fails, `Fused` goes on eagerly.
+    """
+    config = torch._dynamo.config
+    before, config.recompile_limit = config.recompile_limit, graphs
+    try:
+        yield
+    finally:
+        config.recompile_limit = before
+
+
+def inductor(graph: torch.fx.GraphModule, inputs: list[Any], options: dict[str, Any]) -> Any:
+    """The default backend, for calling from our own. If this fails, `Fused` goes on eagerly."""
+    return torch._inductor.compile(graph, inputs, options)
+
+
+def mark_dynamic(x: Tensor, dims: list[int]) -> None:
+    """Ask for one graph for all sizes of these dimensions. Without it, there are more graphs."""
+    if (mark := _private("_dynamo.maybe_mark_dynamic")) is not None:
+        mark(x, dims)
+
+
+def compiler_is_loaded() -> bool:
+    """Whether anything can have been compiled. Loading the compiler to ask would take seconds."""
+    return "torch._dynamo" in sys.modules
+
+
+def is_compiled_in_place(module: nn.Module) -> bool:
+    """Whether `module.compile()` was called. If unknown, yes, which only costs a recompilation."""
+    return getattr(module, "_compiled_call_impl", True) is not None
+
+
+def make_compiled_code_see_hooks() -> None:
+    """Once in a process: from now on graphs check for hooks, and those that do not are dropped.
+
+    This changes a global setting, which docs/guides/large-models.md tells users. A PyTorch without
+    that setting is taken to check for hooks by itself.
+    """
+    if _private("_dynamo.config.skip_nnmodule_hook_guards"):
+        torch._dynamo.config.skip_nnmodule_hook_guards = False
+        torch.compiler.reset()
+
+
+def forward_hooks(module: nn.Module) -> dict[int, Callable[..., Any]]:
+    """A module's hooks by their keys. No public call lists them or reuses a key. No fallback."""
+    return module._forward_hooks
+
+
+def children_by_name(module: nn.Module) -> dict[str, nn.Module]:
+    """Unlike `named_children`, this lists a module as often as it is held. No fallback."""
+    return {name: child for name, child in module._modules.items() if child is not None}
+
+
+def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
+    """A module's parameters and buffers, also while it is being built. No fallback."""
+    return {**vars(module).get("_parameters", {}), **vars(module).get("_buffers", {})}
+
+
+def autograd_clock() -> int | None:
+    """The number of the next autograd node in this thread, or `None` if that cannot be asked."""
+    read = _private("_C._autograd._get_sequence_nr")
+    return None if read is None else int(read())
+
+
+def running_autograd_node() -> int | None:
+    """The number of the node that a backward pass is running, or `None` if there is none to tell.
+
+    Activation checkpointing recomputes a module there, and the number tells for which call.
+    """
+    current = _private("_C._current_autograd_node")
+    number = getattr(current and current(), "_sequence_nr", None)
+    return None if number is None else int(number())
