@@ -17,7 +17,7 @@ from .._core.data.sample import permutations
 from .._core.data.survey import Survey, survey
 from .._core.diagnosis.comparison import COMPARED, Comparison
 from .._core.diagnosis.jackknife import Replicates, score_replicates, zeta_replicates
-from .._core.diagnosis.scores import score_sets, without_long_rows
+from .._core.diagnosis.scores import find_ruling_rows, score_sets
 
 _GROUPS, _FEWEST_ROWS = 20, 8
 _MANY_COPIES = 0.1
@@ -64,7 +64,7 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
                 drawn = score_sets(few, seeds.branch("spherical"))[0].cpu().double()
             spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
     estimates, deviations = (torch.stack(part, 1) for part in zip(*found, strict=True))
-    notes = _notes(given, surveys, estimates[1:].T)
+    notes = _notes(given, surveys)
     if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
         notes.append(
             "Some lengths have a heavy tail, where IsoScore's intervals can be too narrow."
@@ -127,21 +127,19 @@ def _heavy(found: Survey, d: int) -> bool:
     return bool(found.longer_than(_HEAVY_TAIL + 4 / d).any())
 
 
-def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey], scores: Tensor) -> list[str]:
+def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey]) -> list[str]:
     """One warning for each kind of untidy rows, which the table repeats."""
     zeros, copies, long = (list[str]() for _ in range(3))
-    for (name, rows), found, own in zip(given.items(), surveys.values(), scores, strict=True):
+    for (name, rows), found in zip(given.items(), surveys.values(), strict=True):
         if found.zeros[0] and not found.discrete:
             zeros.append(f"{found.zeros[0]:,} in {name}")
         if found.copies[0] > _MANY_COPIES * rows.n:
             copies.append(f"{found.copies[0]:,} in {name}")
         with silence(), torch.no_grad():
-            if found.long.any() and rows.n > min(x.n for x in given.values()):
-                own = score_sets(rows.only((~found.zero[0]).nonzero().T))[0]
-            ruling, others = without_long_rows(rows, found, own.to(found.sums)[None])
-        if others is not None:
+            ruling = find_ruling_rows(rows, found)
+        if ruling is not None:
             said = "" if long else "without them the effective dimension is "
-            long.append(f"{len(ruling):,} in {name} ({said}{float(others[1]):.1f})")
+            long.append(f"{len(ruling.numbers):,} in {name} ({said}{ruling.without_them[1]:.1f})")
     sentences = (
         (zeros, "Zero rows were left out, also from the samples paired with theirs"),
         (copies, "Duplicates are not independent rows, so the errors may be too small"),

@@ -18,7 +18,7 @@ from .._core.data.survey import Survey, first_of, survey, without_zeros
 from .._core.diagnosis.decomposition import Split, split
 from .._core.diagnosis.evidence import gather_evidence
 from .._core.diagnosis.explanation import Explanation
-from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without_long_rows
+from .._core.diagnosis.scores import find_ruling_rows
 from .._core.inference.inputs import fit_options
 from .._core.inference.options import Options
 from .._core.inference.preparation import observations
@@ -124,11 +124,9 @@ def _untidy(rows: Rows, found: Survey) -> tuple[dict[str, Tensor], Tensor | None
     if count < _FEWEST_DISTINCT:
         flags = {"duplicate": found.copy, "few_distinct": found.copy.any(1)}
         count = rows.n
-    if rows.m == 1 and rows.n >= FEWEST_ROWS and found.long.any():
-        with silence():  # the findings say it
-            ((_, tidy),) = tidy_sets(rows, found)
-            others = without_long_rows(rows, found, own := score_sets(tidy))[1]
-        if others is not None:
-            flags |= {"long": found.long, "dimension": own[:, 1]}
-            flags["dimension_without_long"] = others[None, 1]
+    with silence():  # the findings say it
+        ruling = find_ruling_rows(rows, found) if rows.m == 1 else None
+    if ruling is not None:
+        flags |= {"long": found.long, "dimension": ruling.with_them[None, 1]}
+        flags["dimension_without_long"] = ruling.without_them[None, 1]
     return flags, first_of(ordinary, count) if count < rows.n else None

@@ -1,6 +1,6 @@
 """How far from spherical, in the scores that people know."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,15 +13,7 @@ from .._core.base.pickling import public
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data
 from .._core.data.rows import Rows
-from .._core.data.survey import survey
-from .._core.diagnosis.scores import (
-    FEWEST_ROWS,
-    SCORES,
-    TITLES,
-    score_sets,
-    tidy_sets,
-    without_long_rows,
-)
+from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, TITLES, score_tidily
 
 
 @public()
@@ -82,17 +74,15 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     """
     rows, seeds = Rows.of(x), Seeds.of(generator)
     check_shape(rows.shape, FEWEST_ROWS, rows.names[0])
-    found, last = survey(rows), rows
-    both = torch.empty(2, rows.m, len(SCORES), dtype=rows.dtype, device=rows.device)
     with torch.no_grad(), full_precision(rows.device):
-        for sets, part in tidy_sets(rows, found):
-            scored = torch.stack([score_sets(part), score_sets(part, seeds.branch(sets[0]))])
-            both[:, torch.tensor(sets, device=rows.device)] = scored.to(rows.dtype)
-            last = part if sets[-1] == rows.m - 1 else last
-        long, others = without_long_rows(rows, found, both[0])
-    own, spherical = both.mT.reshape(2, len(SCORES), *rows.batch)
-    rest = None if others is None else _of(others.to(rows.dtype), n=last.n - len(long))
-    return _of(own, spherical=_of(spherical), n=last.n, long_rows=long, without_long_rows=rest)
+        scores, spherical, n, ruling = score_tidily(rows, seeds)
+    assert spherical is not None
+    scores, spherical = (x.T.reshape(len(SCORES), *rows.batch) for x in (scores, spherical))
+    result = _of(scores, spherical=_of(spherical), n=n)
+    if ruling is None or rows.batch:
+        return result
+    others = _of(ruling.without_them.to(rows.dtype), n=n - len(ruling.numbers))
+    return replace(result, long_rows=ruling.numbers, without_long_rows=others)
 
 
 def _of(scores: Tensor, **others: Any) -> Isotropy:

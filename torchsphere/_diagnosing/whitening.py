@@ -11,9 +11,9 @@ from .._core.base.limits import check_shape
 from .._core.base.numerics import full_precision
 from .._core.data.arrays import Data
 from .._core.data.rows import Rows
-from .._core.data.survey import survey
+from .._core.data.survey import survey, without_zeros
 from .._core.diagnosis.covariance import spectrum
-from .._core.diagnosis.scores import FEWEST_ROWS, score_sets, tidy_sets, without_long_rows
+from .._core.diagnosis.scores import FEWEST_ROWS, find_ruling_rows
 
 BASES = ("principal", "original")
 
@@ -69,11 +69,10 @@ def whitening(
     elif (share := check_positive("shrinkage", shrinkage, zero=True)) > 1:
         raise ValueError(f"shrinkage must be from 0 to 1, got {shrinkage}")
     found = survey(rows)
-    ((_, tidy),) = tidy_sets(rows, found)
+    tidy = rows.only(without_zeros(rows, found, FEWEST_ROWS))
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(rows.device):
-        if found.long.any() and tidy.n >= FEWEST_ROWS:
-            without_long_rows(rows, found, score_sets(tidy))
+        find_ruling_rows(rows, found)  # for its warning
         mean, axes, deviations = spectrum(tidy, share)
         gains = deviations.pow(-strength).nan_to_num(posinf=0)
         weight = (axes * gains[:, None])[drop:]

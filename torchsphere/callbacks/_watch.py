@@ -13,7 +13,6 @@ from .._core.base.distributed import Ranks
 from .._core.base.limits import MAX_NUMBER
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
-from .._core.data.survey import survey
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
 from .._core.diagnosis.scores import (
@@ -21,9 +20,7 @@ from .._core.diagnosis.scores import (
     SCORES,
     effective_rank,
     radius_spread,
-    score_sets,
-    tidy_sets,
-    without_long_rows,
+    score_tidily,
 )
 from .._core.inference.inputs import fit_options
 from .._core.inference.options import Gaussian, Options
@@ -156,10 +153,8 @@ class Watch:
     def _measure_collapse(self, reading: Reading, z: Tensor) -> None:
         reading.add(effective_rank=effective_rank(z), radius_spread=radius_spread(z))
         if len(z) >= FEWEST_ROWS:
-            found = survey(rows := Rows.of(z))
-            ((_, tidy),) = tidy_sets(rows, found, reading.label)
-            without_long_rows(rows, found, own := score_sets(tidy), reading.label)
-            reading.add(mean_cosine=own[0, 0], effective_dimension=own[0, 1])
+            cosine, dimension, *_ = score_tidily(Rows.of(z), name=reading.label).scores[0]
+            reading.add(mean_cosine=cosine, effective_dimension=dimension)
 
     def _test(self, reading: Reading, z: Tensor) -> None:
         options = self._settings.options

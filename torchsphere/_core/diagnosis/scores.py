@@ -1,8 +1,9 @@
-"""The scores of isotropy that are in common use."""
+"""The scores of isotropy and collapse that are in common use."""
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from ..base.numerics import eigenvalues, radii, widen
 from ..base.seeds import Seeds
 from ..base.workspace import fitting
 from ..data.rows import Rows
-from ..data.survey import Survey, without_zeros
+from ..data.survey import Survey, survey, without_zeros
 from ..kernel.symmetries import gaussian_like, with_radii
 from .scatter import Scatter, scatter
 
@@ -23,13 +24,8 @@ FEWEST_ROWS = 4
 _RULING = (1.2, 2)
 
 
-def scores(pieces: Callable[[], Iterable[Tensor]], n: int, d: int) -> Tensor:
-    """The `SCORES`, `(m, 4)`. Rows that are all equal have dimension 0 and IsoScore 0."""
-    return scores_of(scatter(pieces, n), n, d, d)
-
-
 def scores_of(moments: Scatter, n: int, d: int, most: int) -> Tensor:
-    """The same from their moments, with the effective dimension at `most`."""
+    """The `SCORES` `(m, 4)`, with the effective dimension at `most`. Equal rows score 0."""
     trace = moments.centered.diagonal(dim1=1, dim2=2).sum(-1)
     squares = moments.centered.square().sum((1, 2))
     # Chen, Zhang and Zhong's U-statistic for tr Σ², in terms of the centered rows.
@@ -46,10 +42,10 @@ def scores_of(moments: Scatter, n: int, d: int, most: int) -> Tensor:
 def score_sets(rows: Rows, seeds: Seeds | None = None) -> Tensor:
     """The `SCORES` of the rows, or with `seeds` of spherical rows that have their radii."""
     pieces = rows.pieces if seeds is None else functools.partial(_spherical_like, rows, seeds)
-    return scores(pieces, rows.n, rows.d)
+    return scores_of(scatter(pieces, rows.n), rows.n, rows.d, rows.d)
 
 
-def tidy_sets(rows: Rows, found: Survey, name: str = "") -> Iterator[tuple[list[int], Rows]]:
+def _tidy_sets(rows: Rows, found: Survey, name: str) -> Iterator[tuple[list[int], Rows]]:
     """A few data sets at a time, less their zero rows, each time with their numbers."""
     step = fitting(min(rows.n, rows.d) * rows.d, rows.device)
     for start in range(0, rows.m, step):
@@ -62,28 +58,65 @@ def tidy_sets(rows: Rows, found: Survey, name: str = "") -> Iterator[tuple[list[
             yield sets, part.only(kept)
 
 
-def without_long_rows(
-    rows: Rows, found: Survey, own: Tensor, name: str = ""
-) -> tuple[tuple[int, ...], Tensor | None]:
-    """Warn if a few long rows rule the scores `own`. For one data set, give them and the rest's."""
-    for i in found.long.any(1).nonzero()[:, 0].tolist():
-        kept, index = ~(found.long[i] | found.zero[i]), found.long[i].nonzero()[:, 0]
-        long = (index if rows.kept is None else rows.kept[i, index]).tolist()
-        if kept.sum() < FEWEST_ROWS:
+class RulingRows(NamedTuple):
+    """A few very long rows of one data set, and its `SCORES` with and without them."""
+
+    numbers: tuple[int, ...]
+    with_them: Tensor
+    without_them: Tensor
+
+
+def find_ruling_rows(
+    rows: Rows, surveyed: Survey, name: str = "", scores: Tensor | None = None
+) -> RulingRows | None:
+    """The first data set's very long rows that rule its scores, with a warning, if any do.
+
+    `scores` `(m, 4)` are those of all rows that are not zero, if they are known already.
+    """
+    for i in surveyed.long.any(1).nonzero()[:, 0].tolist():
+        long, zero = surveyed.long[i], surveyed.zero[i]
+        if (~(long | zero)).sum() < FEWEST_ROWS:
             continue
-        others = score_sets(rows.sets(slice(i, i + 1)).only(kept.nonzero().T))[0]
-        changes = (others / own[i])[1:3].log().abs().exp().tolist()
+        one_set = rows.sets(slice(i, i + 1))
+        before = score_sets(one_set.only((~zero).nonzero().T))[0] if scores is None else scores[i]
+        after = score_sets(one_set.only((~(long | zero)).nonzero().T))[0]
+        changes = (after / before)[1:3].log().abs().exp().tolist()
         if any(change > most for change, most in zip(changes, _RULING, strict=True)):
+            index = long.nonzero()[:, 0]
+            numbers = (index if rows.kept is None else rows.kept[i, index]).tolist()
             place = f"{name}: " if name else f"in data set {i}, " if rows.batch else ""
             warn(
-                f"{place}{len(long):,} very long rows (from 0: {some(long)}) rule the scores: the "
-                f"effective dimension is {float(own[i, 1]):.1f} with them, and "
-                f"{float(others[1]):.1f} without, and IsoScore {float(own[i, 2]):.2g} and "
-                f"{float(others[2]):.2g}. If they are outliers, such as the first tokens of a "
+                f"{place}{len(numbers):,} very long rows (from 0: {some(numbers)}) rule the scores: "
+                f"the effective dimension is {float(before[1]):.1f} with them, and "
+                f"{float(after[1]):.1f} without, and IsoScore {float(before[2]):.2g} and "
+                f"{float(after[2]):.2g}. If they are outliers, such as the first tokens of a "
                 "language model, leave them out"
             )
-            return ((), None) if rows.batch else (tuple(long), others)
-    return (), None
+            return RulingRows(tuple(numbers), before, after)
+    return None
+
+
+class Scored(NamedTuple):
+    """The `SCORES` `(m, 4)` of rows and of spherical ones like them, and how many rows counted."""
+
+    scores: Tensor
+    spherical: Tensor | None
+    n: int
+    ruling: RulingRows | None
+
+
+def score_tidily(rows: Rows, seeds: Seeds | None = None, name: str = "") -> Scored:
+    """Survey the rows, score those that are not zero, and look for very long ones."""
+    surveyed, n = survey(rows), rows.n
+    scores = torch.empty(rows.m, len(SCORES), dtype=rows.dtype, device=rows.device)
+    spherical = None if seeds is None else torch.empty_like(scores)
+    for sets, part in _tidy_sets(rows, surveyed, name):
+        index = torch.tensor(sets, device=rows.device)
+        scores[index] = score_sets(part).to(rows.dtype)
+        if spherical is not None and seeds is not None:
+            spherical[index] = score_sets(part, seeds.branch(sets[0])).to(rows.dtype)
+        n = part.n if sets[-1] == rows.m - 1 else n
+    return Scored(scores, spherical, n, find_ruling_rows(rows, surveyed, name, scores))
 
 
 def _spherical_like(rows: Rows, seeds: Seeds) -> Iterator[Tensor]:
