@@ -21,9 +21,10 @@ WRAPPED_MODULE_NAMES = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrappe
 
 def _private(path: str) -> Any:
     """The attribute of `torch` at a dotted path, or `None` if this version lacks it."""
-    return functools.reduce(
-        lambda holder, name: getattr(holder, name, None), path.split("."), torch
-    )
+    holder: Any = torch
+    for name in path.split("."):
+        holder = getattr(holder, name, None)
+    return holder
 
 
 def makes_fake_tensors() -> bool:

@@ -144,7 +144,7 @@ class Watch:
         for measure, rows in ((self._measure_collapse, z), *tests):
             try:
                 measure(reading, rows)
-            except (ValueError, torch.linalg.LinAlgError) as error:
+            except (ValueError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
                 # Whatever the embeddings have become, the run that is being watched must go on.
                 warn(f"{label}: NaN is logged, as {error}")
         reading.scalars = ranks.gather(reading.scalars)[0]

@@ -58,7 +58,7 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
 
     def varying(variances: Tensor, resolution: float = _DEAD) -> Tensor:
         scale = mean_squares.minimum(variances.mean())
-        return variances > (resolution * scale).maximum(_UNRESOLVED * variances[0])
+        return variances.gt((resolution * scale).maximum(_UNRESOLVED * variances[0]))
 
     if shrinkage is not None:
         variances = variances.lerp(variances.mean(), shrinkage)

@@ -86,8 +86,8 @@ def find_ruling_rows(
             numbers = (index if rows.kept is None else rows.kept[i, index]).tolist()
             place = f"{name}: " if name else f"in data set {i}, " if rows.batch else ""
             warn(
-                f"{place}{len(numbers):,} very long rows (from 0: {some(numbers)}) rule the scores: "
-                f"the effective dimension is {float(before[1]):.1f} with them, and "
+                f"{place}{len(numbers):,} very long rows (from 0: {some(numbers)}) rule the "
+                f"scores: the effective dimension is {float(before[1]):.1f} with them, and "
                 f"{float(after[1]):.1f} without, and IsoScore {float(before[2]):.2g} and "
                 f"{float(after[2]):.2g}. If they are outliers, such as the first tokens of a "
                 "language model, leave them out"

@@ -45,7 +45,7 @@ def validate(
     generator: GeneratorLike,
     ranks: Ranks,
 ) -> Inputs:
-    """Check the arguments, and join the rows of all ranks. An error on one rank is raised on all."""
+    """Check the arguments, and join the ranks' rows. An error on one rank is raised on all."""
     with ranks.together():
         options, rows = Options.of(**given), Rows.of(x)
         twins = None if augmented is None else Rows.of(augmented, "augmented")

@@ -29,6 +29,66 @@ from .fold import Fold
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
 
 
+class Forms(NamedTuple):
+    """`unit` · sᵀFs + `constant`, for m data sets and k kernels.
+
+    Attributes:
+        matrix: F, as its diagonal blocks `(m, k, submatrices, side, side)`.
+    """
+
+    matrix: Tensor
+    unit: Tensor
+    constant: Tensor
+
+    @classmethod
+    def of(
+        cls, matrix: Tensor, unit: Tensor | float = 1.0, constant: Tensor | None = None
+    ) -> "Forms":
+        """Take over a symmetric `matrix`, whose diagonal does not count."""
+        matrix.diagonal(dim1=-2, dim2=-1).zero_()
+        # Narrow kernels give tiny entries: bring the largest to 1, and drop subnormal ones.
+        limits = torch.finfo(matrix.dtype)
+        largest = matrix.abs().amax((-3, -2, -1), keepdim=True).clamp_(min=limits.tiny)
+        matrix = torch.nn.functional.hardshrink(matrix.div_(largest), limits.eps**2)
+        unit = unit * widen(largest.flatten(1))
+        return cls(matrix, unit, torch.zeros_like(unit) if constant is None else constant)
+
+    def statistic(self, parts: tuple[str, ...]) -> Statistic:
+        """The forms at the signs that were observed, all +1."""
+        wide, dtype = self.unit.dtype, self.matrix.dtype
+        observed = self.constant.addcmul(self.unit, self.matrix.sum(-1).sum((-2, -1), dtype=wide))
+        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=wide)
+        deviation = self.unit * math.sqrt(2) * size
+        tolerance = torch.add(deviation, observed.abs(), alpha=4 / _TIE)
+        return Statistic(
+            observed, deviation, tolerance * (_TIE * torch.finfo(dtype).eps), parts, dtype
+        )
+
+    def resampled(self, n_resamples: int, seeds: Seeds) -> tuple[Tensor, bool]:
+        """The forms at random signs, `(m, k, B)`, and whether these are all the distinct swaps."""
+        m, k, submatrices, side, _ = self.matrix.shape
+        count, device = submatrices * side, self.matrix.device
+        exhaustive = 2 ** (count - 1) <= n_resamples  # s and −s give the same form
+        total = 2 ** (count - 1) if exhaustive else n_resamples
+        evaluate = _by_products_of_signs if m * k >= side else _by_strips
+        at_signs = evaluate(self.matrix.flatten(0, 1))
+
+        generator, forms = seeds.generator("signs", device), []
+        signs_of_byte = _signs_of_byte(self.matrix.dtype, device)
+        step = max(128, fitting(m * k * submatrices * panel_rows(side, 1, device), device))
+        for start in range(0, total, step):
+            shape = (min(step, total - start), -(-count // 8))
+            if exhaustive:
+                codes = torch.arange(start, start + shape[0], device=device)[:, None]
+                packed = codes >> torch.arange(0, 8 * shape[1], 8, device=device) & 255
+            else:
+                packed = torch.randint(256, shape, generator=generator, device=device)
+            signs = torch.nn.functional.embedding(packed, signs_of_byte).flatten(1)[:, :count]
+            forms.append(at_signs(signs.unflatten(1, (submatrices, side))))
+        halves = torch.cat(forms, 1).unflatten(0, (m, k))
+        return self.constant[..., None].addcmul(self.unit[..., None], halves, value=2), exhaustive
+
+
 def swap_test(
     sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
 ) -> Outcome:
@@ -155,66 +215,6 @@ def _rounding(
     """The most that rounding puts into an entry of each matrix, over the root of all pairs."""
     noise = [math.sqrt(torch.finfo(dtype).eps * PARTS[name].variance(d)) / signs for name in parts]
     return torch.tensor([*noise, *[0] * k], dtype=dtype, device=device)
-
-
-class Forms(NamedTuple):
-    """`unit` · sᵀFs + `constant`, for m data sets and k kernels.
-
-    Attributes:
-        matrix: F, as its diagonal blocks `(m, k, submatrices, side, side)`.
-    """
-
-    matrix: Tensor
-    unit: Tensor
-    constant: Tensor
-
-    @classmethod
-    def of(
-        cls, matrix: Tensor, unit: Tensor | float = 1.0, constant: Tensor | None = None
-    ) -> "Forms":
-        """Take over a symmetric `matrix`, whose diagonal does not count."""
-        matrix.diagonal(dim1=-2, dim2=-1).zero_()
-        # Narrow kernels give tiny entries: bring the largest to 1, and drop subnormal ones.
-        limits = torch.finfo(matrix.dtype)
-        largest = matrix.abs().amax((-3, -2, -1), keepdim=True).clamp_(min=limits.tiny)
-        matrix = torch.nn.functional.hardshrink(matrix.div_(largest), limits.eps**2)
-        unit = unit * widen(largest.flatten(1))
-        return cls(matrix, unit, torch.zeros_like(unit) if constant is None else constant)
-
-    def statistic(self, parts: tuple[str, ...]) -> Statistic:
-        """The forms at the signs that were observed, all +1."""
-        wide, dtype = self.unit.dtype, self.matrix.dtype
-        observed = self.constant.addcmul(self.unit, self.matrix.sum(-1).sum((-2, -1), dtype=wide))
-        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=wide)
-        deviation = self.unit * math.sqrt(2) * size
-        tolerance = torch.add(deviation, observed.abs(), alpha=4 / _TIE)
-        return Statistic(
-            observed, deviation, tolerance * (_TIE * torch.finfo(dtype).eps), parts, dtype
-        )
-
-    def resampled(self, n_resamples: int, seeds: Seeds) -> tuple[Tensor, bool]:
-        """The forms at random signs, `(m, k, B)`, and whether these are all the distinct swaps."""
-        m, k, submatrices, side, _ = self.matrix.shape
-        count, device = submatrices * side, self.matrix.device
-        exhaustive = 2 ** (count - 1) <= n_resamples  # s and −s give the same form
-        total = 2 ** (count - 1) if exhaustive else n_resamples
-        evaluate = _by_products_of_signs if m * k >= side else _by_strips
-        at_signs = evaluate(self.matrix.flatten(0, 1))
-
-        generator, forms = seeds.generator("signs", device), []
-        signs_of_byte = _signs_of_byte(self.matrix.dtype, device)
-        step = max(128, fitting(m * k * submatrices * panel_rows(side, 1, device), device))
-        for start in range(0, total, step):
-            shape = (min(step, total - start), -(-count // 8))
-            if exhaustive:
-                codes = torch.arange(start, start + shape[0], device=device)[:, None]
-                packed = codes >> torch.arange(0, 8 * shape[1], 8, device=device) & 255
-            else:
-                packed = torch.randint(256, shape, generator=generator, device=device)
-            signs = torch.nn.functional.embedding(packed, signs_of_byte).flatten(1)[:, :count]
-            forms.append(at_signs(signs.unflatten(1, (submatrices, side))))
-        halves = torch.cat(forms, 1).unflatten(0, (m, k))
-        return self.constant[..., None].addcmul(self.unit[..., None], halves, value=2), exhaustive
 
 
 def _by_strips(matrices: Tensor) -> Callable[[Tensor], Tensor]:
