@@ -179,7 +179,7 @@ def test_explain_in_blocks_agrees_with_all_pairs(monkeypatch):
 
 def test_the_command(always_looking, tmp_path, capsys, monkeypatch):
     np.save(path := tmp_path / "x.npy", torch.randn(400, 30) + 1)
-    small = {"_WIDE": 10, "_DEAR_SCORES": 0, "_SCORES_BUDGET": 0}
+    small = {"_WIDE": 10, "_SLOW_SCORES": 0, "_SCORES_BUDGET": 0}
     for name, value in small.items():
         monkeypatch.setattr(command, name, value)
     main(["test", str(path), "--json"])

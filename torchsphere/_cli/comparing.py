@@ -28,45 +28,50 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     for i, path in enumerate(args.files):
         name = path.name if len({p.name for p in args.files}) == len(args.files) else str(path)
         loaded[f"{name} ({i + 1})" if name in loaded else name] = read([path], args, note)
-    found = compare({name: rows for name, (rows, _) in loaded.items()}, generator=args.seed)
-    worse = list(_worse(found, tolerance)) if args.fail_if_worse else []
+    comparison = compare({name: rows for name, (rows, _) in loaded.items()}, generator=args.seed)
+    worse = list(_worse(comparison, tolerance)) if args.fail_if_worse else []
 
     if args.json:
-        first, *later = found.names
+        first, *later = comparison.names
         differences = {
-            name: {score: found.difference(score, name, first) for score in COMPARED}
+            name: {score: comparison.difference(score, name, first) for score in COMPARED}
             for name in later
         }
-        report = {"format": _FORMAT, "version": __version__, "seed": args.seed, **found.to_dict()}
+        report = {
+            "format": _FORMAT,
+            "version": __version__,
+            "seed": args.seed,
+            **comparison.to_dict(),
+        }
         report |= {"tested": [source for _, source in loaded.values()], "differences": differences}
         print(json.dumps(report | ({"worse": worse} if args.fail_if_worse else {})))
     else:
         sources = dict.fromkeys(source for _, source in loaded.values())
-        print(found, f"Compared: {'; '.join(sources)}.", *worse, sep="\n")
+        print(comparison, f"Compared: {'; '.join(sources)}.", *worse, sep="\n")
     if args.plot is not None:
-        plot_comparison(found).savefig(args.plot, dpi=130)
+        plot_comparison(comparison).savefig(args.plot, dpi=130)
     return _WORSE if worse else 0
 
 
-def _worse(found: Comparison, tolerance: float) -> Iterator[str]:
+def _worse(comparison: Comparison, tolerance: float) -> Iterator[str]:
     """In words, each way in which a later sample is clearly less isotropic than the first.
 
     All the checks together raise a false alarm with a chance of at most `_FALSE_ALARMS`.
     """
-    checks = 3 * (len(found.names) - 1)
+    checks = 3 * (len(comparison.names) - 1)
     level, rounding = 1 - 2 * _FALSE_ALARMS / checks, 1e-6
-    for i, name in enumerate(found.names[1:], 1):
+    for i, name in enumerate(comparison.names[1:], 1):
         ways = [
             s
             for s in ("zeta", "mean_cosine")
-            if found._contrast(s, i, 0, level)[1] > tolerance + rounding
+            if comparison._contrast(s, i, 0, level)[1] > tolerance + rounding
         ]
-        share = (1 - tolerance - rounding) * found.d[i] / found.d[0]
-        if found._contrast("effective_dimension", i, 0, level, share)[2] < 0:
+        share = (1 - tolerance - rounding) * comparison.d[i] / comparison.d[0]
+        if comparison._contrast("effective_dimension", i, 0, level, share)[2] < 0:
             ways.append("effective_dimension")
         for score in ways:
-            own, first = (f"{float(found.scores[score][k]):.3g}" for k in (i, 0))
+            later, first = (f"{float(comparison.scores[score][k]):.3g}" for k in (i, 0))
             if score == "effective_dimension":
-                own, first = f"{own} of {found.d[i]}", f"{first} of {found.d[0]}"
-            how = f"{COMPARED[score]} {own} against {first}"
-            yield f"{name} is less isotropic than {found.names[0]}: {how}."
+                later, first = f"{later} of {comparison.d[i]}", f"{first} of {comparison.d[0]}"
+            how = f"{COMPARED[score]} {later} against {first}"
+            yield f"{name} is less isotropic than {comparison.names[0]}: {how}."

@@ -32,7 +32,7 @@ def read(paths: Sequence[Path], args: argparse.Namespace, note: Callable[[str], 
     for message in notes:
         note(message)
     if args.drop_duplicates:
-        found = survey(rows)
-        note(f"left out {found.copies[0]:,} duplicate rows of {rows.n:,}")
-        rows = rows.only((~found.copy[0]).nonzero().T if found.copies[0] else None)
+        surveyed = survey(rows)
+        note(f"left out {surveyed.copies[0]:,} duplicate rows of {rows.n:,}")
+        rows = rows.only((~surveyed.copy[0]).nonzero().T if surveyed.copies[0] else None)
     return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)

@@ -28,8 +28,8 @@ from .inputs import check_picture_path, read
 from .report import as_json, verdict_in_words
 
 _CLOSER_LOOK_ROWS = 8192
-# Scoring n rows costs n d min(n, d). Wide ones that are dearer than the first get the second.
-_WIDE, _DEAR_SCORES, _SCORES_BUDGET, _FEWEST_SCORED = 1024, 2**33, 2**30, 256
+# Scoring n rows costs n d min(n, d). Wide ones that would cost over the first get the second.
+_WIDE, _SLOW_SCORES, _SCORES_BUDGET, _FEWEST_SCORED = 1024, 2**33, 2**30, 256
 _SWEEP = [2 ** (step / 2) for step in range(-5, 4)]
 
 
@@ -128,7 +128,7 @@ def _numbers_or_word(text: str) -> list[float] | str:
 
 def _affordable_scores(rows: Rows) -> int:
     n, d = rows.n, rows.d
-    if d <= _WIDE or n * d * min(n, d) <= _DEAR_SCORES:
+    if d <= _WIDE or n * d * min(n, d) <= _SLOW_SCORES:
         return n
     return max(_FEWEST_SCORED, math.isqrt(_SCORES_BUDGET // d))
 

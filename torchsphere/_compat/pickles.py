@@ -74,6 +74,11 @@ def options_of(plan: Any) -> dict[str, Any]:
 def monitor_arguments(state: dict[str, Any]) -> dict[str, Any]:
     """The arguments that a stored monitor was made from, less its seed."""
     source, settings = vars(state["_source"]), dict(vars(state["_settings"]))
-    own = {"name": state["name"], "stages": state["_stages"], "plot": state["_plot"]}
+    attributes = {"name": state["name"], "stages": state["_stages"], "plot": state["_plot"]}
     options = settings.pop("options")
-    return {**{k: source[k] for k in ("key", "module", "extract")}, **own, **settings, **options}
+    return {
+        **{k: source[k] for k in ("key", "module", "extract")},
+        **attributes,
+        **settings,
+        **options,
+    }

@@ -55,15 +55,15 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
     shuffled = {name: rows.only(_order(rows, surveys, name, seeds)) for name, rows in given.items()}
     n, d = ([getattr(rows, size) for rows in shuffled.values()] for size in "nd")
 
-    found, spherical = [], []
+    replicates, spherical = [], []
     with torch.no_grad(), progress_bar("comparing", True) as advance:
         for rows in shuffled.values():
             with full_precision(rows.device):
                 few = rows.only(torch.arange(min(n), device=rows.device)[None])
-                found.append(_replicates(rows, few, share_of(advance, 1 / len(given))))
+                replicates.append(_replicates(rows, few, share_of(advance, 1 / len(given))))
                 drawn = score_sets(few, seeds.branch("spherical"))[0].cpu().double()
             spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
-    estimates, deviations = (torch.stack(part, 1) for part in zip(*found, strict=True))
+    estimates, deviations = (torch.stack(part, 1) for part in zip(*replicates, strict=True))
     notes = _notes(given, surveys)
     if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
         notes.append(
@@ -103,10 +103,12 @@ def _order(rows: Rows, surveys: Mapping[str, Survey], name: str, seeds: Seeds) -
     A sample that has collapsed to zero keeps its rows.
     """
     order, zero = permutations(1, rows.n, seeds, rows.device).long(), None
-    for other, found in surveys.items():
-        paired = found.zero.shape[1] == rows.n and (other == name or 2 * found.zeros[0] < rows.n)
-        if paired and found.zeros[0] and not found.discrete:
-            zero = found.zero.to(rows.device) | (False if zero is None else zero)
+    for other, surveyed in surveys.items():
+        paired = surveyed.zero.shape[1] == rows.n and (
+            other == name or 2 * surveyed.zeros[0] < rows.n
+        )
+        if paired and surveyed.zeros[0] and not surveyed.discrete:
+            zero = surveyed.zero.to(rows.device) | (False if zero is None else zero)
     kept = order if zero is None else order[~zero.gather(1, order)][None]
     return kept if kept.shape[1] >= _FEWEST_ROWS else order
 
@@ -115,28 +117,28 @@ def _replicates(rows: Rows, few: Rows, advance: Advance) -> Replicates:
     """All five scores on the host: the last two of the `few` rows that every sample has."""
     groups = min(_GROUPS, few.n // 2)
     zeta = zeta_replicates(rows, groups)
-    own = of_few = score_replicates(few, groups, advance)
+    of_all = of_few = score_replicates(few, groups, advance)
     if rows.n > few.n:
-        own = score_replicates(rows, groups, share_of(advance, 0))
-    joined = (torch.cat([z, a[:2], b[2:]]) for z, a, b in zip(zeta, own, of_few, strict=True))
+        of_all = score_replicates(rows, groups, share_of(advance, 0))
+    joined = (torch.cat([z, a[:2], b[2:]]) for z, a, b in zip(zeta, of_all, of_few, strict=True))
     return Replicates(*(part.cpu().double() for part in joined))
 
 
-def _heavy(found: Survey, d: int) -> bool:
+def _heavy(surveyed: Survey, d: int) -> bool:
     """In few dimensions, even Gaussian rows can be that long."""
-    return bool(found.longer_than(_HEAVY_TAIL + 4 / d).any())
+    return bool(surveyed.longer_than(_HEAVY_TAIL + 4 / d).any())
 
 
 def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey]) -> list[str]:
     """One warning for each kind of untidy rows, which the table repeats."""
     zeros, copies, long = (list[str]() for _ in range(3))
-    for (name, rows), found in zip(given.items(), surveys.values(), strict=True):
-        if found.zeros[0] and not found.discrete:
-            zeros.append(f"{found.zeros[0]:,} in {name}")
-        if found.copies[0] > _MANY_COPIES * rows.n:
-            copies.append(f"{found.copies[0]:,} in {name}")
+    for (name, rows), surveyed in zip(given.items(), surveys.values(), strict=True):
+        if surveyed.zeros[0] and not surveyed.discrete:
+            zeros.append(f"{surveyed.zeros[0]:,} in {name}")
+        if surveyed.copies[0] > _MANY_COPIES * rows.n:
+            copies.append(f"{surveyed.copies[0]:,} in {name}")
         with silence(), torch.no_grad():
-            ruling = find_ruling_rows(rows, found)
+            ruling = find_ruling_rows(rows, surveyed)
         if ruling is not None:
             said = "" if long else "without them the effective dimension is "
             long.append(f"{len(ruling.numbers):,} in {name} ({said}{ruling.without_them[1]:.1f})")

@@ -9,7 +9,7 @@ from .._core.base.checks import silence
 from .._core.base.limits import MAX_EXPLAINED_ROWS
 from .._core.base.numerics import full_precision, in_units_of
 from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.base.workspace import fitting
+from .._core.base.workspace import chunk_size
 from .._core.data.arrays import Data
 from .._core.data.center import CenterLike
 from .._core.data.rows import Rows
@@ -67,12 +67,12 @@ def explain(
         raise ValueError(
             f"explain has a limit of {MAX_EXPLAINED_ROWS:,} rows, got {rows.n:,}: use a sample"
         )
-    found = survey(rows)
-    kept = without_zeros(rows, found, options.least_rows) if options.shifts else None
+    surveyed = survey(rows)
+    kept = without_zeros(rows, surveyed, options.least_rows) if options.shifts else None
     with torch.no_grad(), full_precision(rows.device):
         sample, bank, z = _observe(rows.only(kept), options, seeds)
         whole, block = _split(z, bank, options, seeds)
-        flags, ordinary = _untidy(rows, found)
+        flags, ordinary = _untidy(rows, surveyed)
         judged = whole
         if ordinary is not None:
             with silence():
@@ -104,9 +104,12 @@ def _observe(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, Kernel
 def _split(z: Tensor, bank: KernelBank, options: Options, seeds: Seeds) -> tuple[Split, int]:
     """The parts, and how many rows were compared with each other."""
     blocks = _blocks(z.shape[1], _ALL_PAIRS, seeds, z.device)
-    step = fitting(z.shape[1] * len(blocks[0]), z.device)
-    chunks = zip(z.split(step), bank.wide[:, 0].split(step), strict=True)
-    splits = [split(z, options.kernel, wide if wide.any() else None, blocks) for z, wide in chunks]
+    step = chunk_size(z.shape[1] * len(blocks[0]), z.device)
+    chunks = zip(z.split(step), bank.use_expm1[:, 0].split(step), strict=True)
+    splits = [
+        split(z, options.kernel, use_expm1 if use_expm1.any() else None, blocks)
+        for z, use_expm1 in chunks
+    ]
     return Split(*map(torch.cat, zip(*splits, strict=True))), len(blocks[0])
 
 
@@ -117,16 +120,19 @@ def _blocks(n: int, most: int, seeds: Seeds, device: torch.device) -> tuple[Tens
     return permutations(1, n, seeds.branch("blocks"), device)[0].long().tensor_split(n // _BLOCK)
 
 
-def _untidy(rows: Rows, found: Survey) -> tuple[dict[str, Tensor], Tensor | None]:
+def _untidy(rows: Rows, surveyed: Survey) -> tuple[dict[str, Tensor], Tensor | None]:
     """Evidence on odd rows, and the rows to judge by if those are not all."""
-    flags, ordinary = {"zero": found.zero, "duplicate": found.copy}, ~(found.zero | found.copy)
+    flags, ordinary = (
+        {"zero": surveyed.zero, "duplicate": surveyed.copy},
+        ~(surveyed.zero | surveyed.copy),
+    )
     count = int(ordinary.sum(1).min())
     if count < _FEWEST_DISTINCT:
-        flags = {"duplicate": found.copy, "few_distinct": found.copy.any(1)}
+        flags = {"duplicate": surveyed.copy, "few_distinct": surveyed.copy.any(1)}
         count = rows.n
     with silence():  # the findings say it
-        ruling = find_ruling_rows(rows, found) if rows.m == 1 else None
+        ruling = find_ruling_rows(rows, surveyed) if rows.m == 1 else None
     if ruling is not None:
-        flags |= {"long": found.long, "dimension": ruling.with_them[None, 1]}
+        flags |= {"long": surveyed.long, "dimension": ruling.with_them[None, 1]}
         flags["dimension_without_long"] = ruling.without_them[None, 1]
     return flags, first_of(ordinary, count) if count < rows.n else None

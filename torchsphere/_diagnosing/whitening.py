@@ -68,11 +68,11 @@ def whitening(
         check_option("shrinkage", shrinkage, ("auto",), "a number from 0 to 1")
     elif (share := check_positive("shrinkage", shrinkage, zero=True)) > 1:
         raise ValueError(f"shrinkage must be from 0 to 1, got {shrinkage}")
-    found = survey(rows)
-    tidy = rows.only(without_zeros(rows, found, FEWEST_ROWS))
+    surveyed = survey(rows)
+    tidy = rows.only(without_zeros(rows, surveyed, FEWEST_ROWS))
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(rows.device):
-        find_ruling_rows(rows, found)  # for its warning
+        find_ruling_rows(rows, surveyed)  # for its warning
         mean, axes, deviations = spectrum(tidy, share)
         gains = deviations.pow(-strength).nan_to_num(posinf=0)
         weight = (axes * gains[:, None])[drop:]

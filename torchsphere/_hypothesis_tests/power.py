@@ -13,7 +13,7 @@ from .._core.base.limits import check_block, check_shape
 from .._core.base.pickling import public
 from .._core.base.progress import progress_bar
 from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.base.workspace import fitting
+from .._core.base.workspace import chunk_size
 from .._core.data.arrays import Data, as_tensor
 from .._core.data.rows import Rows
 from .._core.data.survey import require_finite
@@ -116,7 +116,7 @@ def power(
     rates = []
     with progress_bar("power", progress) as advance:
         for size in sizes:
-            step, rejected = min(_MOST_AT_ONCE, 4 * fitting(size * d, _CPU)), 0
+            step, rejected = min(_MOST_AT_ONCE, 4 * chunk_size(size * d, _CPU)), 0
             for start in range(0, repetitions, step):
                 count, branch = min(step, repetitions - start), seeds.branch(size, start)
                 x = draw(count, size, branch.generator("data", device))

@@ -100,7 +100,7 @@ class SphericalAsymmetry(ScalarModule):
         The level is exact only if the bandwidth was not trained on these rows.
         `symmetry_test(x, bandwidth="learned")` splits, fits and tests in one call.
         """
-        own: dict[str, Any] = {
+        settings: dict[str, Any] = {
             "bandwidth": Bandwidth(self.bandwidth, self.multiplier.detach()),
             "kernel": self.kernel,
             "symmetry": self.symmetry,
@@ -110,7 +110,7 @@ class SphericalAsymmetry(ScalarModule):
                 "the bandwidth was fitted on these very rows, so the p-value is too small: test "
                 "other rows, or let symmetry_test(x, bandwidth='learned') split them"
             )
-        return symmetry_test(x, **own | options)
+        return symmetry_test(x, **settings | options)
 
     def fit(
         self,

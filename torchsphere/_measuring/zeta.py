@@ -8,7 +8,7 @@ from .._core.base.numerics import directions, full_precision, in_units_of, radii
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data, as_real, as_tensor
 from .._core.gradient import estimators
-from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, is_wide
+from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, needs_expm1
 from .._core.kernel.kernels import KernelLike, parse_kernel
 from .._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
 
@@ -70,13 +70,13 @@ def zeta(
         sides = [directions(side) for side in sides] if group.unit else sides
         r = radii(sides[0])
         sigma = rule(r, d)
-        wide = None if rule.follows_data else is_wide(r, sigma).reshape(-1)
+        use_expm1 = None if rule.follows_data else needs_expm1(r, sigma).reshape(-1)
         z, *given = (in_units_of(sigma, side, dtype).reshape(-1, n, d) for side in sides)
         if estimator == "analytic":
-            value = estimators.analytic(z, radial, wide)
+            value = estimators.analytic(z, radial, use_expm1)
         elif given:
-            value = estimators.paired(z, given[0], radial, wide)
+            value = estimators.paired(z, given[0], radial, use_expm1)
         else:
             stream = None if seeds is None else seeds.generator("twins", device)
-            value = group.weight * estimators.paired(z, group.draw(z, stream), radial, wide)
+            value = group.weight * estimators.paired(z, group.draw(z, stream), radial, use_expm1)
     return value.reshape(batch)

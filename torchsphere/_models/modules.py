@@ -14,13 +14,13 @@ def submodules(model: nn.Module) -> dict[str, nn.Module]:
 
     A name stands for the outermost wrapper, where a hook stays outside of compiled code.
     """
-    found = dict(model.named_modules(remove_duplicate=False))
+    by_full_name = dict(model.named_modules(remove_duplicate=False))
     named: dict[str, nn.Module] = {}
-    for name, module in found.items():
+    for name, module in by_full_name.items():
         named.setdefault(
             ".".join(p for p in name.split(".") if p not in WRAPPED_MODULE_NAMES), module
         )
-    return named | found
+    return named | by_full_name
 
 
 def unwrapped(module: nn.Module) -> nn.Module:
@@ -41,7 +41,7 @@ def find(model: nn.Module, name: str) -> nn.Module:
 
 def matching(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, nn.Module]:
     """The modules of these names or glob patterns. A * crosses dots only if it must."""
-    modules, found = submodules(model), {}
+    modules, matches = submodules(model), {}
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         if not isinstance(pattern, str):
             raise TypeError(
@@ -53,10 +53,10 @@ def matching(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, nn.Mo
         ] or names
         level = [name for name in names if name.count(".") == pattern.count(".")]
         for name in [pattern] if pattern in modules else level or names or [pattern]:
-            found[name] = modules[name] if name in modules else find(model, name)
-    if not found:
+            matches[name] = modules[name] if name in modules else find(model, name)
+    if not matches:
         raise ValueError("modules is empty: name some, or pass None for the model's blocks")
-    return found
+    return matches
 
 
 def stack_of(model: nn.Module) -> dict[str, nn.Module]:

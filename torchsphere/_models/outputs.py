@@ -49,26 +49,28 @@ def changed(output: Any, field: Field, source: str, change: Callable[[Tensor], T
     return rebuilt(output, _path(output, field, source))
 
 
-def _path(found: Any, field: Field, source: str) -> list[Any]:
+def _path(holder: Any, field: Field, source: str) -> list[Any]:
     """Keys, positions and attributes. By default the first of a tuple, or a mapping's only one."""
     if field is None:
-        only = [*found] if isinstance(found, Mapping) and len(found) == 1 else []
-        return [0] if isinstance(found, tuple) else only
+        only = [*holder] if isinstance(holder, Mapping) and len(holder) == 1 else []
+        return [0] if isinstance(holder, tuple) else only
     path = []
-    for word in [field] if isinstance(found, Mapping) and field in found else str(field).split("."):
+    for word in (
+        [field] if isinstance(holder, Mapping) and field in holder else str(field).split(".")
+    ):
         step: Any = word
-        if isinstance(found, list | tuple) and str(word).lstrip("-").isdigit():
-            step, there = int(word), -len(found) <= int(word) < len(found)
+        if isinstance(holder, list | tuple) and str(word).lstrip("-").isdigit():
+            step, there = int(word), -len(holder) <= int(word) < len(holder)
         else:
-            named = not isinstance(found, Tensor) and getattr(found, str(word), None) is not None
-            there = named or (isinstance(found, Mapping) and word in found)
+            named = not isinstance(holder, Tensor) and getattr(holder, str(word), None) is not None
+            there = named or (isinstance(holder, Mapping) and word in holder)
         if not there:
-            choices = f": use one of {list(found)}" if isinstance(found, Mapping) else ""
+            choices = f": use one of {list(holder)}" if isinstance(holder, Mapping) else ""
             raise ValueError(
-                f"{source} gave a {type(found).__name__} with no field {word!r}{choices}"
+                f"{source} gave a {type(holder).__name__} with no field {word!r}{choices}"
             )
         path.append(step)
-        found = _entry(found, step)
+        holder = _entry(holder, step)
     return path
 
 

@@ -51,12 +51,12 @@ class ScalarModule(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Weights from before this module was added to a model leave it as it is."""
         lacking = not any(key.startswith(prefix) for key in state_dict)
-        for name, own in self._scalars().items():
+        for name, current in self._scalars().items():
             value = state_dict.get(prefix + name)
             # FSDP's broadcast passes a module's own meta tensors for what the weights lack.
             if lacking or getattr(value, "is_meta", False):
-                initial = torch.full_like(own, self._initial()[name], device="cpu")
-                state_dict[prefix + name] = initial if own.is_meta else own.detach()
+                initial = torch.full_like(current, self._initial()[name], device="cpu")
+                state_dict[prefix + name] = initial if current.is_meta else current.detach()
             elif isinstance(value, Tensor) and value.numel() == 1:
                 self._on_load(name, value, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)

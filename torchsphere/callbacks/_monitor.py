@@ -11,7 +11,7 @@ from .._compat.pickles import monitor_arguments
 from .._compat.pytorch import make_compiled_code_see_hooks
 from .._core.base.checks import check_count, check_option, require, warn
 from .._core.base.distributed import Ranks
-from .._core.base.numerics import wide_dtype
+from .._core.base.numerics import accumulation_dtype
 from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
 from .._core.inference.options import Gaussian
@@ -216,7 +216,9 @@ class SymmetryMonitor(Callback):
             reading = self._watch(stage, index, trainer).read(label, model.device)
             for name, value in reading.scalars.items():
                 # The ranks agree already. Syncing tells Lightning so, and a maximum cannot round.
-                scalar = torch.tensor(value, dtype=wide_dtype(model.device), device=model.device)
+                scalar = torch.tensor(
+                    value, dtype=accumulation_dtype(model.device), device=model.device
+                )
                 model.log(
                     f"{stem}_{name}{suffix}",
                     scalar,

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core.base.distributed import Ranks
-from .._core.base.workspace import fitting
+from .._core.base.workspace import chunk_size
 
 _NEVER = 2**62  # the key of a row that must not be drawn
 
@@ -25,11 +25,11 @@ class Reservoir:
         keys = keys if usable is None else keys.where(usable, _NEVER)
         self._make_room(z)
         # The best new key meets the worst old one, and so on.
-        keys, best = (found[: len(self._keys)] for found in keys.sort())
+        keys, best = (part[: len(self._keys)] for part in keys.sort())
         worst = self._keys.argsort(descending=True)[: len(keys)]
         better = keys < self._keys[worst]
         self._keys[worst] = keys.minimum(self._keys[worst])
-        step = fitting(4 * z.shape[1], z.device)
+        step = chunk_size(4 * z.shape[1], z.device)
         for new, old, wins in zip(*(t.split(step) for t in (best, worst, better)), strict=True):
             self._rows[old] = z[new].where(wins[:, None], self._rows[old])
 

@@ -113,9 +113,9 @@ def _find_loss(model: LightningModule, name: str | None) -> Regularizer:
     losses: dict[str, Regularizer] = {}
     for key, module in submodules(model).items():
         hooks = (hook for hook in forward_hooks(module).values() if isinstance(hook, Attachment))
-        for found in (*(hook.layer for hook in hooks), unwrapped(module)):
-            if isinstance(found, Regularizer):
-                losses[key] = found
+        for candidate in (*(hook.layer for hook in hooks), unwrapped(module)):
+            if isinstance(candidate, Regularizer):
+                losses[key] = candidate
     if not losses:
         raise ValueError(
             "the model has no SphericalLoss or SphericalRegularization to schedule: keep one as "

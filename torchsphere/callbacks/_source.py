@@ -48,14 +48,14 @@ class Source:
 
     def end(self, model: LightningModule, batch: Any, outputs: Any) -> Tensor | None:
         """The step's embeddings, or `None` if it skipped the batch."""
-        found = self._caught
+        embeddings = self._caught
         self.close()
         if self.extract is not None:
             with _undisturbed(model), model.trainer.precision_plugin.forward_context():
-                found = self._pick(self.extract(model, batch, outputs))
+                embeddings = self._pick(self.extract(model, batch, outputs))
         elif self.key is not None and not _is_empty(outputs):
-            found = self._pick(self._look_up(self.key, outputs))
-        return found if found is None else found.detach()
+            embeddings = self._pick(self._look_up(self.key, outputs))
+        return embeddings if embeddings is None else embeddings.detach()
 
     def close(self) -> None:
         self._hook.detach()
@@ -71,8 +71,8 @@ class Source:
         if self._caught is None and output is not None:
             self._caught = pick(output, self.field, str(self)).detach().clone()
 
-    def _pick(self, found: Any) -> Tensor | None:
-        return None if found is None else pick(found, self.field, str(self))
+    def _pick(self, embeddings: Any) -> Tensor | None:
+        return None if embeddings is None else pick(embeddings, self.field, str(self))
 
     @staticmethod
     def _look_up(key: str, outputs: Any) -> Any:

@@ -175,9 +175,9 @@ class Watch:
         if self._settings.explain and reading.result is not None:
             shared = {k: v for k, v in self._settings.options.items() if k in ("center", "kernel")}
             with silence():  # the test has said it all
-                found = explain(z, bandwidth=first_bandwidth(reading.result), **shared)
-            reading.add(**dict(zip(CAUSES, found.parts, strict=True)))
-            reading.explanation = found
+                explanation = explain(z, bandwidth=first_bandwidth(reading.result), **shared)
+            reading.add(**dict(zip(CAUSES, explanation.parts, strict=True)))
+            reading.explanation = explanation
 
     def _test_gaussian(self, reading: Reading, z: Tensor) -> None:
         if (gaussian := self._settings.gaussian) is not None:

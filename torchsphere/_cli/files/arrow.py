@@ -48,9 +48,13 @@ def _matrix(table: Any, request: Request) -> Matrix:
 
     chosen = request.chosen_columns(names)
     if chosen is None or len(chosen) == 1:
-        found = {i: dict(_vector_columns(names[i], columns[i], True)) for i in chosen or other}
-        vectors = {name: column for inside in found.values() for name, column in inside.items()}
-        others = [describe(i, names) for i in range(len(names)) if not found.get(i)]
+        by_position = {
+            i: dict(_vector_columns(names[i], columns[i], True)) for i in chosen or other
+        }
+        vectors = {
+            name: column for inside in by_position.values() for name, column in inside.items()
+        }
+        others = [describe(i, names) for i in range(len(names)) if not by_position.get(i)]
         numeric = count_data(name for i, name in enumerate(names) if i not in other)
         if matrix := choose_vectors(vectors, others, numeric, request):
             return matrix

@@ -88,10 +88,10 @@ def _is_data(cells: list[str], numeric: list[int], width: int) -> bool:
         return True
     if len(cells) != width:
         return False
-    own = [cells[i] for i in numeric]
-    numbers = sum(map(is_number, own))
-    return (any(own) and all(map(is_missing, own))) or (
-        numbers > 0 and (all(own) or 2 * numbers >= len(own))
+    in_numeric_columns = [cells[i] for i in numeric]
+    numbers = sum(map(is_number, in_numeric_columns))
+    return (any(in_numeric_columns) and all(map(is_missing, in_numeric_columns))) or (
+        numbers > 0 and (all(in_numeric_columns) or 2 * numbers >= len(in_numeric_columns))
     )
 
 

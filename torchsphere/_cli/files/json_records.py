@@ -198,9 +198,9 @@ class _Tables:
     def _numbers(self, path: str) -> Array:
         """A column of single numbers, with NaN where a record has none."""
         (column := self.numbers[path]).pad(self._count(path))
-        found = np.full(len(column.lengths), np.nan)
-        found[np.asarray(column.lengths) > 0] = column.values
-        return found
+        values = np.full(len(column.lengths), np.nan)
+        values[np.asarray(column.lengths) > 0] = column.values
+        return values
 
     def matrix(self, request: Request) -> Matrix:
         vectors = {p or "the rows": self._vectors(p) for p in (*self.written, *self.vectors)}
@@ -209,9 +209,9 @@ class _Tables:
             request = replace(request, key=request.columns, columns=None)
         others = [repr(name) for name in (*numbers, *self.others)]
         if (request.columns is None or request.key or not numbers) and (
-            found := choose_vectors(vectors, others, count_data(numbers), request)
+            chosen := choose_vectors(vectors, others, count_data(numbers), request)
         ):
-            return select_columns(found, request)
+            return select_columns(chosen, request)
         rest = [name for name in (*vectors, *self.others) if name not in self.numbers]
         left_out = {i: self.others.get(name, PACKED) for i, name in enumerate(rest, len(numbers))}
         return table_of([*numbers, *rest], left_out, lambda i: self._numbers(numbers[i]), request)

@@ -81,17 +81,21 @@ def _width(request: Request, path: Path) -> int:
 
 def _matched(file: Path, shard: Matrix, first: Path, model: Matrix) -> Any:
     """The shard's columns in the first one's order. With no name in common, by position."""
-    values, own, names = shard.values, shard.names or [], model.names or []
-    if sorted(own) != sorted(names):
-        own, names = ([name.casefold() for name in found] for found in (own, names))
-    if own != names and set(own) & set(names):
-        if sorted(own) != sorted(names) or len(set(own)) < len(own):
-            odd = [repr(name) for name in sorted(set(own) ^ set(names))] or ["their repeated names"]
+    values, shard_names, names = shard.values, shard.names or [], model.names or []
+    if sorted(shard_names) != sorted(names):
+        shard_names, names = (
+            [name.casefold() for name in spelled] for spelled in (shard_names, names)
+        )
+    if shard_names != names and set(shard_names) & set(names):
+        if sorted(shard_names) != sorted(names) or len(set(shard_names)) < len(shard_names):
+            odd = [repr(name) for name in sorted(set(shard_names) ^ set(names))] or [
+                "their repeated names"
+            ]
             raise ValueError(
                 f"the columns of {file} and {first} differ in {listed(odd, 6)}: shards are matched "
                 "by name, so rename them, or choose shared ones with --columns"
             )
-        place = {name: i for i, name in enumerate(own)}
+        place = {name: i for i, name in enumerate(shard_names)}
         values = values[:, [place[name] for name in names]]
     if values.shape[1] != model.values.shape[1]:
         raise ValueError(

@@ -107,12 +107,14 @@ def table_of(
     chosen = request.chosen_columns(names)
     if unusable := [describe(i, names) for i in chosen or () if other.get(i, INDEX) != INDEX]:
         raise ValueError(f"{listed(unusable)} does not hold numbers")
-    found = {i: column(i) for i in chosen or range(len(names)) if chosen or i not in other}
+    by_position = {i: column(i) for i in chosen or range(len(names)) if chosen or i not in other}
     if chosen is None:
-        _refuse_unreadable_data(names, other, count_data(names[i] for i in found))
-        other = other | {i: why for i in found if (why := _with_gaps(names[i], found[i]))}
-    positions = chosen or [i for i in found if i not in other]
-    columns = [found[i] for i in positions]
+        _refuse_unreadable_data(names, other, count_data(names[i] for i in by_position))
+        other = other | {
+            i: why for i in by_position if (why := _with_gaps(names[i], by_position[i]))
+        }
+    positions = chosen or [i for i in by_position if i not in other]
+    columns = [by_position[i] for i in positions]
     if len({len(values) for values in columns}) > 1:
         raise ValueError("the columns of numbers differ in length: choose some with --columns")
     values = np.stack(columns, 1) if columns else np.empty((0, 0))
@@ -157,11 +159,11 @@ def select_columns(matrix: Matrix, request: Request) -> Matrix:
 
 
 def _named(values: Array, positions: list[int], names: Sequence[str | None]) -> Matrix:
-    own = [names[position] or "" for position in positions]
-    shown = [repr(name) if name else str(at + 1) for at, name in zip(positions, own, strict=True)]
+    used = [names[position] or "" for position in positions]
+    shown = [repr(name) if name else str(at + 1) for at, name in zip(positions, used, strict=True)]
     shown = shown if len(shown) <= 12 else [*shown[:6], "...", *shown[-3:]]
-    source = f"the {len(own)} columns {', '.join(shown)}" if any(own) else UNNAMED
-    return Matrix(values, source, own if all(own) else None)
+    source = f"the {len(used)} columns {', '.join(shown)}" if any(used) else UNNAMED
+    return Matrix(values, source, used if all(used) else None)
 
 
 def _role(column: Array, position: int, name: str | None, *, among_fractions: bool) -> str | None:

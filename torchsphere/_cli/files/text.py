@@ -38,10 +38,12 @@ def parse_text(data: bytes, request: Request) -> Matrix:
     """The matrix of numbers in a text file's bytes."""
     lines = split_lines(decode(data))
     plain = (request.key, request.columns, request.header) == (None, None, None)
-    found = (plain and read_word_vectors(lines, request)) or read_vector_text(lines, request)
-    if isinstance(found, Matrix):
-        return found
-    lines = found
+    vectors_or_lines = (plain and read_word_vectors(lines, request)) or read_vector_text(
+        lines, request
+    )
+    if isinstance(vectors_or_lines, Matrix):
+        return vectors_or_lines
+    lines = vectors_or_lines
     request.refuse_key()
     separator = find_separator(lines)
     head = _head(record for record in records(lines, separator) if not record.commented)
@@ -97,7 +99,7 @@ def _plain_numbers(
 
 def _labels(rows: list[Record], layout: Layout) -> dict[int, str]:
     """Whole numbers that are named as labels or ids, and have gaps. Those need not be read."""
-    found = {}
+    roles = {}
     for i, name in enumerate(layout.names):
         if i not in layout.other and (role := named_role(name)):
             cells = [row.cells[i].removesuffix(".0") for row in rows if i < len(row.cells)]
@@ -105,25 +107,29 @@ def _labels(rows: list[Record], layout: Layout) -> dict[int, str]:
             if whole + sum(map(is_missing, cells)) == len(cells) and (
                 role == TEXT or whole < len(cells)
             ):
-                found[i] = role
-    return found
+                roles[i] = role
+    return roles
 
 
 def _refuse_split_vectors(rows: list[Record], layout: Layout, separator: str) -> None:
     """In `key 0.125,0.250,0.375` the first number could be a part of the key, or of the vector."""
     for i in layout.other if separator == "," and not any(layout.names) else ():
-        found = [row for row in rows if _KEY_AND_NUMBER.fullmatch("".join(row.cells[i : i + 1]))]
-        if 2 * len(found) > len(rows) and i + 1 < len(layout.names) and i + 1 not in layout.other:
-            own, next_to_it = (
-                max(len("".join(row.cells[k : k + 1]).rpartition(".")[2]) for row in found)
+        suspects = [row for row in rows if _KEY_AND_NUMBER.fullmatch("".join(row.cells[i : i + 1]))]
+        if (
+            2 * len(suspects) > len(rows)
+            and i + 1 < len(layout.names)
+            and i + 1 not in layout.other
+        ):
+            decimals, next_to_it = (
+                max(len("".join(row.cells[k : k + 1]).rpartition(".")[2]) for row in suspects)
                 for k in (i, i + 1)
             )
-            if abs(own - next_to_it) > 1:  # written to other decimal places
+            if abs(decimals - next_to_it) > 1:  # written to other decimal places
                 continue
             raise ValueError(
-                f"line {found[0].line}, column {i + 1}: {found[0].cells[i]!r:.40} is ambiguous: "
-                "it ends in what looks like numbers of the vector. Put a comma before them, or "
-                "choose with --columns"
+                f"line {suspects[0].line}, column {i + 1}: {suspects[0].cells[i]!r:.40} is "
+                "ambiguous: it ends in what looks like numbers of the vector. Put a comma before "
+                "them, or choose with --columns"
             )
 
 

@@ -34,13 +34,13 @@ def read_vector_text(lines: list[str], request: Request) -> Matrix | list[str]:
             if _is_plain_table(head, rows, positions, separator):
                 break
             joined = _quoted(joined) if quote else joined
-            found = _read(
+            matrix = _read(
                 lambda: records(joined, separator),  # noqa: B023
                 positions,
                 _width(rows, positions),
                 request,
             )
-            return found or (joined if request.columns is None else lines)
+            return matrix or (joined if request.columns is None else lines)
     return lines
 
 
@@ -70,11 +70,11 @@ def _joined(lines: list[str]) -> list[str]:
 def _quoted(lines: Sequence[str]) -> list[str]:
     """Put quotes around bracketed vectors, whose commas and spaces separate no cells."""
 
-    def quote(found: re.Match[str]) -> str:
-        if not found[1]:
-            return found[0]
-        inner = f"[{found[1].strip('[]')}]" if found[1][0] == "[" else found[1]
-        return f'"{inner}"' if is_vector(inner) else found[0]
+    def quote(match: re.Match[str]) -> str:
+        if not match[1]:
+            return match[0]
+        inner = f"[{match[1].strip('[]')}]" if match[1][0] == "[" else match[1]
+        return f'"{inner}"' if is_vector(inner) else match[0]
 
     return [_GROUP.sub(quote, line) for line in lines]
 
@@ -87,12 +87,12 @@ def _vector_positions(rows: list[list[str]], separator: str, decimal: str | None
             return is_vector(cells[i], sys.maxsize, decimal)
         return "\t" not in cells[i] and is_vector(cells[i], 2 if separator == "\t" else 3, decimal)
 
-    found = [
+    in_each_row = [
         {i for i, cell in enumerate(cells) if not is_scalar(cell) and holds(cells, i)}
         for cells in rows
     ]
-    votes = Counter(i for positions in found for i in positions)
-    first = next((at for at, positions in enumerate(found) if positions), 0)
+    votes = Counter(i for positions in in_each_row for i in positions)
+    first = next((at for at, positions in enumerate(in_each_row) if positions), 0)
     filled = {i: sum(i >= len(c) or not is_missing(c[i]) for c in rows[first:]) for i in votes}
     positions = sorted(
         i for i, count in votes.items() if 2 * count > filled[i] and 4 * count > len(rows) - 8
@@ -100,12 +100,16 @@ def _vector_positions(rows: list[list[str]], separator: str, decimal: str | None
     if not positions:
         return []
     # Pieces of a vector beside it mean that this is not the separator.
-    cells = rows[next(at for at, own in enumerate(found) if positions[0] in own)]
+    cells = rows[next(at for at, in_row in enumerate(in_each_row) if positions[0] in in_row)]
     if any(cells[i][:1] in _OPENERS and unwrapped(cells[i])[1] for i in positions if cells[i:]):
         return positions
     if separator != "\t" and any(is_piece(c) for i, c in enumerate(cells) if i not in positions):
         return []
-    counted = (has_a_count_at_an_end(c[i]) for c, own in zip(rows, found, strict=True) for i in own)
+    counted = (
+        has_a_count_at_an_end(c[i])
+        for c, in_row in zip(rows, in_each_row, strict=True)
+        for i in in_row
+    )
     return [] if all(counted) else positions
 
 
@@ -114,8 +118,10 @@ def _is_plain_table(
 ) -> bool:
     """Whether what looks like vectors comes of cutting a table of numbers in the wrong places."""
     vectors = ([c for i, c in enumerate(row) if i in positions and is_vector(c)] for row in rows)
-    at, own = next(((at, own) for at, own in enumerate(vectors) if own), (0, []))
-    if any(cell[0] in _OPENERS for cell in own):  # perhaps from the middle of a label
+    at, vector_cells = next(
+        ((at, vector_cells) for at, vector_cells in enumerate(vectors) if vector_cells), (0, [])
+    )
+    if any(cell[0] in _OPENERS for cell in vector_cells):  # perhaps from the middle of a label
         outside = [_GROUP.sub("text", line) for line in head]
 
         def splits(by: str) -> bool:
@@ -132,7 +138,7 @@ def _is_plain_table(
             return True
         if len(rows[at - 1]) >= len(rows[at]) - 1:
             return False
-    spaced = sum("," not in cell for cell in own) if separator == "\t" else 0
+    spaced = sum("," not in cell for cell in vector_cells) if separator == "\t" else 0
     fractions = any(is_number(cell) and not is_whole(cell) for row in rows for cell in row)
     return spaced > 1 or (spaced == 1 and fractions)
 
@@ -147,8 +153,8 @@ def _split(
     """The rows above the data, and the data. Rows with a null vector can be either."""
 
     def is_data(row: Record) -> bool:
-        own = (row.cells[i] for i in positions if i < len(row.cells))
-        return any(is_vector(cell, decimal=request.decimal) for cell in own)
+        vector_cells = (row.cells[i] for i in positions if i < len(row.cells))
+        return any(is_vector(cell, decimal=request.decimal) for cell in vector_cells)
 
     def is_damaged(row: Record) -> bool:
         whole = len(row.cells) == width and not row.commented
@@ -201,13 +207,13 @@ def _read(
     votes = Counter(i for cells in head for i, cell in enumerate(cells) if is_scalar(cell))
     numeric = count_data(names[i] for i in others if 2 * votes[i] > len(head))
     vectors = {key: column(i, key) for i, key in keys.items()}
-    found = choose_vectors(vectors, [describe(i, names) for i in others], numeric, request)
-    if found is not None:
+    matrix = choose_vectors(vectors, [describe(i, names) for i in others], numeric, request)
+    if matrix is not None:
         if count_line is not None:
-            check_count_line(count_line.line, int(count_line.cells[0]), len(found.values))
+            check_count_line(count_line.line, int(count_line.cells[0]), len(matrix.values))
         for note in notes:
             request.note(note)
-    return found
+    return matrix
 
 
 def _heading(

@@ -103,13 +103,20 @@ def _contenders(columns: Mapping[str, Vectors], numeric: int) -> list[str]:
     """The columns that beat the numeric ones, narrowed by each preference that one meets."""
     width = {name: math.inf if v.elided else v.width for name, v in columns.items()}
     declared = {n for n, v in columns.items() if v.typed and not (v.whole or v.ragged)}
-    found = [name for name in columns if width[name] > 1]
-    likely = {name for name in found if not columns[name].is_label(name, numeric)}
+    contenders = [name for name in columns if width[name] > 1]
+    likely = {name for name in contenders if not columns[name].is_label(name, numeric)}
     if numeric > 1:
         # Lists of many lengths, such as sounds, are no vectors unless they are called that.
-        likely -= {n for n in found if columns[n].ragged and not _DATA_NAME.fullmatch(n)}
-        found = [n for n in found if n in declared or (n in likely and width[n] > numeric)]
-    even = {name for name in found if not columns[name].ragged}
-    for preferred in (likely, even, {name for name in found if width[name] > _SHORT}, declared):
-        found = [name for name in found if name in preferred] or found
-    return found
+        likely -= {n for n in contenders if columns[n].ragged and not _DATA_NAME.fullmatch(n)}
+        contenders = [
+            n for n in contenders if n in declared or (n in likely and width[n] > numeric)
+        ]
+    even = {name for name in contenders if not columns[name].ragged}
+    for preferred in (
+        likely,
+        even,
+        {name for name in contenders if width[name] > _SHORT},
+        declared,
+    ):
+        contenders = [name for name in contenders if name in preferred] or contenders
+    return contenders

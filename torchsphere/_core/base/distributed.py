@@ -135,11 +135,11 @@ class Ranks:
         """`x` where the backend can send it from."""
         return x.to(self._sending_device(x.device)).contiguous()
 
-    def _sending_device(self, own: torch.device) -> torch.device:
+    def _sending_device(self, held_on: torch.device) -> torch.device:
         backends = dict(pair.split(":") for pair in dist.get_backend_config(self.group).split(","))
         # gloo claims accelerators too, but lacks some collectives there.
         served = [kind for kind, name in backends.items() if kind == "cpu" or name != "gloo"]
-        for device in (own, torch.device("cpu"), self.device):
+        for device in (held_on, torch.device("cpu"), self.device):
             if device is not None and device.type in served:
                 return device
         return torch.device((served or list(backends))[0])

@@ -19,20 +19,20 @@ _FARTHEST = 1e12
 WITHOUT_FLOAT64 = {"mps"}
 
 
-def wide_dtype(device: torch.device) -> torch.dtype:
+def accumulation_dtype(device: torch.device) -> torch.dtype:
     """The widest floating-point type of a device."""
     return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def widen(x: Tensor) -> Tensor:
     """`x` in the widest floating-point type of its device."""
-    return x.to(wide_dtype(x.device))
+    return x.to(accumulation_dtype(x.device))
 
 
 def working_dtype(x: Tensor) -> torch.dtype:
     """The type to compute in: at least float32, and wide enough to hold `x` exactly."""
     narrow = x.is_floating_point() and x.dtype != torch.float64
-    return torch.float32 if narrow else wide_dtype(x.device)
+    return torch.float32 if narrow else accumulation_dtype(x.device)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,8 +85,8 @@ def norm(x: Tensor) -> Tensor:
 
 
 def radii(x: Tensor) -> Tensor:
-    """`norm` in the wide type, without overflow or underflow in the squares."""
-    if x.dtype != wide_dtype(x.device):  # the wide type has room for these squares
+    """`norm` in the accumulation dtype, without overflow or underflow in the squares."""
+    if x.dtype != accumulation_dtype(x.device):  # the accumulation dtype has room for these squares
         return norm(widen(x))
     largest = x.detach().abs().amax(-1)
     largest = torch.where(largest > 0, largest, 1)
@@ -94,7 +94,7 @@ def radii(x: Tensor) -> Tensor:
 
 
 def directions(x: Tensor) -> Tensor:
-    """The rows scaled to unit length, in the wide type. Zero rows stay zero."""
+    """The rows scaled to unit length, in the accumulation dtype. Zero rows stay zero."""
     r = radii(x)[..., None]
     return widen(x) / torch.where(r > 0, r, 1)
 

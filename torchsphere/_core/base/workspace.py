@@ -30,7 +30,7 @@ def tile_rows(device: torch.device) -> int:
     return _COMPILED_TILE_ROWS if torch.compiler.is_compiling() else settings(device).tile_rows
 
 
-def fitting(numbers_each: int, device: torch.device) -> int:
+def chunk_size(numbers_each: int, device: torch.device) -> int:
     """How many items of `numbers_each` numbers to process in one step, at least one."""
     return max(1, 4 * tile_rows(device) ** 2 // max(1, numbers_each))
 

@@ -7,7 +7,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 
-from ..base.numerics import wide_dtype, working_dtype
+from ..base.numerics import accumulation_dtype, working_dtype
 
 Array: TypeAlias = npt.NDArray[Any]
 Data: TypeAlias = Any  # a tensor, or anything that NumPy takes as an array
@@ -97,7 +97,9 @@ def _stacked(column: Any, name: str) -> Tensor | Array:
     if all(isinstance(row, Tensor) and row.dtype == rows[0].dtype for row in rows):
         return torch.stack(rows)
     device = next(row.device for row in rows if isinstance(row, Tensor))
-    return torch.stack([as_tensor(row, name).to(device, wide_dtype(device)) for row in rows])
+    return torch.stack(
+        [as_tensor(row, name).to(device, accumulation_dtype(device)) for row in rows]
+    )
 
 
 def _is_real(value: object) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import check_option
-from ..base.numerics import radii, wide_dtype, widen
+from ..base.numerics import accumulation_dtype, radii, widen
 from .arrays import Data, as_tensor, broadcasts
 from .rows import Rows
 
@@ -20,7 +20,7 @@ _TOLERANCE = 1e-7
 
 def mean(rows: Rows) -> Tensor:
     """The mean row of each data set, `(m, d)`."""
-    total = torch.zeros(rows.m, rows.d, dtype=wide_dtype(rows.device), device=rows.device)
+    total = torch.zeros(rows.m, rows.d, dtype=accumulation_dtype(rows.device), device=rows.device)
     for piece in rows.pieces():
         total += (widen(piece) / rows.n).sum(1)
     return rows.ranks.sum(total)
@@ -75,4 +75,4 @@ def fit_center(center: Center, rows: Rows) -> Center:
             f"center must be a vector of length d = {rows.d}, or one for each data set, "
             f"got shape {tuple(center.shape)}"
         )
-    return center.to(rows.device, wide_dtype(rows.device)).expand(shape).reshape(-1, rows.d)
+    return center.to(rows.device, accumulation_dtype(rows.device)).expand(shape).reshape(-1, rows.d)

@@ -15,7 +15,7 @@ from .arrays import Array
 _CHANCE = 1e-7
 
 
-class Fitted(NamedTuple):
+class OwnMoments(NamedTuple):
     """For each data set, `(m,)`, what was done to it."""
 
     centered: Array
@@ -24,7 +24,7 @@ class Fitted(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def find_fitted(sums: Tensor, n: int, d: int) -> Fitted:
+def find_fitted(sums: Tensor, n: int, d: int) -> OwnMoments:
     """Judge the sums of a `Survey` of `n` rows. They are few, so this happens on the host."""
     first, second = sums.numpy(force=True).swapaxes(0, 1)
     pull = first**2 / second  # χ² with one degree of freedom, by chance; NaN if all are zero
@@ -40,4 +40,4 @@ def find_fitted(sums: Tensor, n: int, d: int) -> Fitted:
 
     about_mean, about_origin = equal(moments, min(moments.shape[-1], d * (d + 1) // 2) - 1)
     whitened = (about_mean | about_origin) & (n > d)
-    return Fitted(centered, centered & equal(moments[1, :, :d], d - 1), whitened)
+    return OwnMoments(centered, centered & equal(moments[1, :, :d], d - 1), whitened)

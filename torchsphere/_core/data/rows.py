@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..base.limits import MAX_NUMBER, check_shape
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from .arrays import Array, as_real, as_tensor
 
 
@@ -109,20 +109,20 @@ class Rows:
         """The rows with these numbers `(m, count)` among all ranks' rows, without a copy."""
         if index is None:
             return self
-        own, counts = index.long(), (index.shape[1],)
+        local, counts = index.long(), (index.shape[1],)
         if self.ranks.size > 1:
             ends = torch.tensor(self.counts, device=self.device).cumsum(0)
-            holders = torch.bucketize(own[0], ends, right=True)
+            holders = torch.bucketize(local[0], ends, right=True)
             counts = tuple(holders.bincount(minlength=self.ranks.size).tolist())
-            own = own[:, holders == self.ranks.rank] - self.first_row
-        return replace(self, counts=counts, kept=self._in_shards(own))
+            local = local[:, holders == self.ranks.rank] - self.first_row
+        return replace(self, counts=counts, kept=self._in_shards(local))
 
     def _in_shards(self, index: Tensor) -> Tensor:
         return index if self.kept is None else self.kept.gather(1, index)
 
     def pieces(self) -> Iterator[Tensor]:
         """This rank's rows in order, a few at a time, cut alike however they are sharded."""
-        step = fitting(self.m * self.d, self.device)
+        step = chunk_size(self.m * self.d, self.device)
         if self.kept is not None:
             numbers = torch.arange(self.kept.shape[1], device=self.device).expand(self.m, -1)
             yield from map(self._take_here, numbers.split(step, 1) if numbers.numel() else ())

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import directions, in_units_of, radii, wide_dtype, widen
+from ..base.numerics import accumulation_dtype, directions, in_units_of, radii, widen
 from ..base.seeds import Seeds
-from ..base.workspace import fitting, panel_rows
+from ..base.workspace import chunk_size, panel_rows
 from .center import ESTIMATES, Center
 from .rows import Rows
 
@@ -109,7 +109,7 @@ class Sample:
                 if self.order is None
                 else lengths.gather(1, self.order[:, span].long())
             )
-        step, done = fitting(self.rows.m * self.rows.d, x.device), []
+        step, done = chunk_size(self.rows.m * self.rows.d, x.device), []
         for start in range(0, max(1, x.shape[1]), step):
             piece = x[:, start : start + step]
             if origin is not None:
@@ -127,20 +127,20 @@ class Sample:
         if self.lengths is not None:
             return self.lengths
         rows, n = self.rows, min(self.n, _RADII_READ)
-        found = torch.zeros(rows.m, n, dtype=wide_dtype(rows.device), device=rows.device)
-        step, ranks = fitting(rows.m * rows.d, rows.device), rows.ranks
+        norms = torch.zeros(rows.m, n, dtype=accumulation_dtype(rows.device), device=rows.device)
+        step, ranks = chunk_size(rows.m * rows.d, rows.device), rows.ranks
         if n == rows.n:  # every row counts as it is, so each rank reads its own in sequence
-            own = Sample(rows.local(), center=self.center, unit=self.unit)
-            target = found[:, rows.first_row :]
-            for start in range(0, own.n, step):
-                span = slice(start, min(own.n, start + step))
-                target[:, span] = own.read(span, radii)
+            local = Sample(rows.local(), center=self.center, unit=self.unit)
+            target = norms[:, rows.first_row :]
+            for start in range(0, local.n, step):
+                span = slice(start, min(local.n, start + step))
+                target[:, span] = local.read(span, radii)
         else:
             for turn in range(0, n, step * ranks.size):
                 start = min(n, turn + step * ranks.rank)
                 span = slice(start, min(n, start + step))
-                found[:, span] = self.read(span, radii)
-        return ranks.sum(found)
+                norms[:, span] = self.read(span, radii)
+        return ranks.sum(norms)
 
     def chunks(self, sigma: Tensor, block: int) -> Iterator[Chunk | None]:
         """This rank's share of the observations, divided by `sigma`.
@@ -163,23 +163,29 @@ class Sample:
             return in_units_of(sigma, x, self.rows.dtype)
 
         for turn in turns:
-            own = ranges[turn + per_read * dealt.rank : turn + per_read * (dealt.rank + 1)]
-            span = slice(own[0].span.start, own[-1].span.stop) if own else slice(0, 0)
+            local_ranges = ranges[turn + per_read * dealt.rank : turn + per_read * (dealt.rank + 1)]
+            span = (
+                slice(local_ranges[0].span.start, local_ranges[-1].span.stop)
+                if local_ranges
+                else slice(0, 0)
+            )
             read = [side.read(span, scaled) for side in sides]
-            for own_range in own:
-                part = slice(own_range.span.start - span.start, own_range.span.stop - span.start)
+            for block_range in local_ranges:
+                part = slice(
+                    block_range.span.start - span.start, block_range.span.stop - span.start
+                )
                 z, *twins = (
-                    x[:, part].unflatten(1, (own_range.blocks, own_range.size)) for x in read
+                    x[:, part].unflatten(1, (block_range.blocks, block_range.size)) for x in read
                 )
                 yield Chunk(
-                    own_range, z, twins[0] if twins else None, team, 1 / (per_read * len(turns))
+                    block_range, z, twins[0] if twins else None, team, 1 / (per_read * len(turns))
                 )
-            yield from [None] * (per_read - len(own))
+            yield from [None] * (per_read - len(local_ranges))
 
     def _ranges(self, block: int) -> list[BlockRange]:
         block = min(block, self.n)
         full, rest = divmod(self.n, block)
-        step = fitting(self.rows.m * footprint(block, self.rows), self.rows.device)
+        step = chunk_size(self.rows.m * footprint(block, self.rows), self.rows.device)
         ranges = [
             BlockRange(b, min(step, full - b), block, b * block) for b in range(0, full, step)
         ]

@@ -36,8 +36,10 @@ class Model(NamedTuple):
             if self.shape:
                 share, plain = x.shape[-1] / count, _inverse(r).square()
                 # A row pulls the shape toward itself. Allowing for that saves most of the steps.
-                own = 1 if weights is None else ((1 - weights * r * r) / (1 - share)).clamp(0.5, 2)
-                weights = plain * own * share
+                self_influence = (
+                    1 if weights is None else ((1 - weights * r * r) / (1 - share)).clamp(0.5, 2)
+                )
+                weights = plain * self_influence * share
                 x = _whitened(x, weights)
                 r = norm(x)[..., None]
                 excess = (weights * r * r / share - 1) * r.sign()

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..base.checks import warn
 from ..base.limits import MAX_NUMBER
-from ..base.numerics import constants, quantile_among, radii, wide_dtype, widen
+from ..base.numerics import accumulation_dtype, constants, quantile_among, radii, widen
 from ..base.progress import progress_bar
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from .rows import Rows
 
 _ROWS_COMPARED = 2**21
-_PROBES, _MARKS = 8, 4
+_PROBES, _FINGERPRINT_SIZE = 8, 4
 _LONG = 3  # times the upper quartile of the lengths
 _ROUNDING = 1e-5  # one input embedded in two batches differs by less
 _COLUMN_TOLERANCE, _SPREAD_ROWS = 1e-3, 256  # of a column's deviation, in so many rows
@@ -76,7 +76,7 @@ class Survey:
 def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Survey:
     """Check the rows, with one read from the device however many. All ranks must call this."""
     ranks, n, probes = rows.ranks, rows.local().n, _probes(rows.d, rows.device)
-    step, compared = fitting(n * rows.d, rows.device), min(n, _ROWS_COMPARED // ranks.size)
+    step, compared = chunk_size(n * rows.d, rows.device), min(n, _ROWS_COMPARED // ranks.size)
     sums, largest = probes.new_zeros(rows.m, 2, rows.d + _PROBES), probes.new_zeros(1)
     # One buffer each: small tensors kept between large freed ones would pin their memory.
     logs = torch.empty(rows.m, n, dtype=torch.float32, device=rows.device)
@@ -87,59 +87,59 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
         for first_set in range(0, rows.m, step):
             which, done = slice(first_set, first_set + step), 0
             part = rows.sets(which)
-            marks = probes.new_empty(part.m, compared, _MARKS)
+            fingerprints = probes.new_empty(part.m, compared, _FINGERPRINT_SIZE)
             for x in map(widen, part.pieces()):
                 torch.maximum(largest, x.abs().max(), out=largest)
-                own, room = marks_of(x), marks[:, done : done + x.shape[1]]
-                room.copy_(own[:, : room.shape[1]])
-                logs[which, done : done + x.shape[1]] = own[..., -1]
+                of_piece, room = fingerprints_of(x), fingerprints[:, done : done + x.shape[1]]
+                room.copy_(of_piece[:, : room.shape[1]])
+                logs[which, done : done + x.shape[1]] = of_piece[..., -1]
                 x = x - center[which, None] if isinstance(center, Tensor) else x
                 y = torch.cat([x, x @ probes], -1)
                 sums[which].add_(torch.stack([y.sum(1), y.square_().sum(1)], 1))
                 done += x.shape[1]
                 advance(part.m * x.shape[1] / (rows.m * n))
             if ranks.size == 1:
-                original[which, :compared] = find_originals(marks, rows.d)
+                original[which, :compared] = find_originals(fingerprints, rows.d)
     if ranks.size > 1:
         logs = torch.cat(ranks.concatenate(logs[..., None]), 1)[..., 0]
-        everyone = ranks.concatenate(marks)
+        everyone = ranks.concatenate(fingerprints)
         starts = itertools.accumulate(rows.counts, initial=0)
         numbers = torch.cat(
             [at + torch.arange(x.shape[1]) for at, x in zip(starts, everyone, strict=False)]
         ).to(original)
-        found = find_originals(torch.cat(everyone, 1), rows.d)[0]
-        original[0, numbers] = numbers[found].where(found >= 0, -1)
+        matches = find_originals(torch.cat(everyone, 1), rows.d)[0]
+        original[0, numbers] = numbers[matches].where(matches >= 0, -1)
         mirrored = are_mirrored(everyone)
 
     copy = original >= 0
     counts = widen(torch.stack([logs == -math.inf, copy]).sum(-1).flatten())
-    size, *found_counts = torch.cat([largest, counts]).tolist()
+    size, *totals = torch.cat([largest, counts]).tolist()
     with ranks.together():
         if not size <= MAX_NUMBER:
             _name_bad_row(rows)
-    zeros, copies = ([*map(int, found_counts[at : at + rows.m])] for at in (0, rows.m))
+    zeros, copies = ([*map(int, totals[at : at + rows.m])] for at in (0, rows.m))
     if any(copies):
         copy = _confirmed(rows, original, max(copies))
         copies = copy.sum(1).tolist()
     return Survey(logs, copy, zeros, copies, mirrored, ranks.sum(sums))
 
 
-def marks_of(x: Tensor) -> Tensor:
-    """A few numbers that tell rows in the wide type apart: cosines, and last the log length."""
-    r, probes = radii(x)[..., None], _probes(x.shape[-1], x.device)[:, : _MARKS - 1]
+def fingerprints_of(x: Tensor) -> Tensor:
+    """A few numbers that tell widened rows apart: cosines, and last the log length."""
+    r, probes = radii(x)[..., None], _probes(x.shape[-1], x.device)[:, : _FINGERPRINT_SIZE - 1]
     return torch.cat([(x @ probes).div_(r), r.log()], -1)
 
 
-def order_of(marks: Tensor) -> Tensor:
+def order_of(fingerprints: Tensor) -> Tensor:
     """An order in which copies are neighbours. Zero rows have no cosines, and come last."""
-    return torch.add(marks[..., 0], marks[..., -1], alpha=0.01).argsort(stable=True)
+    return torch.add(fingerprints[..., 0], fingerprints[..., -1], alpha=0.01).argsort(stable=True)
 
 
-def find_originals(marks: Tensor, d: int) -> Tensor:
-    """For rows with these marks `(m, n, marks)`, the number of one that each repeats, or −1."""
-    order = order_of(marks)
-    apart = marks.take_along_dim(order[..., None], 1).diff(dim=1).abs_().amax(-1)
-    exact = 100 * torch.finfo(marks.dtype).eps
+def find_originals(fingerprints: Tensor, d: int) -> Tensor:
+    """For each row, by its fingerprint `(m, n, size)`, the number of one that it repeats, or −1."""
+    order = order_of(fingerprints)
+    apart = fingerprints.take_along_dim(order[..., None], 1).diff(dim=1).abs_().amax(-1)
+    exact = 100 * torch.finfo(fingerprints.dtype).eps
     same = apart <= (_ROUNDING / math.sqrt(d) if d >= _FEW_DIMENSIONS else min(exact, 1e-7))
     return torch.full_like(order, -1).scatter_(1, order[:, 1:], order[:, :-1].where(same, -1))
 
@@ -147,12 +147,12 @@ def find_originals(marks: Tensor, d: int) -> Tensor:
 def _confirmed(rows: Rows, original: Tensor, most: int) -> Tensor:
     """Which of the suspected copies agree with their originals in every column.
 
-    The marks compare whole rows, and one column of timestamps makes all of those look alike.
+    The fingerprints compare whole rows, and one column of timestamps makes all of those look alike.
     """
     spaced = torch.arange(0, rows.n, -(-rows.n // _SPREAD_ROWS), device=rows.device)
     tolerance = _COLUMN_TOLERANCE * widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True)
     rounding, copy = 8 * torch.finfo(rows.stored).eps, original >= 0
-    for index in first_of(copy, most).split(fitting(rows.m * rows.d, rows.device), 1):
+    for index in first_of(copy, most).split(chunk_size(rows.m * rows.d, rows.device), 1):
         suspect, other = (rows.take(i) for i in (index, original.gather(1, index).clamp(min=0)))
         suspect, other = widen(suspect), widen(other)
         agrees = ((suspect - other).abs() <= tolerance + rounding * other.abs()).all(-1)
@@ -160,24 +160,24 @@ def _confirmed(rows: Rows, original: Tensor, most: int) -> Tensor:
     return copy
 
 
-def are_mirrored(marks: list[Tensor]) -> bool:
+def are_mirrored(fingerprints: list[Tensor]) -> bool:
     """Whether several ranks hold the same rows, which are not all one row."""
-    first, *others = (x[0, :, 0].nan_to_num().sort().values for x in marks)
+    first, *others = (x[0, :, 0].nan_to_num().sort().values for x in fingerprints)
     same = all(x.shape == first.shape and torch.allclose(x, first, atol=_ROUNDING) for x in others)
     return bool(others) and same and len(first) > 1 and bool(first[-1] - first[0] > _ROUNDING)
 
 
-def without_zeros(rows: Rows, found: Survey, least: int, name: str = "") -> Tensor | None:
+def without_zeros(rows: Rows, surveyed: Survey, least: int, name: str = "") -> Tensor | None:
     """Which rows to keep where zero rows would distort the answer, or `None` for all. It warns.
 
     Data sets of a batch keep equally many, and a collapse to zero is not hidden.
     """
-    most = max(found.zeros)
+    most = max(surveyed.zeros)
     kept = rows.n - most
-    if not most or (found.discrete and kept > 1) or min(found.zeros) == rows.n:
+    if not most or (surveyed.discrete and kept > 1) or min(surveyed.zeros) == rows.n:
         return None
     label = f"{name}: " if name else ""
-    if kept < least or 2 * kept < rows.n - min(found.zeros):
+    if kept < least or 2 * kept < rows.n - min(surveyed.zeros):
         warn(
             f"{label}up to {most:,} of the {rows.n:,} rows are zero, too many to leave out, and "
             "they distort the result: remove them, unless the embeddings have collapsed"
@@ -185,11 +185,11 @@ def without_zeros(rows: Rows, found: Survey, least: int, name: str = "") -> Tens
         return None
     which = (
         f"{most:,} zero rows"
-        if min(found.zeros) == most
+        if min(surveyed.zeros) == most
         else f"{most:,} rows, the zero ones among them,"
     )
     warn(f"{label}left out {which} of {rows.n:,}, since zero rows would distort the result")
-    return first_of(~found.zero, kept)
+    return first_of(~surveyed.zero, kept)
 
 
 def first_of(chosen: Tensor, count: int) -> Tensor:
@@ -205,7 +205,7 @@ def require_finite(rows: Rows) -> None:
 
 
 def _name_bad_row(rows: Rows) -> None:
-    step = fitting(rows.local().n * rows.d, rows.device)
+    step = chunk_size(rows.local().n * rows.d, rows.device)
     for first_set in range(0, rows.m, step):
         done = 0
         for piece in rows.sets(slice(first_set, first_set + step)).pieces():
@@ -216,5 +216,5 @@ def _name_bad_row(rows: Rows) -> None:
 @constants
 def _probes(d: int, device: torch.device) -> Tensor:
     """Unit vectors `(d, probes)` that no real data are aligned with."""
-    angles = torch.arange(1, d * _PROBES + 1, dtype=wide_dtype(device), device=device)
+    angles = torch.arange(1, d * _PROBES + 1, dtype=accumulation_dtype(device), device=device)
     return torch.nn.functional.normalize(angles.pow(1.5).sin().view(d, -1), dim=0)

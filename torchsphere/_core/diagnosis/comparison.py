@@ -111,9 +111,12 @@ class Comparison:
             line("", [title.replace("effective dimension", "eff. dim.") for title in titles]),
         ]
         for d, run in itertools.groupby(enumerate(self._short_names()), lambda x: self.d[x[0]]):
-            own = dict(run)
-            lines += [line(name, [self._cell(s, i) for s in COMPARED]) for i, name in own.items()]
-            iso, rank = (self.spherical[score][[*own]].tolist() for score in SCORES[2:])
+            of_this_width = dict(run)
+            lines += [
+                line(name, [self._cell(s, i) for s in COMPARED])
+                for i, name in of_this_width.items()
+            ]
+            iso, rank = (self.spherical[score][[*of_this_width]].tolist() for score in SCORES[2:])
             cells = ["0", "0", f"{d:,}", span(iso, ".2f", "-"), span(rank, ".0f", "-")]
             lines.append(line("if spherical", [f"{cell} " for cell in cells]))
         if len(self.names) > 1:

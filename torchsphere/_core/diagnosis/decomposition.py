@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..base.numerics import directions, eigh, norm, radii, right_svd, widen
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
@@ -36,7 +36,7 @@ class Split(NamedTuple):
     spread: Tensor
 
 
-def split(z: Tensor, kernel: Kernel, wide: Tensor | None, blocks: Sequence[Tensor]) -> Split:
+def split(z: Tensor, kernel: Kernel, use_expm1: Tensor | None, blocks: Sequence[Tensor]) -> Split:
     """Split the estimate for rows `(m, n, d)` in bandwidths, over the pairs inside `blocks`.
 
     Each block lists the numbers of its rows. The pairs stay in the type of `z`.
@@ -47,12 +47,14 @@ def split(z: Tensor, kernel: Kernel, wide: Tensor | None, blocks: Sequence[Tenso
     cosines = 1 - 2 * angles.haversine
     projections = torch.stack([torch.ones_like(cosines), *_zonal(cosines, d)], -1)
     projections = projections * angles.weights[:, None]
-    tables = angles.table(kernel, grid.nodes, wide, lambda k: k @ projections).unbind(-1)
+    tables = angles.table(kernel, grid.nodes, use_expm1, lambda k: k @ projections).unbind(-1)
 
     scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
     for block in blocks:
-        own = Grid(grid.nodes, grid.basis[:, block])
-        scores[:, block], added = _pair_terms(u[:, block], r[:, block], own, tables, kernel, wide)
+        block_grid = Grid(grid.nodes, grid.basis[:, block])
+        scores[:, block], added = _pair_terms(
+            u[:, block], r[:, block], block_grid, tables, kernel, use_expm1
+        )
         squares += added
 
     # A row counts toward a direction as much as the kernel can tell directions apart at its radius.
@@ -63,19 +65,24 @@ def split(z: Tensor, kernel: Kernel, wide: Tensor | None, blocks: Sequence[Tenso
 
 
 def _pair_terms(
-    u: Tensor, r: Tensor, grid: Grid, tables: Sequence[Tensor], kernel: Kernel, wide: Tensor | None
+    u: Tensor,
+    r: Tensor,
+    grid: Grid,
+    tables: Sequence[Tensor],
+    kernel: Kernel,
+    use_expm1: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """For each part, each row's mean term, and the sum of all squared terms."""
     m, n, d = u.shape
     counts = (d, (d + 2) * (d - 1) / 2)
     scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
     lengths, narrow = r.to(u.dtype), grid.to(u.dtype)
-    step = fitting(2 * m * n, u.device)
+    step = chunk_size(2 * m * n, u.device)
     for start in range(0, n, step):
         rows = slice(start, start + step)
         cos = u[:, rows] @ u.mT
         a, b = lengths[:, rows, None], lengths[:, None]
-        rest = kernel(kernel.scale * ((a - b) ** 2 + 2 * a * b * (1 - cos)), wide)
+        rest = kernel(kernel.scale * ((a - b) ** 2 + 2 * a * b * (1 - cos)), use_expm1)
         mean, *degrees = (narrow.matrix(table.to(u.dtype), rows) for table in tables)
         for terms, count, zonal in zip(degrees, counts, _zonal(cos, d), strict=True):
             rest -= terms.mul_(count * zonal)
@@ -85,7 +92,7 @@ def _pair_terms(
             if terms is rest:
                 rest.sub_(mean).diagonal(start, 1, 2).zero_()
             squares[:, part] += widen(norm(terms)).square().sum(1)
-    # K̄ is far larger than the rest, so it is taken off in the wide type, in linear time.
+    # K̄ is far larger than the rest, so it is taken off in the accumulation dtype, in linear time.
     scores[..., 2] -= grid.row_sums(tables[0])
     return scores / (n - 1), squares
 

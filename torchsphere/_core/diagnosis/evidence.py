@@ -32,9 +32,9 @@ def gather_evidence(
     """
     n, d = z.shape[1:]
     rows = Rows.of(z)
-    found = survey(rows)
-    own = find_fitted(found.sums, n, d)
-    centered, _, whitened = (torch.from_numpy(flags).to(z.device) for flags in own)
+    surveyed = survey(rows)
+    by_own_moments = find_fitted(surveyed.sums, n, d)
+    centered, _, whitened = (torch.from_numpy(flags).to(z.device) for flags in by_own_moments)
     centered |= isinstance(options.center, str)
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
@@ -52,8 +52,8 @@ def gather_evidence(
     offset &= not options.differences
 
     # Long rows would rule these moments.
-    dragged = len(z) == 1 and 0 < int(found.long.sum()) <= n - 2
-    usual = z[:, ~found.long[0]] if dragged else z
+    dragged = len(z) == 1 and 0 < int(surveyed.long.sum()) <= n - 2
+    usual = z[:, ~surveyed.long[0]] if dragged else z
     n = usual.shape[1]
     moments = scatter(Rows.of(usual).pieces, n)
     variances = eigenvalues(moments.centered)

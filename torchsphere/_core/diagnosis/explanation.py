@@ -76,8 +76,8 @@ class Explanation:
     def __repr__(self) -> str:
         if self.zeta.ndim:
             counts = self._present.reshape(-1, 3).sum(0).tolist()
-            found = [f"{t} in {count:,}" for t, count in zip(PART_TITLES, counts, strict=True)]
-            return f"Explanations of {self.zeta.numel():,} data sets: " + ", ".join(found)
+            tallies = [f"{t} in {count:,}" for t, count in zip(PART_TITLES, counts, strict=True)]
+            return f"Explanations of {self.zeta.numel():,} data sets: " + ", ".join(tallies)
         lines = [
             f"Where the asymmetry lies: zeta = {float(self.zeta):.3e} "
             f"at bandwidth {float(self.bandwidth):.4g}"

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..base.numerics import directions, eigh, in_units_of, norm, radii, widen
 from ..base.progress import Advance
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from ..data.rows import Rows
 from ..kernel.bandwidth import RULES
 from ..kernel.interpolation import Grid
@@ -71,7 +71,7 @@ def _between_groups(z: Tensor, members: Tensor) -> Tensor:
     seen, squares, step = (
         r.new_zeros(2, *[members.shape[1]] * 2),
         norm(z[0]) ** 2,
-        fitting(2 * n, z.device),
+        chunk_size(2 * n, z.device),
     )
     for start in range(0, n, step):
         own = slice(start, start + step)

@@ -45,8 +45,8 @@ def try_shifts(z: Tensor, kernel: Kernel, dragged: bool, seeds: Seeds) -> dict[s
     far_better = by_mean - by_median > (before / 4).clamp(min=2 / len(some))
     straightens = (median_leaves < leans / 2) & (median_leaves < mean_leaves - CLEAR)
     better = (far_better & (by_median < before / 2)) | (straightens & dragged)
-    found = {"zeta_before": before, "zeta_by_median": by_median, "median_is_better": better}
-    return {name: value[None] for name, value in found.items()}
+    evidence = {"zeta_before": before, "zeta_by_median": by_median, "median_is_better": better}
+    return {name: value[None] for name, value in evidence.items()}
 
 
 def whitening_evens(z: Tensor) -> Tensor:
@@ -78,8 +78,8 @@ def not_elliptical(z: Tensor, seeds: Seeds, *, thorough: bool) -> Tensor:
     trials = [(z @ directions if d > _GLANCE[1] else z, order[: _GLANCE[0]])]
     trials += [(z, order[: max(_ELLIPTICAL_ROWS, 3 * d)])] * thorough
     floor = 1.005 / (_ELLIPTICAL_RESAMPLES + 1)
-    found = [
+    rejected = [
         any(retest(Inputs(Rows.of(x), None, options, seeds), i, some) < floor for x, some in trials)
         for i in range(len(z))
     ]
-    return torch.tensor(found, device=z.device)
+    return torch.tensor(rejected, device=z.device)

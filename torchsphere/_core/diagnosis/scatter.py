@@ -11,7 +11,7 @@ from ..base.numerics import directions, norm, widen
 
 
 class Scatter(NamedTuple):
-    """Moments of m data sets in the wide type, in units of each set's largest number.
+    """Moments of m data sets in the accumulation dtype, in units of each set's largest number.
 
     Attributes:
         centered, raw: the Gram matrices of the rows less their mean, and as they are. They are

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..base.checks import some, warn
 from ..base.numerics import eigenvalues, radii, widen
 from ..base.seeds import Seeds
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from ..data.rows import Rows
 from ..data.survey import Survey, survey, without_zeros
 from ..kernel.symmetries import gaussian_like, with_radii
@@ -45,16 +45,16 @@ def score_sets(rows: Rows, seeds: Seeds | None = None) -> Tensor:
     return scores_of(scatter(pieces, rows.n), rows.n, rows.d, rows.d)
 
 
-def _tidy_sets(rows: Rows, found: Survey, name: str) -> Iterator[tuple[list[int], Rows]]:
+def _tidy_sets(rows: Rows, surveyed: Survey, name: str) -> Iterator[tuple[list[int], Rows]]:
     """A few data sets at a time, less their zero rows, each time with their numbers."""
-    step = fitting(min(rows.n, rows.d) * rows.d, rows.device)
+    step = chunk_size(min(rows.n, rows.d) * rows.d, rows.device)
     for start in range(0, rows.m, step):
         alike = defaultdict(list)  # the data sets that will keep equally many rows
         for i in range(start, min(start + step, rows.m)):
-            alike[found.zeros[i], found.zeros[i] and found.is_discrete(i)].append(i)
+            alike[surveyed.zeros[i], surveyed.zeros[i] and surveyed.is_discrete(i)].append(i)
         for (zeros, _), sets in alike.items():
             part = rows.sets(sets if len(alike) > 1 else slice(start, start + step))
-            kept = without_zeros(part, found.of_sets(sets), FEWEST_ROWS, name) if zeros else None
+            kept = without_zeros(part, surveyed.of_sets(sets), FEWEST_ROWS, name) if zeros else None
             yield sets, part.only(kept)
 
 

@@ -15,12 +15,12 @@ class Batch(NamedTuple):
 
     Attributes:
         real: `(views, n)`, 0 for samples that are all padding and else 1, if there was a mask.
-        own: this rank's rows.
+        local: this rank's rows.
     """
 
     z: Tensor
     real: Tensor | None
-    own: slice
+    local: slice
     ranks: Ranks
 
     @classmethod
@@ -56,21 +56,21 @@ def over_all_pairs(
 
     Each rank takes its own rows against all. `log_zoom` `(views,)` has scaled all the sides.
     """
-    ranks, own, real = batch.ranks, batch.own, batch.real
+    ranks, local, real = batch.ranks, batch.local, batch.real
     if ranks.size == 1:
-        total, cosines, pulls = pairs.sums(sides, real=real)
-        return pairs.attached(total, sides, pulls), cosines
-    first = [side.detach().roll(-own.start, 1) for side in sides]
-    real = None if real is None else real.roll(-own.start, 1)
-    total, cosines, pulls = pairs.sums(first, real=real, own=own.stop - own.start)
-    sides = [side[:, own] for side in sides]
-    # The scale also acts through the other ranks' rows, whose pulls only they know.
+        total, cosines, grads = pairs.sums(sides, real=real)
+        return pairs.attached(total, sides, grads), cosines
+    first = [side.detach().roll(-local.start, 1) for side in sides]
+    real = None if real is None else real.roll(-local.start, 1)
+    total, cosines, grads = pairs.sums(first, real=real, n_local=local.stop - local.start)
+    sides = [side[:, local] for side in sides]
+    # The scale also acts through the other ranks' rows, whose grads only they know.
     outward = torch.zeros_like(total)
-    for side, pull in zip(sides, pulls, strict=False):
-        outward += widen((side.detach() * pull).sum(-1)).sum(-1)
+    for side, grad in zip(sides, grads, strict=False):
+        outward += widen((side.detach() * grad).sum(-1)).sum(-1)
     total, cosines, everyone = ranks.sum(torch.stack([total, cosines, outward]))
     total = linearised(total, log_zoom, (everyone - outward).to(log_zoom.dtype), pairs.factor)
-    return pairs.attached(total, sides, pulls), cosines
+    return pairs.attached(total, sides, grads), cosines
 
 
 def over_blocks(
@@ -79,7 +79,7 @@ def over_blocks(
     """The same for the pairs inside blocks of the rows in `order`, which are dealt to the ranks."""
     (views, n, d), ranks = sides[0].shape, batch.ranks
     sums = widen(sides[0].new_zeros(2, views))
-    pulls = [torch.zeros_like(side) for side in sides if pairs.differentiate]
+    grads = [torch.zeros_like(side) for side in sides if pairs.differentiate]
     low, high = (n // size * rank // ranks.size * size for rank in (ranks.rank, ranks.rank + 1))
     for start, end, rows in ((low, high, size), (n - n % size, n, n % size * (ranks.rank == 0))):
         if rows < 2 or start == end:
@@ -87,12 +87,12 @@ def over_blocks(
         index = order[start:end]
         blocks = [side.detach().index_select(1, index).view(-1, rows, d) for side in sides]
         real = None if batch.real is None else batch.real[:, index].reshape(-1, rows)
-        found = pairs.sums(blocks, real=real)
-        sums += torch.stack([found.kernel, found.cosines]).view(2, views, -1).sum(-1)
-        for pull, part in zip(pulls, found.pulls, strict=True):
-            pull.index_copy_(1, index, part.reshape(views, -1, d))
+        block_sums = pairs.sums(blocks, real=real)
+        sums += torch.stack([block_sums.kernel, block_sums.cosines]).view(2, views, -1).sum(-1)
+        for grad, part in zip(grads, block_sums.grads, strict=True):
+            grad.index_copy_(1, index, part.reshape(views, -1, d))
     total, cosines = ranks.sum(sums)
-    return pairs.attached(total, sides, [ranks.sum(pull) for pull in pulls]), cosines
+    return pairs.attached(total, sides, [ranks.sum(grad) for grad in grads]), cosines
 
 
 def scale_gradient(x: Tensor, factor: float) -> Tensor:

@@ -11,16 +11,16 @@ from .pair_sum import pair_sum
 ESTIMATORS = ("paired", "analytic")
 
 
-def paired(z: Tensor, twins: Tensor, kernel: Kernel, wide: Tensor | None) -> Tensor:
+def paired(z: Tensor, twins: Tensor, kernel: Kernel, use_expm1: Tensor | None) -> Tensor:
     """The paper's ζ̂ₙ: the mean of Gᵢⱼ over i ≠ j, or `zeta_hat` in docs/method.md."""
-    return _per_pair(pair_sum((z, twins), kernel, wide), z)
+    return _per_pair(pair_sum((z, twins), kernel, use_expm1), z)
 
 
-def analytic(z: Tensor, kernel: Kernel, wide: Tensor | None) -> Tensor:
+def analytic(z: Tensor, kernel: Kernel, use_expm1: Tensor | None) -> Tensor:
     """The mean of K(zᵢ, zⱼ) − K̄(‖zᵢ‖, ‖zⱼ‖) over i ≠ j."""
     grid = Grid.of(widen(norm(z)), z.shape[-1], z.dtype)
-    table = Angles.of(z.shape[-1], z.dtype, z.device).table(kernel, grid.nodes, wide)
-    return _per_pair(pair_sum((z,), kernel, wide) - grid.row_sums(table).sum(-1), z)
+    table = Angles.of(z.shape[-1], z.dtype, z.device).table(kernel, grid.nodes, use_expm1)
+    return _per_pair(pair_sum((z,), kernel, use_expm1) - grid.row_sums(table).sum(-1), z)
 
 
 def _per_pair(total: Tensor, z: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.numerics import in_units_of, norm, radii, widen
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from ..kernel.bandwidth import RULES
 from ..kernel.interpolation import FEW_NODES, Grid
 from ..kernel.kernels import Kernel
@@ -29,12 +29,12 @@ def fit_bandwidth(x: Tensor, dtype: torch.dtype, kernel: Kernel, steps: int = ST
     """
     _, n, d = x.shape
     median = RULES["median"](radii(x), d)
-    found = []
+    log_factors = []
     with torch.inference_mode(False), torch.enable_grad():
         scaled = in_units_of(median, x, dtype).detach().clone()
-        for z in scaled.split(fitting(4 * n * n, x.device)):
-            found.append(_ascend(_Objective(z, kernel), steps))
-    return median * torch.cat(found).exp()
+        for z in scaled.split(chunk_size(4 * n * n, x.device)):
+            log_factors.append(_ascend(_Objective(z, kernel), steps))
+    return median * torch.cat(log_factors).exp()
 
 
 class _Objective:
@@ -64,14 +64,14 @@ def _ascend(objective: _Objective, steps: int) -> Tensor:
     scan = objective.r.new_tensor(_SCAN)
     scores = torch.stack([objective(start.expand(len(objective.r))) for start in scan])
     best, index = scores.max(0)
-    found = at = scan[index]
+    best_log_sigma = at = scan[index]
     stride, heading = torch.full_like(at, _FIRST_STEP), torch.zeros_like(at)
     for _ in range(steps):
         at = at.detach().requires_grad_()
         score = objective(at)
         uphill = torch.autograd.grad(score.sum(), at)[0].nan_to_num().sign()
-        found = torch.where(score > best, at.detach(), found)
+        best_log_sigma = torch.where(score > best, at.detach(), best_log_sigma)
         best = torch.fmax(best, score.detach())
         stride = torch.where(uphill * heading < 0, stride / 2, stride)
         at, heading = (at + stride * uphill).clamp(scan[0] - 1, scan[-1] + 1), uphill
-    return found
+    return best_log_sigma

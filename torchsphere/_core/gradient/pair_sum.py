@@ -13,24 +13,24 @@ from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..base.numerics import linearised, widen
-from ..base.workspace import fitting, tile_rows
+from ..base.workspace import chunk_size, tile_rows
 from ..kernel.bands import zero_own_pairs
 from ..kernel.kernels import Kernel
 from ..kernel.tiles import distances, pair_terms, panel
 
 
 class Sums(NamedTuple):
-    """Sums over i ≠ j for m data sets, `(m,)` in the wide type.
+    """Sums over i ≠ j for m data sets, `(m,)` in the accumulation dtype.
 
     Attributes:
         kernel: of `pair_terms`.
         cosines: of the first side's squared cosines, if they have a weight.
-        pulls: for each side, the gradient of `kernel` + weight · `cosines`, over `Pairs.factor`.
+        grads: for each side, the gradient of `kernel` + weight · `cosines`, over `Pairs.factor`.
     """
 
     kernel: Tensor
     cosines: Tensor
-    pulls: list[Tensor]
+    grads: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -48,41 +48,46 @@ class Pairs:
     def sums(
         self,
         sides: Sequence[Tensor],
-        wide: Tensor | None = None,
+        use_expm1: Tensor | None = None,
         real: Tensor | None = None,
-        own: int | None = None,
+        n_local: int | None = None,
     ) -> Sums:
-        """The sums over i among the first `own` rows, and all j. Only `real` rows count."""
+        """The sums over i among the first `n_local` rows, and all j. Only `real` rows count."""
         (m, n, d), device, count = sides[0].shape, sides[0].device, len(sides)
         size = tile_rows(device) // 2
-        step = fitting(count * max(n * d, count * min(n, size) ** 2), device)
-        found = []
+        step = chunk_size(count * max(n * d, count * min(n, size) ** 2), device)
+        chunks = []
         for start in range(0, m, step):
             sets = slice(start, start + step)
-            flags, kept = (None if x is None else x[sets] for x in (wide, real))
+            flags, kept = (None if x is None else x[sets] for x in (use_expm1, real))
             part = [side.detach()[sets] for side in sides]
-            found.append(self._sums(part, flags, kept, n if own is None else own, size))
-        if len(found) == 1:
-            return found[0]
-        kernel, cosines, pulls = zip(*found, strict=True)
+            chunks.append(self._sums(part, flags, kept, n if n_local is None else n_local, size))
+        if len(chunks) == 1:
+            return chunks[0]
+        kernel, cosines, grads = zip(*chunks, strict=True)
         return Sums(
-            torch.cat(kernel), torch.cat(cosines), [torch.cat(p) for p in zip(*pulls, strict=True)]
+            torch.cat(kernel), torch.cat(cosines), [torch.cat(p) for p in zip(*grads, strict=True)]
         )
 
-    def attached(self, total: Tensor, sides: Sequence[Tensor], pulls: list[Tensor]) -> Tensor:
-        """`total`, with the gradient that the pulls stand for."""
-        for side, pull in zip(sides, pulls, strict=False):
-            total = linearised(total, side, pull, self.factor)
+    def attached(self, total: Tensor, sides: Sequence[Tensor], grads: list[Tensor]) -> Tensor:
+        """`total`, with the gradient that the grads stand for."""
+        for side, grad in zip(sides, grads, strict=False):
+            total = linearised(total, side, grad, self.factor)
         return total
 
     def _sums(
-        self, sides: list[Tensor], wide: Tensor | None, real: Tensor | None, own: int, size: int
+        self,
+        sides: list[Tensor],
+        use_expm1: Tensor | None,
+        real: Tensor | None,
+        n_local: int,
+        size: int,
     ) -> Sums:
-        """A pull is sᵢ Σⱼ sⱼ K′ᵢⱼ (zⱼ − zᵢ), with s = −1 for twins."""
-        count, n, mine = len(sides), sides[0].shape[1], -(-own // size)
+        """A grad is sᵢ Σⱼ sⱼ K′ᵢⱼ (zⱼ − zᵢ), with s = −1 for twins."""
+        count, n, local_panels = len(sides), sides[0].shape[1], -(-n_local // size)
         spans = [
             (at, min(at + size, end))
-            for start, end in ((0, own), (own, n))
+            for start, end in ((0, n_local), (n_local, n))
             for at in range(start, end, size)
         ]
         cut = [panel([side[:, a:b] for side in sides]) for a, b in spans]
@@ -97,11 +102,13 @@ class Pairs:
             )
 
         total = widen(cut[0].new_zeros(len(cut[0])))
-        for i, j, u in distances(cut, self.kernel.scale, Ranks(), mine):
-            mirrored = i < j < mine
+        for i, j, u in distances(cut, self.kernel.scale, Ranks(), local_panels):
+            mirrored = i < j < local_panels
             added = cosines.slopes(i, j, u, self.kernel.scale, mirrored) if cosines else None
             values, slopes = (
-                self.kernel.with_slope(u, wide) if self.differentiate else (self.kernel(u, wide), u)
+                self.kernel.with_slope(u, use_expm1)
+                if self.differentiate
+                else (self.kernel(u, use_expm1), u)
             )
             if kept:
                 both = kept[i] * kept[j].mT
@@ -127,12 +134,14 @@ class Pairs:
                 radial = radial + torch.nn.functional.pad(
                     extra, (0, 0, 0, (count - 1) * extra.shape[1])
                 )
-            pull = torch.addcmul(moment[..., :-2], cut[i][..., :-2], radial, value=-1)
-            pieces.append(_negate_twins(pull, count).chunk(count, 1))
-        pulls = [
+            grad = torch.addcmul(moment[..., :-2], cut[i][..., :-2], radial, value=-1)
+            pieces.append(_negate_twins(grad, count).chunk(count, 1))
+        grads = [
             torch.cat(side, 1) if len(side) > 1 else side[0] for side in zip(*pieces, strict=True)
         ]
-        return Sums(total, cosines.total(mine) if cosines else torch.zeros_like(total), pulls)
+        return Sums(
+            total, cosines.total(local_panels) if cosines else torch.zeros_like(total), grads
+        )
 
 
 class _Cosines:
@@ -169,11 +178,11 @@ class _Cosines:
         return widen(torch.cat(self.sums[:panels], 1)[..., 0]).sum(1)
 
 
-def pair_sum(sides: Sequence[Tensor], kernel: Kernel, wide: Tensor | None) -> Tensor:
-    """Σ over i ≠ j of `pair_terms`, in the wide type, with its gradient."""
+def pair_sum(sides: Sequence[Tensor], kernel: Kernel, use_expm1: Tensor | None) -> Tensor:
+    """Σ over i ≠ j of `pair_terms`, in the accumulation dtype, with its gradient."""
     pairs = Pairs(kernel, needs_gradient(sides))
-    total, _, pulls = pairs.sums(sides, wide)
-    return pairs.attached(total, sides, pulls)
+    total, _, grads = pairs.sums(sides, use_expm1)
+    return pairs.attached(total, sides, grads)
 
 
 def needs_gradient(sides: Sequence[Tensor]) -> bool:

@@ -19,19 +19,19 @@ _MOST_SETS, _SOME_ROWS = 20, 2048
 Retest = Callable[[int, Tensor], float]
 
 
-def check_copies(found: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds) -> str:
+def check_copies(surveyed: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds) -> str:
     """Test rejected data sets again without their copies. Warn and give a caveat if that matters.
 
     Of a large batch, only the data sets with the most copies are tested again.
     """
-    if found.mirrored:
+    if surveyed.mirrored:
         return warn_of_mirrored_ranks()
-    if not any(found.copies):
+    if not any(surveyed.copies):
         return ""
-    pvalues, n = pvalue.flatten().tolist(), found.copy.shape[1]
-    suspects = [i for i, p in enumerate(pvalues) if p <= _NO_REJECTION and found.copies[i]]
-    for i in sorted(suspects, key=lambda i: -found.copies[i])[:_MOST_SETS]:
-        distinct, p = (~found.copy[i]).nonzero()[:, 0], pvalues[i]
+    pvalues, n = pvalue.flatten().tolist(), surveyed.copy.shape[1]
+    suspects = [i for i, p in enumerate(pvalues) if p <= _NO_REJECTION and surveyed.copies[i]]
+    for i in sorted(suspects, key=lambda i: -surveyed.copies[i])[:_MOST_SETS]:
+        distinct, p = (~surveyed.copy[i]).nonzero()[:, 0], pvalues[i]
         if len(distinct) > 4 * _SOME_ROWS:  # real embeddings are rejected by a few of them
             some = permutations(1, len(distinct), seeds, distinct.device)[0, :_SOME_ROWS]
             if not matters(p, retest(i, distinct[some])):
@@ -41,7 +41,7 @@ def check_copies(found: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds) ->
             finding = f"only {len(distinct):,} differ"
             if len(distinct) >= FEWEST_DISTINCT:
                 finding = f"without them the p-value is {again:.2g}"
-            return warn_of_copies(found.copies[i], n, finding)
+            return warn_of_copies(surveyed.copies[i], n, finding)
     return ""
 
 

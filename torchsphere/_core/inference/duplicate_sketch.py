@@ -4,24 +4,26 @@ import torch
 from torch import Tensor
 
 from ..base.numerics import widen
-from ..data.survey import are_mirrored, find_originals, marks_of, order_of
+from ..data.survey import are_mirrored, find_originals, fingerprints_of, order_of
 from .copies import pairs_of_copies
 
 _KEPT = 2**15
 _NEGLIGIBLE = 0.25  # of a null standard deviation
 
 
-class Witness:
-    """The marks of the rows that come first in their order: a sample that includes their copies."""
+class DuplicateSketch:
+    """The fingerprints that come first in their order: a sample that includes their copies."""
 
     def __init__(self) -> None:
-        self._parts: list[Tensor] = []  # each row's number, and then its marks
+        self._parts: list[Tensor] = []  # each row's number, and then its fingerprints
         self._seen = self._held = 0
 
     def add(self, x: Tensor) -> None:
-        marks = marks_of(widen(x))
-        numbers = torch.arange(self._seen, self._seen + len(x), device=x.device).to(marks.dtype)
-        self._parts.append(torch.cat([numbers[:, None], marks], 1))
+        fingerprints = fingerprints_of(widen(x))
+        numbers = torch.arange(self._seen, self._seen + len(x), device=x.device).to(
+            fingerprints.dtype
+        )
+        self._parts.append(torch.cat([numbers[:, None], fingerprints], 1))
         self._seen, self._held = self._seen + len(x), self._held + len(x)
         if self._held > 2 * _KEPT or len(self._parts) > 1024:
             self._parts = [_in_order(self._parts)[:_KEPT]]

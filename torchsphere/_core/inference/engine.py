@@ -14,7 +14,7 @@ from ..base.distributed import Group, Ranks
 from ..base.numerics import full_precision
 from ..base.progress import Advance, ignore, progress_bar, share_of
 from ..base.seeds import GeneratorLike
-from ..base.workspace import fitting
+from ..base.workspace import chunk_size
 from ..data.arrays import Data
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows
@@ -134,7 +134,7 @@ def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
     again = functools.partial(retest, plan.inputs._replace(seeds=seeds.branch("distinct")))
     about_copies = check_copies(plan.survey, result.pvalue, again, seeds)
     result = replace(result, n=rows.n + plan.zeros_left_out, _zeros=plan.zeros_left_out)
-    return result._doubted(plan.caveat)._doubted(about_copies)
+    return result._with_caveat(plan.caveat)._with_caveat(about_copies)
 
 
 def retest(inputs: Inputs, which: int, index: Tensor) -> float:
@@ -184,7 +184,7 @@ def _take_first_look(
 
 def _chunks_of_sets(inputs: Inputs, route: Route) -> Iterator[tuple[slice, Inputs]]:
     """As many data sets at a time as fit in a bounded working set, with seeds of their own."""
-    step = fitting(_numbers_held(inputs.rows, route), inputs.rows.device)
+    step = chunk_size(_numbers_held(inputs.rows, route), inputs.rows.device)
     for start in range(0, inputs.rows.m, step):
         which = slice(start, start + step)
         yield which, inputs.for_sets(which)._replace(seeds=inputs.seeds.branch(start))

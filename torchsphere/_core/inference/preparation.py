@@ -9,7 +9,7 @@ from ..base.seeds import Seeds
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..gradient.learned_bandwidth import fit_bandwidth
-from ..kernel.bandwidth import KernelBank, choose_bank, follow_data, is_wide
+from ..kernel.bandwidth import KernelBank, choose_bank, follow_data, needs_expm1
 from .route import Route
 from .warnings import warn_if_blind
 
@@ -29,7 +29,9 @@ def observations(
         sigma = fit_bandwidth(used, rows.dtype, options.kernel)
         sample = sample.part(slice(held_out, None))
         sigma = rows.ranks.first(sigma[:, None])
-        return sample, KernelBank.of(options.kernel, sigma, is_wide(sample.radii()[:, None], sigma))
+        return sample, KernelBank.of(
+            options.kernel, sigma, needs_expm1(sample.radii()[:, None], sigma)
+        )
     return sample, kernels_for(sample.radii(), rows, route, sample.n)
 
 

@@ -32,8 +32,8 @@ class Lengths(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, center: object) -> "Lengths":
         origin = center[:, None] if isinstance(center, Tensor) else 0
-        own = [radii(widen(piece) - origin) for piece in rows.pieces()]
-        r = torch.cat(own, 1) if own else widen(torch.zeros(rows.m, 0, device=rows.device))
+        local = [radii(widen(piece) - origin) for piece in rows.pieces()]
+        r = torch.cat(local, 1) if local else widen(torch.zeros(rows.m, 0, device=rows.device))
         if rows.ranks.size > 1:
             r = torch.cat(rows.ranks.concatenate(r[..., None]), 1)[..., 0]
         return cls(r, rows.d)
@@ -72,8 +72,8 @@ class Lengths(NamedTuple):
             )
         )
         value, parts = joined(ranking.statistic, z[:, 0]), ranking.parts | {RADII: z[:, 0]}
-        found = rank(value, joined(null, z[:, 1:]), parts)
-        return found._replace(fitted_std=fitted_std, radial_variation=radial_variation)
+        joint = rank(value, joined(null, z[:, 1:]), parts)
+        return joint._replace(fitted_std=fitted_std, radial_variation=radial_variation)
 
 
 def _scores(r: Array, d: int) -> Array:

@@ -103,7 +103,7 @@ class SymmetryResult:
         added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
         vars(self).update(added | state)
 
-    def _doubted(self, caveat: str) -> "SymmetryResult":
+    def _with_caveat(self, caveat: str) -> "SymmetryResult":
         """The result with one more reason why its level is not guaranteed, if there is one."""
         joined = "\n  ".join(filter(None, (self._caveat, caveat)))
         return replace(self, exact=False, _caveat=joined) if caveat else self

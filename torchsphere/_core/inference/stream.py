@@ -10,7 +10,7 @@ from torch import Tensor
 from ..base.checks import warn
 from ..base.distributed import Ranks
 from ..base.limits import MAX_ROWS
-from ..base.numerics import wide_dtype, widen
+from ..base.numerics import accumulation_dtype, widen
 from ..base.progress import ignore
 from ..base.seeds import Seeds
 from ..data.center import fit_center
@@ -20,7 +20,7 @@ from ..data.survey import survey
 from ..kernel.bandwidth import KernelBank, fit_bandwidths, follow_data
 from ..kernel.harmonics import PARTS, Moments
 from .copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
-from .duplicate_sketch import Witness, judge
+from .duplicate_sketch import DuplicateSketch, judge
 from .engine import retest
 from .inputs import Inputs
 from .options import Options
@@ -46,32 +46,34 @@ class State(NamedTuple):
     Attributes:
         seen: the number of rows so far.
         pending: a buffer `(capacity, d)` whose first `seen % capacity` rows are not folded yet.
-        sigma, wide: those of `KernelBank`. σ is zero until a non-zero row has been folded.
+        sigma, use_expm1: those of `KernelBank`. σ is zero until a non-zero row has been folded.
     """
 
     seen: Tensor
     pending: Tensor
     sigma: Tensor
-    wide: Tensor
+    use_expm1: Tensor
     fold: Fold
 
     def tensors(self) -> dict[str, Tensor]:
         """The state under its `KEYS`. What this statistic does not need is empty."""
         fold = self.fold
-        found = dict(zip(KEYS, (*self[:4], fold.matrix, fold.sums, fold.linear), strict=False))
+        by_key = dict(zip(KEYS, (*self[:4], fold.matrix, fold.sums, fold.linear), strict=False))
         for part, moments in fold.moments.items():
-            found |= {f"{part}_{name}": tensor for name, tensor in moments._asdict().items()}
+            by_key |= {f"{part}_{name}": tensor for name, tensor in moments._asdict().items()}
         nothing = self.pending.new_empty(0)
-        return {key: nothing if (tensor := found.get(key)) is None else tensor for key in KEYS}
+        return {key: nothing if (tensor := by_key.get(key)) is None else tensor for key in KEYS}
 
     @classmethod
     def of(cls, tensors: Mapping[str, Tensor]) -> "State":
         """The inverse of `tensors`."""
-        seen, pending, sigma, wide, matrix, sums, linear = (tensors[key] for key in KEYS[:7])
+        seen, pending, sigma, use_expm1, matrix, sums, linear = (tensors[key] for key in KEYS[:7])
         moments = {p: Moments(*(tensors[f"{p}_{name}"] for name in Moments._fields)) for p in PARTS}
-        moments = {part: found for part, found in moments.items() if found.own.numel()}
+        moments = {
+            part: sums_of_part for part, sums_of_part in moments.items() if sums_of_part.own.numel()
+        }
         fold = Fold(matrix, sums, linear if linear.numel() else None, moments)
-        return cls(seen, pending, sigma, wide, fold)
+        return cls(seen, pending, sigma, use_expm1, fold)
 
 
 class Stream:
@@ -88,14 +90,16 @@ class Stream:
         # Enough whole blocks to reach every sign of the fold once:
         self.capacity = -(-options.fold_size // self.block) * self.block * self._rows_each
         self.seen, self._settled = 0 if state is None else int(state.seen), None
-        self._witness = Witness()
+        self._sketch = DuplicateSketch()
         self._only_zeros = state is not None and not (state.pending.any() or state.sigma.any())
         self.state = state or self._start(0, torch.float32, torch.device("cpu"))
         if state is not None and state.sigma.all():
-            self._settled = KernelBank.of(options.kernel, state.sigma, state.wide)
+            self._settled = KernelBank.of(options.kernel, state.sigma, state.use_expm1)
 
     def _start(self, d: int, dtype: torch.dtype, device: torch.device) -> State:
-        sigma = torch.zeros(1, len(self.options.bandwidth), dtype=wide_dtype(device), device=device)
+        sigma = torch.zeros(
+            1, len(self.options.bandwidth), dtype=accumulation_dtype(device), device=device
+        )
         fold = Fold.empty(sigma, d, self.route, dtype)
         pending = torch.zeros(self.capacity, d, dtype=dtype, device=device)
         return State(
@@ -107,21 +111,21 @@ class Stream:
 
         They stay as long as there have been no others, so that a collapse is not hidden.
         """
-        found = survey(rows)
-        zeros = 0 if found.discrete else found.zeros[0]
+        surveyed = survey(rows)
+        zeros = 0 if surveyed.discrete else surveyed.zeros[0]
         if zeros == rows.n and (self._only_zeros or not self.seen):
             self._only_zeros = True
             return rows
         earlier = self.seen * self._only_zeros
         if earlier:  # start again, without them
-            self.seen, self._settled, self._witness = 0, None, Witness()
+            self.seen, self._settled, self._sketch = 0, None, DuplicateSketch()
         self._only_zeros = False
         if left_out := zeros + earlier:
             warn(
                 f"left out {left_out:,} zero rows of {rows.n + earlier:,}, which would distort "
                 "the result"
             )
-        return rows.only((~found.zero[0]).nonzero().T if zeros else None)
+        return rows.only((~surveyed.zero[0]).nonzero().T if zeros else None)
 
     def push(self, x: Tensor) -> None:
         """Take in rows `(n, d)`. The first show the dimension, the type and the device."""
@@ -131,7 +135,7 @@ class Stream:
             self.state = self.state._replace(
                 pending=widen(self.state.pending), fold=self.state.fold.map(widen)
             )
-        self._witness.add(x)
+        self._sketch.add(x)
         while len(x):
             filled = self.seen % self.capacity
             taken, x = x.tensor_split([self.capacity - filled])
@@ -181,7 +185,7 @@ class Stream:
         result = buffer.result(route)
         blocks = f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
         result = result._sized(lambda: sizes(*self._latest(ranks), self.seeds))
-        return replace(result, rests_on=blocks)._doubted(self._check_copies(result, ranks))
+        return replace(result, rests_on=blocks)._with_caveat(self._check_copies(result, ranks))
 
     def _latest(self, ranks: Ranks) -> tuple[Rows, Options]:
         """The rows that the ranks' buffers still hold, on the host, and the options for them."""
@@ -191,7 +195,7 @@ class Stream:
 
     def _check_copies(self, result: SymmetryResult, ranks: Ranks) -> str:
         """Warn if copies could have caused a rejection that the latest rows do not confirm."""
-        samples = ranks.gather(self._witness.sample())
+        samples = ranks.gather(self._sketch.sample())
         mirrored, copies = judge(samples, result.n, result.d, self.block)
         if mirrored:
             return warn_of_mirrored_ranks()
@@ -228,11 +232,13 @@ class Stream:
 
     def _choose_bank(self, sample: Sample) -> KernelBank:
         """The bandwidths, fixed for good by the first buffer that holds a non-zero row."""
-        r, (_, _, sigma, wide, _) = sample.radii(), self.state
+        r, (_, _, sigma, use_expm1, _) = sample.radii(), self.state
         bank = kernels_for(r, sample.rows, self.route, sample.n)
         if follow_data(self.options.bandwidth):  # without asking the device whether that is now
             sigma.copy_(sigma.where(sigma > 0, bank.sigma * r.any()))
             return replace(bank, sigma=sigma.where(sigma > 0, bank.sigma))
         if r.any():
-            self._settled = replace(bank, sigma=sigma.copy_(bank.sigma), wide=wide.copy_(bank.wide))
+            self._settled = replace(
+                bank, sigma=sigma.copy_(bank.sigma), use_expm1=use_expm1.copy_(bank.use_expm1)
+            )
         return bank

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import warn
-from ..data.own_moments import Fitted
+from ..data.own_moments import OwnMoments
 from ..data.rows import Rows
 from ..kernel.bandwidth import KernelBank, median_radius
 from ..kernel.kernels import floor_bits
@@ -45,7 +45,7 @@ def warn_of_options(route: Route, n: int) -> None:
         )
 
 
-def warn_if_fitted(fitted: Fitted, options: Options) -> str:
+def warn_if_fitted(fitted: OwnMoments, options: Options) -> str:
     """Warn of rows that were fitted in a way the test does not allow for, and say which way."""
     centered, standardised, whitened = (flags.any() for flags in fitted)
     any_shape = options.elliptical or options.symmetry.negates

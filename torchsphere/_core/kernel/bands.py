@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..base.fusion import Fused, of_any_size
 from ..base.numerics import constants
-from ..base.workspace import fitting, settings
+from ..base.workspace import chunk_size, settings
 from .kernels import Kernel
 
 Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
@@ -49,7 +49,7 @@ class Bands(NamedTuple):
             u = torch.addcmul(scale * s, product, r, value=-2 * scale)
             u = torch.addcmul(scale * r**2, u, s, out=u)
         if self.zooms:
-            yield from (self.kernel(u * ratio, wide) for ratio, wide in self.zooms)
+            yield from (self.kernel(u * ratio, use_expm1) for ratio, use_expm1 in self.zooms)
         else:
             yield from self.kernel.halvings(u, self.size)
         if radii is not None:
@@ -62,9 +62,9 @@ class Bands(NamedTuple):
         count, device = self.size + (radii is not None), product.device
         # A size of 1 would get a graph of its own.
         worth_fusing = self.fused and min(product.shape[-2:]) > self.sides
-        if worth_fusing and (found := self._in_one_pass(product, radii, on_diagonal)):
-            yield slice(count), found
-        elif settings(device).few_calls and 1 < count <= fitting(product.numel(), device):
+        if worth_fusing and (reduced := self._in_one_pass(product, radii, on_diagonal)):
+            yield slice(count), reduced
+        elif settings(device).few_calls and 1 < count <= chunk_size(product.numel(), device):
             stacked = product.new_empty(len(product), count, *product.shape[2:])
             for band, values in zip(stacked.split(1, 1), self.values(product, radii), strict=True):
                 band.copy_(values)
@@ -96,8 +96,8 @@ class Bands(NamedTuple):
         rows = _numbers(0 if on_diagonal else -a, a, "rows", product.dtype, product.device)
         columns = _numbers(0, b, "columns", product.dtype, product.device)
         by_side = flat(product, self.sides, a, self.sides, b)
-        found = _fused_for(self.kernel)(self._replace(zooms=zooms), by_side, radii, rows, columns)
-        return [x.unflatten(1, (m, blocks)).transpose(0, 1) for x in found or ()]
+        reduced = _fused_for(self.kernel)(self._replace(zooms=zooms), by_side, radii, rows, columns)
+        return [x.unflatten(1, (m, blocks)).transpose(0, 1) for x in reduced or ()]
 
 
 def quadrants(values: Tensor) -> list[Tensor]:
@@ -118,8 +118,8 @@ def _one_pass(
     """The quadrants are cut first, so that all work has one shape and fuses into one loop."""
     apart, by_side = (rows[:, None] != columns).to(product.dtype), []
     for p, q in itertools.product(range(bands.sides), range(bands.sides)):
-        own = None if radii is None else (radii[0][:, p, :, None], radii[1][:, q, None])
-        by_side.append([v * apart for v in bands.values(product[:, p, :, q].clone(), own)])
+        side_radii = None if radii is None else (radii[0][:, p, :, None], radii[1][:, q, None])
+        by_side.append([v * apart for v in bands.values(product[:, p, :, q].clone(), side_radii)])
     kept = [bands.reduce(*values) for values in zip(*by_side, strict=True)]
     return [torch.stack(parts) for parts in zip(*kept, strict=True)]
 

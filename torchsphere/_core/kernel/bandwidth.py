@@ -134,7 +134,7 @@ def resolve(bandwidths: Sequence[Bandwidth], r: Tensor, d: int) -> Tensor:
     return sigma
 
 
-def is_wide(r: Tensor, sigma: Tensor) -> Tensor:
+def needs_expm1(r: Tensor, sigma: Tensor) -> Tensor:
     """Whether typical kernel values are so near 1 that K − 1 keeps more digits than K."""
     return median_radius(r.detach()) < _WIDE * sigma.detach()
 
@@ -162,24 +162,24 @@ class KernelBank:
 
     Attributes:
         sigma: the bandwidths, `(m, k)`.
-        wide: where to use K − 1 in place of K, `(m, k)`.
+        use_expm1: where the kernel is so wide that K − 1 is used in place of K, `(m, k)`.
         halving: whether each bandwidth is half the one before, as with one alone, and none is wide.
     """
 
     kernel: Kernel
     sigma: Tensor
-    wide: Tensor
+    use_expm1: Tensor
     halving: bool
 
     @classmethod
     def of(
-        cls, kernel: Kernel, sigma: Tensor, wide: Tensor, rules: Sequence[Bandwidth] = ()
+        cls, kernel: Kernel, sigma: Tensor, use_expm1: Tensor, rules: Sequence[Bandwidth] = ()
     ) -> "KernelBank":
         """If the `rules` behind `sigma` tell whether it is halving, the device is not asked."""
         halving = follow_data(rules) or bool(
-            (sigma[:, :-1] == 2 * sigma[:, 1:]).all() & ~wide.any()
+            (sigma[:, :-1] == 2 * sigma[:, 1:]).all() & ~use_expm1.any()
         )
-        return cls(kernel, sigma, wide, halving)
+        return cls(kernel, sigma, use_expm1, halving)
 
     def __len__(self) -> int:
         return self.sigma.shape[1]
@@ -190,13 +190,13 @@ class KernelBank:
         return self.sigma.amax(-1)
 
     def sets(self, which: Tensor) -> "KernelBank":
-        return replace(self, sigma=self.sigma[which], wide=self.wide[which])
+        return replace(self, sigma=self.sigma[which], use_expm1=self.use_expm1[which])
 
     def each(self) -> list[tuple[Tensor, Tensor | None]]:
         """For each bandwidth, how many times it fits in the unit, and its wide sets if any."""
         zooms = (self.unit[:, None] / self.sigma).unbind(-1)
-        needed = [False] * len(self) if self.halving else self.wide.any(0).tolist()
-        return [(zoom, self.wide[:, k] if needed[k] else None) for k, zoom in enumerate(zooms)]
+        needed = [False] * len(self) if self.halving else self.use_expm1.any(0).tolist()
+        return [(zoom, self.use_expm1[:, k] if needed[k] else None) for k, zoom in enumerate(zooms)]
 
 
 def choose_bank(kernel: Kernel, rules: Sequence[Bandwidth], r: Tensor, d: int) -> KernelBank:
@@ -206,4 +206,4 @@ def choose_bank(kernel: Kernel, rules: Sequence[Bandwidth], r: Tensor, d: int) -
         sigma = torch.stack([first, *(first * rule.factor for rule in rules[1:])], -1)
         return KernelBank.of(kernel, sigma, torch.zeros_like(sigma, dtype=torch.bool), rules)
     sigma = resolve(rules, r, d)
-    return KernelBank.of(kernel, sigma, is_wide(r[:, None], sigma))
+    return KernelBank.of(kernel, sigma, needs_expm1(r[:, None], sigma))

@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
     Attributes:
         difference: Σ φ(u) − φ(v) in each group, `(m, g, features)`.
-        total: Σ φ(u) + φ(v) over all groups, `(m, features)`, in the wide type.
+        total: Σ φ(u) + φ(v) over all groups, `(m, features)`, in the accumulation dtype.
         own: Σ ‖φ(u)‖² − ‖φ(v)‖² in each group, `(m, g)`, which takes out the pairs i = j.
     """
 
@@ -46,7 +46,7 @@ class Part(ABC):
 
     @abstractmethod
     def pair_sum(self, u: Tensor) -> Tensor:
-        """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the wide type."""
+        """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the accumulation dtype."""
 
     @abstractmethod
     def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:

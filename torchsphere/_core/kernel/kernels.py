@@ -43,17 +43,17 @@ class Kernel(ABC):
         """K. It may overwrite `u`."""
 
     @abstractmethod
-    def less_one(self, u: Tensor) -> Tensor:
+    def minus_one(self, u: Tensor) -> Tensor:
         """K − K(0), accurate for small q."""
 
     @abstractmethod
     def slope(self, u: Tensor) -> Tensor:
         """dK/dq over `slope_unit`, finite at q = 0."""
 
-    def with_slope(self, u: Tensor, wide: Tensor | None) -> tuple[Tensor, Tensor]:
+    def with_slope(self, u: Tensor, use_expm1: Tensor | None) -> tuple[Tensor, Tensor]:
         """The kernel and its `slope`, which may share memory with each other and with `u`."""
         slope = self.slope(u)
-        return self(u, wide), slope
+        return self(u, use_expm1), slope
 
     def halvings(self, u: Tensor, count: int) -> Iterator[Tensor]:
         """K at σ, σ/2, σ/4 and so on. Each may overwrite `u` and the one before."""
@@ -62,12 +62,12 @@ class Kernel(ABC):
             u.mul_(4)
         yield self.value(u)
 
-    def __call__(self, u: Tensor, wide: Tensor | None = None) -> Tensor:
-        """K, less K(0) for the data sets marked `wide`. No constant changes ζ."""
-        if wide is None:
+    def __call__(self, u: Tensor, use_expm1: Tensor | None = None) -> Tensor:
+        """K, less K(0) for the data sets marked `use_expm1`. No constant changes ζ."""
+        if use_expm1 is None:
             return self.value(u)
-        wide = wide.reshape(*wide.shape, *[1] * (u.ndim - wide.ndim))
-        return torch.where(wide, self.less_one(u), self.value(u.clone()))
+        use_expm1 = use_expm1.reshape(*use_expm1.shape, *[1] * (u.ndim - use_expm1.ndim))
+        return torch.where(use_expm1, self.minus_one(u), self.value(u.clone()))
 
 
 class Gaussian(Kernel):
@@ -79,15 +79,15 @@ class Gaussian(Kernel):
     def value(self, u: Tensor) -> Tensor:
         return u.clamp_(-floor_bits(u.dtype), 0).exp2_()
 
-    def less_one(self, u: Tensor) -> Tensor:
+    def minus_one(self, u: Tensor) -> Tensor:
         return (u.clamp(-floor_bits(u.dtype), 0) * _LN2).expm1_()
 
     def slope(self, u: Tensor) -> Tensor:
         return self.value(u.clone())
 
-    def with_slope(self, u: Tensor, wide: Tensor | None) -> tuple[Tensor, Tensor]:
-        values = self.value(u) if wide is None else None
-        return super().with_slope(u, wide) if values is None else (values, values)
+    def with_slope(self, u: Tensor, use_expm1: Tensor | None) -> tuple[Tensor, Tensor]:
+        values = self.value(u) if use_expm1 is None else None
+        return super().with_slope(u, use_expm1) if values is None else (values, values)
 
     def halvings(self, u: Tensor, count: int) -> Iterator[Tensor]:
         # Half the bandwidth is the fourth power. Each such step quadruples the rounding error.
@@ -108,7 +108,7 @@ class Laplace(Kernel):
     def value(self, u: Tensor) -> Tensor:
         return self._root(u).neg().exp2_()
 
-    def less_one(self, u: Tensor) -> Tensor:
+    def minus_one(self, u: Tensor) -> Tensor:
         return (self._root(u) * -_LN2).expm1_()
 
     def slope(self, u: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class InverseQuadratic(Kernel):
     def value(self, u: Tensor) -> Tensor:
         return u.clamp_(0, 2 ** (floor_bits(u.dtype) / 2)).add_(1).reciprocal_()
 
-    def less_one(self, u: Tensor) -> Tensor:
+    def minus_one(self, u: Tensor) -> Tensor:
         q = u.clamp(0, 2 ** (floor_bits(u.dtype) / 2))
         return -q / (1 + q)
 
@@ -160,7 +160,7 @@ class Custom(Kernel):
     def value(self, u: Tensor) -> Tensor:
         return self.profile(u.clamp(torch.finfo(u.dtype).tiny, 1e12)).to(u.dtype)
 
-    def less_one(self, u: Tensor) -> Tensor:
+    def minus_one(self, u: Tensor) -> Tensor:
         return self.value(u) - self.value(u.new_zeros(1))
 
     def slope(self, u: Tensor) -> Tensor:

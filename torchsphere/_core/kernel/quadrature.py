@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..base.numerics import constants, wide_dtype
-from ..base.workspace import fitting
+from ..base.numerics import accumulation_dtype, constants
+from ..base.workspace import chunk_size
 from .kernels import Kernel
 
 
@@ -47,7 +47,7 @@ class Angles:
         left = reach(nats + min(d, 40)) / 0.9
         right = min(reach(nats), math.log(10 * reach(nats) + 10))
         ends = (-math.ceil(left / step), math.ceil(right / step) + 1)
-        v = step * torch.arange(*ends, dtype=wide_dtype(device), device=device)
+        v = step * torch.arange(*ends, dtype=accumulation_dtype(device), device=device)
         stretch = 0.1 * v.expm1()
         t = 0.9 * v + stretch
         log_weights = stretch.log1p() - (d - 1) / 2 * t.sinh().square().log1p()
@@ -60,21 +60,21 @@ class Angles:
         self,
         kernel: Kernel,
         r: Tensor,
-        wide: Tensor | None,
+        use_expm1: Tensor | None,
         reduce: Callable[[Tensor], Tensor] | None = None,
     ) -> Tensor:
         """K̄ between all radii `(m, n)`, as `(m, n, n)`, or another `reduce` over the angle."""
         reduce = reduce or self.mean
         m, n = r.shape
 
-        def block(rows: Tensor, columns: Tensor, wide: Tensor | None) -> Tensor:
+        def block(rows: Tensor, columns: Tensor, use_expm1: Tensor | None) -> Tensor:
             a, b = rows[:, :, None, None], columns[:, None, :, None]
             nearest, span = kernel.scale * (a - b) ** 2, 4 * kernel.scale * a * b
-            return reduce(kernel(torch.addcmul(nearest, span, self.haversine), wide))
+            return reduce(kernel(torch.addcmul(nearest, span, self.haversine), use_expm1))
 
-        rows_at_once = fitting(4 * n * len(self.weights), r.device)
+        rows_at_once = chunk_size(4 * n * len(self.weights), r.device)
         if m * n <= rows_at_once:
-            return block(r, r, wide)
+            return block(r, r, use_expm1)
 
         def recomputed(*args: Tensor | None) -> Tensor:
             values: Tensor = checkpoint(block, *args, use_reentrant=False)
@@ -84,7 +84,7 @@ class Angles:
         step, tables = max(1, rows_at_once // n), []
         for start in range(0, m, step):
             radii = r[start : start + step]
-            flags = None if wide is None else wide[start : start + step]
+            flags = None if use_expm1 is None else use_expm1[start : start + step]
             tables.append(
                 torch.cat([run(a, radii, flags) for a in radii.split(rows_at_once, 1)], 1)
             )

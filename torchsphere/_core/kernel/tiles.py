@@ -127,10 +127,13 @@ def tiles(
     pieces = zip(*(side[:, None].split(size, -2) for side in sides), strict=True)
     if cosines:
         cut = [torch.cat(parts, -2) for parts in pieces]
-        r, found = [norm(rows)[..., None] for rows in cut], products([*map(unit_rows, cut)], team)
+        r, panel_products = (
+            [norm(rows)[..., None] for rows in cut],
+            products([*map(unit_rows, cut)], team),
+        )
     else:
-        found = distances(list(map(panel, pieces)), kernel.scale, team)
-    for i, j, product in found:
+        panel_products = distances(list(map(panel, pieces)), kernel.scale, team)
+    for i, j, product in panel_products:
         for which, kept in bands.kept(product, (r[i], r[j].mT) if cosines else None, i == j):
             yield Tile(which, i * size, j * size, kept)
 

@@ -73,7 +73,7 @@ def _by_symmetrising(
 def fit(
     rows: Rows, used: int, options: Options, seeds: Seeds, projection: int | None = None
 ) -> Tensor:
-    """The residuals of `used` random observations, fitted as closely as the wide type allows."""
+    """The residuals of `used` random observations, fitted as closely as rounding allows."""
     model = model_of(options)
     known = None if model.center else options.center
     sample = Sample.of(rows, known, seeds, shuffle=used < options.tested(rows.n))

@@ -14,7 +14,7 @@ from ...base.distributed import Ranks
 from ...base.numerics import norm, unit_rows, widen
 from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
-from ...base.workspace import fitting, panel_rows
+from ...base.workspace import chunk_size, panel_rows
 from ...data.standardise import Model
 from ...kernel.harmonics import PARTS, zonal_sums
 from ...kernel.symmetries import gaussian_like, with_radii
@@ -82,7 +82,7 @@ def _redraw(
     """The kernels' sums `(m, kernels, count)` for fresh directions at the radii, fitted again."""
     m, n = r.shape
     sums = widen(r.new_zeros(m * count, len(kernels)))
-    step = fitting(max(4 * n * d, 2 * panel_rows(n, 1, r.device) ** 2), r.device)
+    step = chunk_size(max(4 * n * d, 2 * panel_rows(n, 1, r.device) ** 2), r.device)
     for job, start in enumerate(range(0, m * count, step)):
         sets = torch.arange(start, min(start + step, m * count), device=r.device) // count
         if ranks.owns(job):

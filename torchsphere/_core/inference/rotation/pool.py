@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...base.numerics import norm, unit_rows
-from ...base.workspace import fitting
+from ...base.workspace import chunk_size
 from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS
 from ...kernel.symmetries import gaussian_like
@@ -27,8 +27,8 @@ class Pool(NamedTuple):
     def of(cls, z: Tensor, size: int, parts: Sequence[str], generator: torch.Generator) -> "Pool":
         """Fill up the directions of the rows `(m, n, d)` with fresh ones, also for zero rows."""
         u = unit_rows(gaussian_like(z[:, :1].expand(-1, size, -1), generator))
-        own = unit_rows(z)
-        u[:, : z.shape[1]] = own.where(norm(own)[..., None] > 0, u[:, : z.shape[1]])
+        observed = unit_rows(z)
+        u[:, : z.shape[1]] = observed.where(norm(observed)[..., None] > 0, u[:, : z.shape[1]])
         cosines = torch.stack([PARTS["offset"].matrix(one, None) for one in u])
         kernels = [torch.stack([*map(PARTS[name].matrix, u, cosines)]) for name in parts]
         return cls(torch.stack([cosines, *kernels], 1).flatten(2), size)
@@ -40,8 +40,8 @@ class Pool(NamedTuple):
         (m, n), kernel = r.shape, bank.kernel
         apart = 1 - torch.eye(n, dtype=r.dtype, device=r.device)
         a, b = r[:, None, :, None], r[:, None, None]
-        have_directions, wide = (apart * (a * b).sign())[:, None], bank.sigma.dtype
-        kernels, step, found = self.kernels[sets], fitting(4 * m * n * n, r.device), []
+        have_directions, sum_dtype = (apart * (a * b).sign())[:, None], bank.sigma.dtype
+        kernels, step, sums = self.kernels[sets], chunk_size(4 * m * n * n, r.device), []
         for start in range(0, count, step):
             shape = (m, min(step, count - start), self.size)
             index = torch.rand(shape, generator=generator, device=r.device).topk(n).indices
@@ -52,5 +52,5 @@ class Pool(NamedTuple):
             zooms = ((zoom.square().to(q.dtype).view(m, 1, 1, 1), w) for zoom, w in bank.each())
             values = torch.stack([kernel(q * zoom, w) * apart for zoom, w in zooms], 1)
             terms = torch.cat([taken[:, 1:] * have_directions, values], 1)
-            found.append(terms.sum(-1).sum(-1, dtype=wide))
-        return torch.cat(found, -1)
+            sums.append(terms.sum(-1).sum(-1, dtype=sum_dtype))
+        return torch.cat(sums, -1)

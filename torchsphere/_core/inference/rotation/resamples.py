@@ -10,7 +10,7 @@ from ...base.distributed import Ranks
 from ...base.numerics import norm, unit_rows, widen
 from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
-from ...base.workspace import fitting, panel_rows
+from ...base.workspace import chunk_size, panel_rows
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS, Part
@@ -45,15 +45,15 @@ def rotation_test(
     sums, seen = rows.ranks.sum(sums), rows.ranks.sum(seen)
     terms, (expected, variance, squares) = sums[..., :-3], sums[..., -3:].unbind(-1)
     pairs, eps = u_statistic.pairs(terms), torch.finfo(rows.dtype).eps
-    # Rows are summed in the working type, and their sums in the wide one.
+    # Rows are summed in the working type, and their sums in the accumulation dtype.
     rounding = eps * squares.sqrt() + torch.finfo(sums.dtype).eps * expected.abs()
     zeta, deviation = u_statistic.estimate(terms), (2 * variance.clamp(min=0)).sqrt() / pairs
     statistic = Statistic(zeta, deviation, _TIE * rounding / pairs, (), rows.dtype)
     estimate = statistic.estimate(u_statistic.standard_error(terms), bank.sigma)
     if parts:
-        own, spread = seen[..., 0] / pairs[:, :1], (2 * seen[..., 1]).sqrt() / pairs[:, :1]
+        observed, spread = seen[..., 0] / pairs[:, :1], (2 * seen[..., 1]).sqrt() / pairs[:, :1]
         statistic = Statistic(
-            torch.cat([own, zeta], 1),
+            torch.cat([observed, zeta], 1),
             torch.cat([spread, deviation], 1),
             torch.cat([_TIE * eps * spread, statistic.tolerance], 1),
             (*route.parts, *[FINER] * len(bank)),
@@ -108,9 +108,9 @@ def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
         return torch.stack([mean, angles.mean((values - mean[..., None]).square_())], -1)
 
     moments = []
-    for zoom, wide in bank.each():
+    for zoom, use_expm1 in bank.each():
         grid = Grid.of((r * zoom[:, None, None]).flatten(0, 1), d, z.dtype)
-        flags = None if wide is None else wide.repeat_interleave(blocks)
+        flags = None if use_expm1 is None else use_expm1.repeat_interleave(blocks)
         tables = angles.table(bank.kernel, grid.nodes, flags, mean_and_variance).unbind(-1)
         moments.append(torch.stack([grid.row_sums(t).view_as(r) for t in tables]))
     expected, variance = torch.stack(moments, 2)
@@ -123,8 +123,8 @@ def _observe_parts(z: Tensor, parts: Sequence[Part]) -> Tensor:
     u = unit_rows(z)
     count = widen(norm(u).sign().sum(-1))
     pairs = (count * (count - 1)).sum(-1)
-    found = [(part.pair_sum(u).sum(-1), pairs * part.variance(z.shape[-1])) for part in parts]
-    return torch.stack([torch.stack(pair, -1) for pair in found], 1)
+    sums = [(part.pair_sum(u).sum(-1), pairs * part.variance(z.shape[-1])) for part in parts]
+    return torch.stack([torch.stack(pair, -1) for pair in sums], 1)
 
 
 def _margins(values: Tensor) -> tuple[Tensor, ...]:
@@ -148,21 +148,21 @@ def _redraw(
     """The parts' sums and Σ K, for `count` sets of directions at the radii `(m, blocks, n)`."""
     (m, blocks, n), parts = r.shape, [PARTS[name] for name in route.parts]
     size = panel_rows(n, 1, r.device)
-    step = fitting(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
+    step = chunk_size(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
     totals = bank.sigma.new_zeros(m * count, len(parts) + len(bank))
     for job, start in enumerate(range(0, m * count, step)):
         sets = torch.arange(start, min(start + step, m * count), device=r.device) // count
         if team.owns(job):
-            own = totals[start : start + step]
+            job_totals = totals[start : start + step]
             z = _uniform_directions(r[sets], d, generator, in_full=bool(parts))
             for tile in tiles(
                 (z,), bank.sets(sets), Ranks(), _row_sums, fused=route.options.compile
             ):
-                total = tile.kept[0].sum((-2, -1), dtype=own.dtype)
-                own[:, len(parts) :][:, tile.bands].add_(total, alpha=tile.copies)
+                total = tile.kept[0].sum((-2, -1), dtype=job_totals.dtype)
+                job_totals[:, len(parts) :][:, tile.bands].add_(total, alpha=tile.copies)
             u = unit_rows(z) if parts else z
             for column, part in enumerate(parts):
-                own[:, column] = part.pair_sum(u).sum(-1)
+                job_totals[:, column] = part.pair_sum(u).sum(-1)
         advance(len(sets) / (m * count))
     return totals.view(m, count, -1).mT
 

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from ...base.distributed import Ranks
-from ...base.numerics import unit_rows, wide_dtype
+from ...base.numerics import accumulation_dtype, unit_rows
 from ...base.progress import Advance
-from ...base.workspace import fitting
+from ...base.workspace import chunk_size
 from ...data.sample import Chunk
 from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS, Moments
@@ -108,7 +108,7 @@ class Fold:
     @classmethod
     def empty(cls, sigma: Tensor, d: int, route: Route, dtype: torch.dtype) -> "Fold":
         """The fold for the bandwidths `(m, k)`."""
-        (m, k), wide = sigma.shape, wide_dtype(sigma.device)
+        (m, k), sum_dtype = sigma.shape, accumulation_dtype(sigma.device)
         fine = Grouping.of(route.n, route.block, route.options.fold_size)
         groups, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(route, d)
         k += len(route.parts) - len(featured)
@@ -116,10 +116,12 @@ class Fold:
         sizes = {name: PARTS[name].size(d) for name in featured}
         return cls(
             zeros(m, k, *fine, fine.side),
-            zeros(m, k, u_statistic.SIZE, dtype=wide),
+            zeros(m, k, u_statistic.SIZE, dtype=sum_dtype),
             zeros(m, k, *fine) if route.omnibus and not route.options.symmetry.negates else None,
             {
-                name: Moments(zeros(m, groups, size), zeros(m, size, dtype=wide), zeros(m, groups))
+                name: Moments(
+                    zeros(m, groups, size), zeros(m, size, dtype=sum_dtype), zeros(m, groups)
+                )
                 for name, size in sizes.items()
             },
         )
@@ -173,7 +175,7 @@ class Fold:
 
     def _add_moments(self, z: Tensor, twins: Tensor, first_block: int, team: Ranks) -> None:
         m, blocks, n, d = z.shape
-        step = self.fine.side * fitting(2 * m * blocks * self.fine.side * d, z.device)
+        step = self.fine.side * chunk_size(2 * m * blocks * self.fine.side * d, z.device)
         for start in range(0, n, step)[team.rank :: team.size]:
             u = unit_rows(torch.stack([x[:, :, start : start + step] for x in (z, twins)]))
             u = self.coarse.arrange(self.fine.arrange(u, first_block))
@@ -198,8 +200,8 @@ def featured_parts(route: Route, d: int) -> list[str]:
     all pairs anyway and cost less.
     """
     size = 2048 if route.options.compile else route.n  # so that one graph serves every n
-    dearer = route.block == route.n and d * d * (size + 2048) > 32 * size**2
-    from_tiles = d > _MOST_MOMENT_DIMENSIONS or dearer
+    features_cost_more = route.block == route.n and d * d * (size + 2048) > 32 * size**2
+    from_tiles = d > _MOST_MOMENT_DIMENSIONS or features_cost_more
     return [name for name in route.parts if not (name == "spread" and from_tiles)]
 
 

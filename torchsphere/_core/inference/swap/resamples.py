@@ -16,7 +16,7 @@ from ...base.distributed import Ranks
 from ...base.numerics import constants, norm, widen
 from ...base.progress import Advance
 from ...base.seeds import Seeds
-from ...base.workspace import fitting, panel_rows
+from ...base.workspace import chunk_size, panel_rows
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS
@@ -55,9 +55,11 @@ class Forms(NamedTuple):
 
     def statistic(self, parts: tuple[str, ...]) -> Statistic:
         """The forms at the signs that were observed, all +1."""
-        wide, dtype = self.unit.dtype, self.matrix.dtype
-        observed = self.constant.addcmul(self.unit, self.matrix.sum(-1).sum((-2, -1), dtype=wide))
-        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=wide)
+        sum_dtype, dtype = self.unit.dtype, self.matrix.dtype
+        observed = self.constant.addcmul(
+            self.unit, self.matrix.sum(-1).sum((-2, -1), dtype=sum_dtype)
+        )
+        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=sum_dtype)
         deviation = self.unit * math.sqrt(2) * size
         tolerance = torch.add(deviation, observed.abs(), alpha=4 / _TIE)
         return Statistic(
@@ -75,7 +77,7 @@ class Forms(NamedTuple):
 
         generator, forms = seeds.generator("signs", device), []
         signs_of_byte = _signs_of_byte(self.matrix.dtype, device)
-        step = max(128, fitting(m * k * submatrices * panel_rows(side, 1, device), device))
+        step = max(128, chunk_size(m * k * submatrices * panel_rows(side, 1, device), device))
         for start in range(0, total, step):
             shape = (min(step, total - start), -(-count // 8))
             if exhaustive:
