@@ -1,14 +1,15 @@
 """A covariance that is safe to invert, from any number of rows."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..base.numerics import eigh, widen
+from ..base.numerics import eigh
 from ..data.rows import Rows
 from ..data.standardise import resolution_of
-from .scatter import mean_and_unit
+from .scatter import Frame, Sums
 
 _FOLDS = 10
 _DEAD = 1e-10  # of a direction's scale: a smaller variance is only rounding
@@ -38,21 +39,15 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
     distorts new rows. Cross-validation measures the variance along each axis on rows that did not
     choose it (Bartz 2016), and does not flatten a spectrum that is truly steep.
     """
-    (mean,), (unit,), (first,) = mean_and_unit(rows.pieces(), rows.n)
-    folds = min(_FOLDS, rows.n)
-    scatters, done = mean.new_zeros(folds, rows.d, rows.d), 0
-    for piece in rows.pieces():
-        x = (widen(piece[0]) - first) / unit - mean
-        for fold, target in enumerate(scatters):
-            own = x[(fold - done) % folds :: folds]
-            target.addmm_(own.T, own)
-        done += len(x)
-    total = scatters.sum(0)
+    frame, numbers = Frame.of(rows.pieces(), rows.n), torch.arange(rows.n, device=rows.device)
+    folds = (rows.only(numbers[None, fold::_FOLDS]) for fold in range(min(_FOLDS, rows.n)))
+    scatters = [Sums.of(fold.pieces(), frame).second[0] for fold in folds]
+    total, unit = functools.reduce(torch.add, scatters), frame.unit[0, 0]
     variances, axes = _principal(total / (rows.n - 1))
     if not variances[0] > 0:
         raise ValueError("all rows are equal, so there is nothing to whiten")
 
-    offset, column_variances = (first / unit + mean)[0], total.diagonal() / rows.n
+    offset, column_variances = frame.offset[0, 0], total.diagonal() / rows.n
     # A column in small units has little variance too, so it is measured against its own size.
     mean_squares = axes.square() @ (offset.square() + column_variances)
 
@@ -80,7 +75,7 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
     noisy &= _almost_constant(axes, variances, column_variances)
     swamping = noisy & (floor * noisy.sum() > variances * rows.d)
     deviations = floor.where(swamping, variances).where(varying(variances), 0).sqrt()
-    return Spectrum((first + unit * mean)[0], axes, unit[0] * deviations)
+    return Spectrum(frame.first[0, 0] + unit * frame.mean[0, 0], axes, unit * deviations)
 
 
 def _almost_constant(axes: Tensor, variances: Tensor, column_variances: Tensor) -> Tensor:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ..base.numerics import directions, eigh, norm, radii, right_svd, widen
-from ..base.workspace import chunk_size
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
+from ..kernel.tiles import cosine_tiles, squared_distances
 
 
 class Split(NamedTuple):
@@ -75,23 +75,23 @@ def _pair_terms(
     """For each part, each row's mean term, and the sum of all squared terms."""
     m, n, d = u.shape
     counts = (d, (d + 2) * (d - 1) / 2)
-    scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
-    lengths, narrow = r.to(u.dtype), grid.to(u.dtype)
-    step = chunk_size(2 * m * n, u.device)
-    for start in range(0, n, step):
-        rows = slice(start, start + step)
-        cos = u[:, rows] @ u.mT
-        a, b = lengths[:, rows, None], lengths[:, None]
-        rest = kernel(kernel.scale * ((a - b) ** 2 + 2 * a * b * (1 - cos)), use_expm1)
-        mean, *degrees = (narrow.matrix(table.to(u.dtype), rows) for table in tables)
+    scores, squares = r.new_zeros(m, n, 3), r.new_zeros(m, 3)
+    norms, narrow, narrow_tables = r.to(u.dtype), grid.to(u.dtype), [t.to(u.dtype) for t in tables]
+    for rows, columns, cos in cosine_tiles(u):
+        distances = squared_distances(norms[:, rows], norms[:, columns], cos)
+        rest = kernel(kernel.scale * distances, use_expm1)
+        mean, *degrees = (narrow.matrix(table, rows, columns) for table in narrow_tables)
         for terms, count, zonal in zip(degrees, counts, _zonal(cos, d), strict=True):
             rest -= terms.mul_(count * zonal)
+        if rows == columns:
+            for terms in (*degrees, rest, mean):
+                terms.diagonal(dim1=1, dim2=2).zero_()
         for part, terms in enumerate([*degrees, rest]):
-            terms.diagonal(start, 1, 2).zero_()
-            scores[:, rows, part] = terms.sum(-1)
-            if terms is rest:
-                rest.sub_(mean).diagonal(start, 1, 2).zero_()
-            squares[:, part] += widen(norm(terms)).square().sum(1)
+            scores[:, rows, part] += terms.sum(2)
+            if rows != columns:  # the tile stands for its mirror image too
+                scores[:, columns, part] += terms.sum(1)
+        for part, terms in enumerate([*degrees, rest.sub_(mean)]):
+            squares[:, part] += (1 if rows == columns else 2) * widen(norm(terms)).square().sum(1)
     # K̄ is far larger than the rest, so it is taken off in the accumulation dtype, in linear time.
     scores[..., 2] -= grid.row_sums(tables[0])
     return scores / (n - 1), squares

@@ -5,21 +5,20 @@ never left out: IsoScore and RankMe depend on n, so the groups must be exactly a
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, eigh, in_units_of, norm, radii, widen
+from ..base.numerics import eigh, in_units_of, norm, radii, unit_rows, widen
 from ..base.progress import Advance
-from ..base.workspace import chunk_size
 from ..data.rows import Rows
 from ..kernel.bandwidth import RULES
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import KERNELS
 from ..kernel.quadrature import Angles
-from .scatter import Scatter, mean_and_unit
+from ..kernel.tiles import cosine_tiles, squared_distances
+from .scatter import Frame, Sums
 from .scores import scores_of
 
 _ALL_PAIRS, _BLOCK = 4096, 2048
@@ -65,48 +64,22 @@ def zeta_replicates(rows: Rows, groups: int) -> Replicates:
 
 def _between_groups(z: Tensor, members: Tensor) -> Tensor:
     """Σ K − K̄ over the pairs of rows `(1, n, d)` in each two groups, at σ and at the nudged σ."""
-    (_, n, d), kernel = z.shape, KERNELS["gaussian"]
-    r, angles = widen(norm(z)), Angles.of(d, z.dtype, z.device)
-    grid, zooms = Grid.of(r, d, z.dtype), (1, 1 / _NUDGE)
-    seen, squares, step = (
-        r.new_zeros(2, *[members.shape[1]] * 2),
-        norm(z[0]) ** 2,
-        chunk_size(2 * n, z.device),
-    )
-    for start in range(0, n, step):
-        own = slice(start, start + step)
-        q = torch.addmm(squares[own, None] + squares, z[0, own], z[0].T, alpha=-2)
+    d, kernel, norms = z.shape[2], KERNELS["gaussian"], norm(z)
+    grid, angles = Grid.of(widen(norms), d, z.dtype), Angles.of(d, z.dtype, z.device)
+    seen, zooms = widen(z.new_zeros(2, members.shape[1], members.shape[1])), (1, 1 / _NUDGE)
+    for rows, columns, cos in cosine_tiles(unit_rows(z)):
+        distances = squared_distances(norms[:, rows], norms[:, columns], cos)[0]
         for total, zoom in zip(seen, zooms, strict=True):
-            values = kernel(q * (kernel.scale * zoom**2))
-            values.diagonal(start).zero_()
-            total += widen(members[own]).T @ widen(values @ members)
-    basis, wide = grid.basis[0], widen(members)
+            values = kernel(distances * (kernel.scale * zoom**2))
+            if rows == columns:
+                values.diagonal().zero_()
+            sums = widen(members[rows]).T @ widen(values @ members[columns])
+            total += sums if rows == columns else sums + sums.T
+    basis, members = grid.basis[0], widen(members)
     for total, zoom in zip(seen, zooms, strict=True):
-        table, grouped = angles.table(kernel, grid.nodes * zoom, None)[0], wide.T @ basis
-        total -= grouped @ table @ grouped.T - (wide.T @ (basis @ table * basis).sum(-1)).diag()
+        table, grouped = angles.table(kernel, grid.nodes * zoom, None)[0], members.T @ basis
+        total -= grouped @ table @ grouped.T - (members.T @ (basis @ table * basis).sum(-1)).diag()
     return seen
-
-
-class _Sums(NamedTuple):
-    """Sums over rows x, which are less a fixed point, and over their directions u."""
-
-    n: Tensor
-    first: Tensor
-    second: Tensor
-    third: Tensor  # Σ ‖x‖² x
-    fourth: Tensor
-    lean: Tensor  # Σ u
-    pointing: Tensor  # the rows that are not zero
-
-    def scatter(self, origin: Tensor) -> Scatter:
-        """The moments about their own mean. `origin` is the fixed point."""
-        n, mean = self.n, self.first / self.n
-        centered, square = self.second - n * mean[:, None] * mean, mean @ mean
-        fourth = self.fourth - 4 * mean @ self.third + 4 * mean @ (self.second @ mean)
-        fourth = fourth + 2 * square * self.second.diagonal().sum() - 3 * n * square**2
-        raw = centered + n * (mean + origin)[:, None] * (mean + origin)
-        cosine = (self.lean @ self.lean - self.pointing) / (self.pointing**2 - self.pointing)
-        return Scatter(centered[None], raw[None], fourth[None], cosine[None])
 
 
 def score_replicates(rows: Rows, groups: int, advance: Advance) -> Replicates:
@@ -117,27 +90,13 @@ def score_replicates(rows: Rows, groups: int, advance: Advance) -> Replicates:
         x = x / x.abs().max().clamp(min=torch.finfo(x.dtype).tiny)
         squares, coordinates = eigh(x @ x.T)
         rows = Rows.of(coordinates * squares.clamp(min=0).sqrt() * x.any(1, keepdim=True))
-    (mean,), (unit,), (first,) = mean_and_unit(rows.pieces(), n)
-
-    def summed(pieces: Iterable[Tensor]) -> _Sums:
-        total = None
-        for piece in pieces:
-            x = (widen(piece[0]) - first) / unit - mean
-            a, u = norm(x) ** 2, directions(piece[0])
-            of_directions = u.sum(0), norm(u).sign().sum()
-            own = _Sums(torch.ones_like(a).sum(), x.sum(0), x.T @ x, x.T @ a, a @ a, *of_directions)
-            total = own if total is None else _Sums(*map(torch.add, total, own))
-        assert total is not None
-        return total
-
-    whole, origin, left_out = summed(rows.pieces()), (mean + first / unit)[0], []
-    group = _groups(n, groups, rows.device)
+    frame = Frame.of(rows.pieces(), n)
+    whole, group, left_out = Sums.of(rows.pieces(), frame), _groups(n, groups, rows.device), []
     for g in range(groups):
-        own = summed(rows.only((group == g).nonzero().T).pieces())
-        moments = _Sums(*map(torch.sub, whole, own)).scatter(origin)
-        left_out.append(scores_of(moments, n - n // groups, d, _ROOM * d)[0])
+        rest = whole.less(Sums.of(rows.only((group == g).nonzero().T).pieces(), frame))
+        left_out.append(scores_of(rest.scatter(frame), n - n // groups, d, _ROOM * d)[0])
         advance(1 / groups)
-    return Replicates.of(scores_of(whole.scatter(origin), n, d, d)[0], torch.stack(left_out, 1), n)
+    return Replicates.of(scores_of(whole.scatter(frame), n, d, d)[0], torch.stack(left_out, 1), n)
 
 
 def _groups(n: int, groups: int, device: torch.device) -> Tensor:

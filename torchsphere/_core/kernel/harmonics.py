@@ -12,11 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
 from ..base.numerics import norm, widen
-from ..base.workspace import panel_rows
 from .bands import zero_own_pairs
-from .tiles import inner_products, products
+from .tiles import cosine_tiles, inner_products
 
 
 class Moments(NamedTuple):
@@ -178,15 +176,17 @@ def zonal_sums(u: Tensor) -> dict[str, Tensor]:
 
     They are the Gegenbauer degrees 1 to 4, and a narrow exponential, for directions `(m, n, d)`.
     """
-    m, n, d = u.shape
+    m, _, d = u.shape
     sums, rate = widen(u.new_zeros(m, 5)), max(8, 2 * math.sqrt(d)) / math.log(2)
-    for i, j, cos in products(list(u.split(panel_rows(n, 1, u.device), 1)), Ranks()):
-        if i == j:
+    for rows, columns, cos in cosine_tiles(u):
+        if rows == columns:
             zero_own_pairs(cos, 1)
         square = cos.square()
-        rows = [cos.sum(-1), square.sum(-1), norm(square).square_(), square.mul_(cos).sum(-1)]
-        rows.append(cos.mul_(rate).clamp_(-60, 60).exp2_().sum(-1))
-        sums.add_(torch.stack(rows, 1).sum(-1, dtype=sums.dtype), alpha=1 if i == j else 2)
+        terms = [cos.sum(-1), square.sum(-1), norm(square).square_(), square.mul_(cos).sum(-1)]
+        terms.append(cos.mul_(rate).clamp_(-60, 60).exp2_().sum(-1))
+        sums.add_(
+            torch.stack(terms, 1).sum(-1, dtype=sums.dtype), alpha=1 if rows == columns else 2
+        )
     first, second, fourth, third, narrow = sums.unbind(-1)
     return {
         "offset": first,

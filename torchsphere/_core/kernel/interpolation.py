@@ -62,9 +62,11 @@ class Grid:
         others = self.basis.sum(1, keepdim=True) - self.basis
         return (self.basis @ table * others).sum(-1)
 
-    def matrix(self, table: Tensor, rows: slice = slice(None)) -> Tensor:
-        """f(rᵢ, rⱼ) for some rows i and all j."""
-        return self.basis[:, rows] @ table @ self.basis.mT
+    def matrix(
+        self, table: Tensor, rows: slice = slice(None), columns: slice = slice(None)
+    ) -> Tensor:
+        """f(rᵢ, rⱼ) for some rows i and columns j."""
+        return self.basis[:, rows] @ table @ self.basis[:, columns].mT
 
 
 def chebyshev_total(

@@ -69,6 +69,22 @@ def products(
             job += 1
 
 
+def cosine_tiles(u: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The rows, the columns and the cosines of each tile on or above the diagonal.
+
+    `u` is directions `(m, n, d)`. Each tile may overwrite the one before.
+    """
+    size = panel_rows(u.shape[1], 1, u.device)
+    for i, j, cosines in products(list(u.split(size, 1)), Ranks()):
+        yield slice(i * size, (i + 1) * size), slice(j * size, (j + 1) * size), cosines
+
+
+def squared_distances(r: Tensor, s: Tensor, cosines: Tensor) -> Tensor:
+    """Between rows with the norms `r` `(m, a)` and `s` `(m, b)`, and these cosines `(m, a, b)`."""
+    r, s = r[:, :, None], s[:, None]
+    return (r - s) ** 2 + 2 * r * s * (1 - cosines)
+
+
 def distances(
     cut: list[Tensor], scale: float, team: Ranks, rows: int | None = None
 ) -> Iterator[tuple[int, int, Tensor]]:
