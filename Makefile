@@ -7,14 +7,17 @@ OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*
 BENCHMARKS ?= speed counts loss_speed scale files power power.gaussian level coverage \
 	bandwidths whitening beside_a_task rank self_supervised
 
-.PHONY: demo test test-releases test-models lint docs test-install test-oldest test-gpu benchmarks reproduce
+.PHONY: demo test test-slow test-releases test-models lint docs test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-examples
 	$(RUN) examples.demo
 
 test: $(VENV)/.has-test
-	$(RUN) pytest -n 2 -q --ignore tests/pretrained
+	$(RUN) pytest -n 2 -q --ignore tests/pretrained -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(RUN) pytest -n 2 -q --ignore tests/pretrained -m slow
 
 # Each release against the checkout. For other commits: COMPARE="--old HEAD~3 --identical"
 test-releases: $(VENV)/.has-test
@@ -36,7 +39,7 @@ test-install:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/install-check
 
 test-oldest:
-	$(MAKE) test VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter torch==%,$(OLDEST))'
+	$(MAKE) test test-slow VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter torch==%,$(OLDEST))'
 
 # With a GPU, pass a TORCH that has CUDA, if the pinned one does not.
 test-gpu: $(VENV)/.has-test $(VENV)/.has-benchmarks

@@ -65,6 +65,7 @@ def test_trainer_configs(config, tmp_path, monkeypatch):
     assert torch.load(checkpoint, weights_only=True)["epoch"] == 0
 
 
+@pytest.mark.slow
 def test_the_ddp_config(tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_PORT", str(free_port()))
     config = ROOT / "configs" / "ddp.yaml"
@@ -72,6 +73,7 @@ def test_the_ddp_config(tmp_path, monkeypatch):
     assert "val/sphere_pvalue" in out
 
 
+@pytest.mark.slow
 def test_torchrun():
     assert "10,000 rows" in torchrun(2, "examples.sharded", "--rows", 5000)
 
@@ -86,6 +88,7 @@ def test_the_reproduction_covers_every_published_point():
             assert sampler(point)(5, torch.Generator()).shape == (5, point.d)
 
 
+@pytest.mark.slow
 def test_the_reproduction_resumes(tmp_path):
     config = yaml.safe_load((ROOT / "configs" / "reproduce_quick.yaml").read_text())
     config |= {"examples": ["4a"], "processes": 1, "output": str(tmp_path)}

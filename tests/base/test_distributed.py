@@ -17,6 +17,7 @@ def failures(tmp_path_factory):
 
 
 @pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.slow
 def test_on_every_rank(check, failures):
     for found in failures:
         assert found[check] is None, found[check]

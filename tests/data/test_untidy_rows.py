@@ -194,6 +194,7 @@ def test_all_kinds_mixed(seed):
     ],
 )
 @pytest.mark.parametrize("heavy", [False, True])
+@pytest.mark.slow
 def test_zeta_after_a_fit_is_unbiased_to_within_its_standard_error(shape, options, heavy):
     x = torch.randn(30, *shape)
     x = x / torch.randn(30, shape[0], 5).square().mean(-1, keepdim=True).sqrt() if heavy else x

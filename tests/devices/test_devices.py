@@ -16,6 +16,7 @@ def failures(request):
 
 
 @pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.slow
 def test_on_a_pretend_accelerator(check, failures):
     assert failures[check] is None, failures[check]
 

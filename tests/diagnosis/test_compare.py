@@ -42,6 +42,7 @@ def test_the_scores_and_their_jackknife_against_plain_recomputation(shape, devic
 
 
 @pytest.mark.filterwarnings("ignore:Very long rows")
+@pytest.mark.slow
 def test_coverage_of_independent_differences_on_heavy_tails():
     found = ts.compare({str(i): anisotropic(200, 12, 5) for i in range(300)})
     for score in SCORES:

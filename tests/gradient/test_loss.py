@@ -160,6 +160,7 @@ def test_autocast_changes_nothing(dtype, device):
 @pytest.mark.parametrize(
     ("estimator", "backend"), [("analytic", "inductor"), ("paired", "aot_eager")]
 )
+@pytest.mark.slow
 def test_compiles_as_one_graph(estimator, backend, tmp_path, monkeypatch):
     if backend == "inductor" and not shutil.which("g++"):
         pytest.skip("needs a C++ compiler")

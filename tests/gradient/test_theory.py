@@ -51,6 +51,7 @@ def test_the_critical_value_obeys_lemma_2_4(n, alpha):
     ("options", "m"), [({}, 800), ({"method": "rotation", "n_resamples": 1}, 300)]
 )
 @pytest.mark.filterwarnings("ignore:with 1 resamples")
+@pytest.mark.slow
 def test_the_confidence_interval_covers(options, m):
     covariance = torch.diag(torch.tensor([36.0, 1, 0.01]))
     x = torch.randn(m, 400, 3) * covariance.diag().sqrt()

@@ -41,6 +41,7 @@ def mapped(x):
         (cauchy, (40, 4), {"center": "differences", "symmetry": "elliptical"}),
     ],
 )
+@pytest.mark.slow
 def test_level(law, shape, options):
     x = law(800, *shape)
     x = mapped(x) if "symmetry" in options else x

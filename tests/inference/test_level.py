@@ -34,6 +34,7 @@ LAWS = {
 
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize(("method", "m"), [("swap", 4000), ("rotation", 1200)])
+@pytest.mark.slow
 def test_spherical_laws(law, method, m):
     assert_level(ts.symmetry_test(LAWS[law](m), method=method, n_resamples=19))
 

@@ -30,6 +30,7 @@ def test_the_papers_settings_give_the_papers_power(point):
     assert abs(errors_apart(job, run(job, None))) <= ERRORS
 
 
+@pytest.mark.slow
 def test_the_rotation_test_has_far_more_power():
     jobs = [Job(point, "rotation", 60, 99, 0) for point in MIDDLING]
     gain = sum(run(job, None) - theirs(job) for job in jobs) / len(jobs)

@@ -9,7 +9,7 @@ import torch
 import torchsphere as ts
 from torchsphere._cli import testing as command
 from torchsphere._cli.main import main
-from torchsphere._core.inference import engine, route
+from torchsphere._core.inference import engine, first_look, route
 from torchsphere._core.inference.options import Options
 from torchsphere._core.inference.route import Size, choose_route
 
@@ -65,15 +65,21 @@ def always_looking(monkeypatch):
         monkeypatch.setattr(route, name, value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, MEDIAN, ELLIPTICAL])
-def test_the_level_of_the_two_steps(options, always_looking, monkeypatch):
-    """With 39 resamples the look alone spends half of the level, so a lost share would show."""
-    monkeypatch.setattr(route, "_USUAL_RESAMPLES", 39)
-    x = torch.randn(200 if options else 1000, 48, 5)
-    found = [ts.symmetry_test(rows, n_resamples=39, **options) for rows in x]
-    assert_mean(torch.tensor([r.pvalue <= 0.05 for r in found]).double(), 0.05)
-    assert_mean(torch.tensor([r.first_look for r in found]).double(), 0.025)
-    assert all((r.statistic > r.critical_value()) == (r.pvalue <= 0.05) for r in found)
+@pytest.mark.parametrize("charged", [True, False])
+def test_the_level_of_the_two_steps(options, charged, always_looking, monkeypatch):
+    """With 19 resamples the look spends half of a level of 0.1. Uncharged, that must show."""
+    monkeypatch.setattr(route, "_USUAL_RESAMPLES", 19)
+    if not charged:
+        monkeypatch.setattr(first_look, "charge", lambda ranking, *_: ranking)
+    x = torch.randn(8000, 48, 5)
+    result = ts.symmetry_test(x, n_resamples=19, **options)
+    excess = float((result.pvalue <= 0.1).double().mean()) - 0.1
+    assert (excess < ERRORS * (0.1 * 0.9 / len(x)) ** 0.5) == charged, excess
+    if charged:
+        assert_mean((result.pvalue <= 0.05).double(), 0.05)  # those that the look decided
+        assert torch.equal(result.statistic > result.critical_value(0.1), result.pvalue <= 0.1)
 
 
 def test_few_resamples_pay_only_the_look_s_share(always_looking):
@@ -126,6 +132,7 @@ def test_each_data_set_keeps_the_verdict_of_its_own_look(options, always_looking
 
 
 @pytest.mark.parametrize("options", [MEDIAN, ELLIPTICAL, MEDIAN | {"block_size": 50}])
+@pytest.mark.slow
 def test_refits_stop_once_the_verdict_is_clear(options):
     result = ts.symmetry_test(torch.randn(60, 100, 3), **options)
     stopped = result.n_resamples < 999

@@ -44,6 +44,7 @@ def assert_as_eager(x, **options):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_one_graph_serves_every_n(device):
     for n, d in ((40, 3), (777, 16), (1025, 5), (4100, 8)):
         assert_as_eager(torch.randn(n, d, device=device) + 0.1)
@@ -88,6 +89,7 @@ def test_a_stream_can_be_compiled(traced):
     assert traced.frame_count == 1
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_and_goes_on():
     missing = {"cpp.cxx": (None, "no-such-compiler"), "force_disable_caches": True}
     with torch._inductor.config.patch(missing), pytest.warns(ts.SymmetryWarning, match="goes on"):
