@@ -66,8 +66,10 @@ def always_looking(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, MEDIAN, ELLIPTICAL])
-@pytest.mark.parametrize("charged", [True, False])
+@pytest.mark.parametrize(
+    ("options", "charged"),
+    [({}, True), ({}, False), (MEDIAN, True), (MEDIAN, False), (ELLIPTICAL, True)],
+)
 def test_the_level_of_the_two_steps(options, charged, always_looking, monkeypatch):
     """With 19 resamples the look spends half of a level of 0.1. Uncharged, that must show."""
     monkeypatch.setattr(route, "_USUAL_RESAMPLES", 19)

@@ -77,7 +77,9 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     with torch.no_grad(), full_precision(rows.device):
         scores, spherical, n, ruling = score_tidily(rows, seeds)
     assert spherical is not None
-    scores, spherical = (x.T.reshape(len(SCORES), *rows.batch) for x in (scores, spherical))
+    scores, spherical = (
+        x.to(rows.dtype).T.reshape(len(SCORES), *rows.batch) for x in (scores, spherical)
+    )
     result = _of(scores, spherical=_of(spherical), n=n)
     if ruling is None or rows.batch:
         return result

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.checks import some, warn
-from ..base.numerics import eigenvalues, radii, widen
+from ..base.numerics import accumulation_dtype, eigenvalues, radii, widen
 from ..base.seeds import Seeds
 from ..base.workspace import chunk_size
 from ..data.rows import Rows
@@ -108,13 +108,15 @@ class Scored(NamedTuple):
 def score_tidily(rows: Rows, seeds: Seeds | None = None, name: str = "") -> Scored:
     """Survey the rows, score those that are not zero, and look for very long ones."""
     surveyed, n = survey(rows), rows.n
-    scores = torch.empty(rows.m, len(SCORES), dtype=rows.dtype, device=rows.device)
+    scores = torch.empty(
+        rows.m, len(SCORES), dtype=accumulation_dtype(rows.device), device=rows.device
+    )
     spherical = None if seeds is None else torch.empty_like(scores)
     for sets, part in _tidy_sets(rows, surveyed, name):
         index = torch.tensor(sets, device=rows.device)
-        scores[index] = score_sets(part).to(rows.dtype)
+        scores[index] = score_sets(part)
         if spherical is not None and seeds is not None:
-            spherical[index] = score_sets(part, seeds.branch(sets[0])).to(rows.dtype)
+            spherical[index] = score_sets(part, seeds.branch(sets[0]))
         n = part.n if sets[-1] == rows.m - 1 else n
     return Scored(scores, spherical, n, find_ruling_rows(rows, surveyed, name, scores))
 
