@@ -1,6 +1,9 @@
+import contextlib
+
 import pytest
 import torch
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsphere as ts
@@ -128,3 +131,131 @@ def test_batches_must_be_batches():
     for batches, message in ((torch.randn(9, 4), r"pass \[batch\]"), ([], "no sample")):
         with pytest.raises((TypeError, ValueError), match=message):
             ts.collect(perceptron(), batches)
+
+
+class Merging(nn.Linear):
+    """As an adapter does, it changes its weight when its mode changes."""
+
+    def train(self, mode=True):
+        if mode != self.training:
+            self.weight.data *= 0.5 if mode else 2
+        return super().train(mode)
+
+
+def test_modes_are_restored_through_train():
+    model = nn.Sequential(Merging(4, 4), Merging(4, 4).eval())
+    before = as_it_is(model)
+    ts.collect(model, [torch.ones(9, 4)])
+    assert as_it_is(model) == before
+
+
+@pytest.mark.slow
+def test_fsdp2_stays_sharded(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    dist, model = torch.distributed, Tokens()
+    dist.init_process_group("gloo", init_method=f"file://{tmp_path}/store", rank=0, world_size=1)
+    try:
+        for part in (*model.blocks, model):
+            fully_shard(part, mesh=dist.device_mesh.init_device_mesh("cpu", (1,)))
+        before = [*map(id, model.parameters())]
+        ts.collect(model, token_batches()[2], layout="ntd")
+        assert [*map(id, model.parameters())] == before
+    finally:
+        dist.destroy_process_group()
+
+
+def test_the_mask_of_a_tuple_reaches_the_pooling():
+    model, (x, mask, batches) = Tokens(), token_batches()
+    options = {"layout": "ntd", "pool": "mean"}
+    found = ts.collect(model, [(x, mask.long(), torch.zeros(40))], **options)
+    torch.testing.assert_close(found, ts.collect(model, batches, **options))
+
+
+def taking(signature):
+    scope = {}
+    exec(f"def forward(self, {signature}): return x", scope)
+    return type("Model", (nn.Module,), {"forward": scope["forward"]})()
+
+
+X, LENGTHS = torch.ones(8, 6, 4), torch.arange(1, 9)
+MASK, TAGS = (torch.arange(6) < LENGTHS[:, None]).long(), torch.arange(48).view(8, 6) % 2
+
+
+@pytest.mark.parametrize(
+    ("signature", "batch", "message"),
+    [
+        ("x, attention_mask=None, position_ids=None", (X, MASK, TAGS), "2 is passed as 'position"),
+        ("x, attention_mask=None, token_type_ids=None", (X, MASK, TAGS), "2 is passed as 'token"),
+        ("x, attention_mask=None", (X, TAGS), "1 is passed as 'attention_mask'"),
+        ("x, lengths=None", (X, LENGTHS), "not passed as 'lengths'"),
+        ("x, padding_mask", (X, MASK), "padding counts as real.*'padding_mask'"),
+        ("x, attention_mask=None, token_type_ids=None", (X, MASK, TAGS, LENGTHS), None),
+        ("x, attention_mask=None", (X, LENGTHS), None),
+        ("x, labels=None", (X, LENGTHS), None),
+        ("x, features=False", (X, LENGTHS), None),
+        ("x, lengths", (X, LENGTHS), None),
+    ],
+)
+def test_a_guess_about_a_tuple_is_said(signature, batch, message):
+    with pytest.warns(ts.SymmetryWarning, match=message) if message else contextlib.nullcontext():
+        assert ts.collect(taking(signature), [batch], "", layout="ntd")[""].shape == (8, 4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "layouts"),
+    [((8, 5, 4), "ntd.*ndt"), ((5, 8, 4), "tnd"), ((8, 3, 3, 4), "ndhw.*nhwd")],
+)
+def test_the_layouts_that_fit_are_offered(shape, layouts):
+    model = taking("x, n")
+    with pytest.raises(ValueError, match=f"module '': .*layout='{layouts}"):
+        ts.collect(model, [{"n": LENGTHS, "x": torch.ones(shape)}], "")
+
+
+def test_a_layer_with_too_few_rows_is_named():
+    batch = {"n": LENGTHS, "x": torch.ones(5, 8, 4)}
+    with pytest.warns(ts.SymmetryWarning, match="5 rows for 8 samples.*'tnd'"):
+        ts.collect(taking("x, n"), [batch], "", layout="ntd")
+    assert len(ts.collect(taking("x"), [batch["x"]], "", layout="tnd")[""]) == 8
+
+
+def test_a_mask_that_does_not_fit_names_the_layer_the_key_and_a_remedy_that_works():
+    model, batch = nn.Sequential(taking("x")), {"input": X, "attention_mask": MASK[:, :3]}
+    with pytest.raises(ValueError, match="module '0'.*'attention_mask'.*mask=lambda batch: None"):
+        ts.collect(model, [batch], layout="ntd")
+    assert ts.collect(model, [batch], layout="ntd", mask=lambda batch: None)["0"].shape == (8, 4)
+
+
+def test_a_module_that_runs_several_times():
+    block, x = nn.Sequential(nn.Linear(4, 4), nn.Tanh()), torch.randn(9, 4)
+    model = nn.Sequential(block, block, block)
+    expected = {str(i): model[: i + 1](x) for i in range(3)}
+    torch.testing.assert_close(ts.collect(model, [x]), expected)
+    torch.testing.assert_close(ts.collect(model, [x], "1.1")["1.1"], expected["1"])
+    (twice := nn.ModuleDict({"shared": block})).forward = lambda x: block(block(x))
+    with pytest.warns(ts.SymmetryWarning, match="'shared' ran 2 times"):
+        torch.testing.assert_close(ts.collect(twice, [x], "shared")["shared"], expected["0"])
+
+
+def test_a_body_is_not_passed_over_for_a_larger_head():
+    class Net(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.features = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Sequential(nn.Conv2d(8, 8, 3)))
+            self.classifier = nn.Sequential(nn.Dropout(), nn.Linear(8, 200))
+
+        def forward(self, x):
+            return self.classifier(self.features(x).mean((2, 3)))
+
+    batches, head = [torch.randn(5, 3, 8, 8)], ["classifier.0", "classifier.1"]
+    assert [*ts.collect(Net(), batches, layout="ndhw")] == ["features.0", "features.1", *head]
+    with pytest.warns(ts.SymmetryWarning, match="left out 'features.0', 'features.1'.*'ndhw'"):
+        assert [*ts.collect(Net(), batches)] == head
+
+
+def test_the_default_says_when_it_cuts_a_loader_that_is_not_shuffled():
+    model, x = nn.Sequential(nn.Identity()), torch.randn(4096, 2)
+    with pytest.warns(ts.SymmetryWarning, match="only the first 2,048"):
+        assert len(ts.collect(model, DataLoader(x, 512))["0"]) == 2048
+    ts.collect(model, DataLoader(x, 512, shuffle=True))
+    ts.collect(model, DataLoader(x, 512), max_samples=2048)
+    ts.collect(model, DataLoader(x[:2048], 512))

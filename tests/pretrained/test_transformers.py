@@ -37,25 +37,7 @@ def test_from_pretrained_with_a_loss_and_a_stream(saved, tmp_path):
 
 
 TOKENS = {"input_ids": torch.randint(10, (6, 5), generator=torch.Generator().manual_seed(0))}
-PIXELS = {"pixel_values": torch.linspace(0, 1, 6 * 3 * 32 * 32).view(6, 3, 32, 32)}
 TINY = {"hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
-
-
-@pytest.mark.parametrize(
-    ("config", "batch", "layout"),
-    [
-        (SMALL, TOKENS, "ntd"),
-        (hf.GPT2Config(**TINY), TOKENS, "ntd"),
-        (hf.ViTConfig(**TINY, image_size=32), PIXELS, "ntd"),
-        (hf.ResNetConfig(embedding_size=8, hidden_sizes=[8, 8], depths=[1, 2]), PIXELS, "ndhw"),
-    ],
-    ids=["BERT", "GPT-2", "ViT", "ResNet"],
-)
-def test_collect_finds_the_blocks(config, batch, layout):
-    model = hf.AutoModel.from_config(config).eval()
-    first, _ = ts.collect(model, [batch], layout=layout, pool="mean").values()
-    expected = model(**batch, output_hidden_states=True).hidden_states[1]
-    torch.testing.assert_close(first, ts.as_rows(expected.detach(), layout, pool="mean"))
 
 
 @pytest.mark.filterwarnings("ignore:Very long rows")

@@ -103,11 +103,6 @@ def compiler_is_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 
 
-def is_compiled_in_place(module: nn.Module) -> bool:
-    """Whether `module.compile()` was called. If unknown, yes, which only costs a recompilation."""
-    return getattr(module, "_compiled_call_impl", True) is not None
-
-
 def make_compiled_code_see_hooks() -> None:
     """Once in a process: from now on graphs check for hooks, and those that do not are dropped.
 
@@ -134,17 +129,22 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     return {**vars(module).get("_parameters", {}), **vars(module).get("_buffers", {})}
 
 
-def autograd_clock() -> int | None:
-    """The number of the next autograd node in this thread, or `None` if that cannot be asked."""
-    read = _private("_C._autograd._get_sequence_nr")
-    return None if read is None else int(read())
-
-
-def running_autograd_node() -> int | None:
-    """The number of the node that a backward pass is running, or `None` if there is none to tell.
-
-    Activation checkpointing recomputes a module there, and the number tells for which call.
-    """
+def in_backward_pass() -> bool:
+    """Whether a backward pass is running, as in a checkpoint's recomputation. If unknown, yes."""
     current = _private("_C._current_autograd_node")
-    number = getattr(current and current(), "_sequence_nr", None)
-    return None if number is None else int(number())
+    return current is None or current() is not None
+
+
+@contextlib.contextmanager
+def outside_selective_checkpointing() -> Iterator[None]:
+    """Hide our operators from a checkpoint that saves the results of some.
+
+    It would hand back a product that we have since overwritten, or the task's next product in
+    place of one of ours. Hidden, ours are simply computed again. No fallback: a test guards it.
+    """
+    current = _private("utils._python_dispatch._get_current_dispatch_mode")
+    if current is None or type(current()).__module__ != "torch.utils.checkpoint":
+        yield
+        return
+    with torch.utils._python_dispatch._pop_mode_temporarily(), outside_selective_checkpointing():
+        yield

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._core.base.checks import check_option
-from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.base.seeds import GeneratorLike, Seeds, keys_from
 from .._core.data.arrays import Data, as_real, as_tensor
 from .._core.data.layout import POOLS, check_layout, pool_positions
 
@@ -41,4 +41,4 @@ def as_rows(
     z = z if isinstance(z, Tensor) else as_tensor(z, "z")
     stream = None if generator is None else Seeds.of(generator).generator("positions", z.device)
     pool = check_option("pool", pool, POOLS)
-    return pool_positions(z, check_layout(layout), mask, pool, stream).rows[0]
+    return pool_positions(z, check_layout(layout), mask, pool, keys_from(stream)).rows[0]

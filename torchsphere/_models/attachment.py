@@ -1,23 +1,22 @@
 """A layer put after a module of someone else's model, by hooks."""
 
-import inspect
-from collections import deque
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._compat.pytorch import (
-    autograd_clock,
-    is_compiled_in_place,
-    make_compiled_code_see_hooks,
-    running_autograd_node,
-)
-from .modules import find, unwrapped
+from .._compat.pytorch import make_compiled_code_see_hooks
+from .._core.base.checks import warn
+from .call_masks import CallMasks
+from .calls import forward_parameters
+from .masks import SOURCE_MASK, TARGET_MASK, has_targets, side_of
+from .modules import find
 from .outputs import Field, changed, check_field
 
-_CALLS_REMEMBERED = 64
+_PATIENCE = 16  # backward passes without the layer's gradient
+_STORED = ("layer", "_name", "_field", "_mask", "_keywords", "_handles")
 
 
 class Attachment:
@@ -36,17 +35,16 @@ class Attachment:
         module = find(model, name)
         if isinstance(module, nn.ModuleList | nn.ModuleDict):
             raise ValueError(f"{name!r} is never called: name one of the modules in it")
-        if any(unwrapped(m) is not m or is_compiled_in_place(m) for m in model.modules()):
-            make_compiled_code_see_hooks()
+        make_compiled_code_see_hooks()  # also for blocks that are compiled later
         self.layer, self._name, self._field, self._mask = layer, name, check_field(field), mask
-        parameters = inspect.signature(unwrapped(model).forward).parameters.values()
+        parameters = forward_parameters(model)
         self._keywords = [
             p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         ]
-        self._current: Tensor | None = None
-        self._running = False
-        self._earlier: deque[tuple[int, Tensor | None]] = deque(maxlen=_CALLS_REMEMBERED)
-        self._handles = [module.register_forward_hook(self)]
+        self._masks = CallMasks(name)
+        self._check: _ArrivalCheck | None = _ArrivalCheck(model, module, name)
+        # First among the hooks, since those that record the output must record ours.
+        self._handles = [module.register_forward_hook(self, prepend=True)]
         if mask is not None:
             self._handles.append(model.register_forward_pre_hook(self._begin, with_kwargs=True))
             self._handles.append(model.register_forward_hook(self._end, always_call=True))
@@ -55,41 +53,103 @@ class Attachment:
         """Take the layer off the model."""
         for handle in self._handles:
             handle.remove()
-        self._earlier.clear()
+        if self._check is not None:
+            self._check.stop()
+        self._masks = CallMasks(self._name)
 
     def __call__(self, module: nn.Module, inputs: Any, output: Any) -> Any:
         if not (module.training and torch.is_grad_enabled()):
             return None
-        mask = None if self._mask is None else self._mask_of_this_call()
-        return changed(output, self._field, f"module {self._name!r}", lambda z: self.layer(z, mask))
+        return changed(output, self._field, f"module {self._name!r}", self._through_layer)
+
+    def _through_layer(self, z: Tensor) -> Tensor:
+        pushed: Tensor = self.layer(z, None if self._mask is None else self._masks.current())
+        if self._check is not None:
+            self._check.expect_gradient_of(pushed)
+        return pushed
 
     def _begin(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self._running = True
         if not torch.is_grad_enabled():
             return
         keywords = dict(zip(self._keywords, args, strict=False)) | kwargs
         if len(args) == 1 and isinstance(args[0], Mapping):  # as a SentenceTransformer takes them
             keywords = {**keywords, **args[0]}
         if callable(self._mask):
-            self._current = self._mask(keywords)
-        elif self._mask in keywords or self._mask in self._keywords:
-            self._current = keywords.get(str(self._mask))
-        else:
+            self._masks.begin(self._mask(keywords))
+            return
+        if self._mask not in keywords and self._mask not in self._keywords:
             raise ValueError(f"the model's call has no {self._mask!r}: use one of {[*keywords]}")
-        if not torch.compiler.is_compiling():
-            self._earlier.append((autograd_clock() or 0, self._current))
+        if self._mask == SOURCE_MASK and not torch.compiler.is_compiling():
+            encoder_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
+            if side_of(self._name) == "decoder" and has_targets(keywords, encoder_decoder):
+                warn(
+                    f"{self._name!r} is in the decoder, but {SOURCE_MASK!r} is the source's mask: "
+                    f"attach with mask={TARGET_MASK!r}, or lambda call: call['labels'] != -100"
+                )
+        self._masks.begin(keywords.get(str(self._mask)))
 
     def _end(self, model: nn.Module, inputs: Any, output: Any) -> None:
-        self._running = False
+        if torch.is_grad_enabled():
+            self._masks.end(output)
 
-    def _mask_of_this_call(self) -> Tensor | None:
-        """Activation checkpointing runs the module again later, perhaps after other calls."""
-        if self._running or torch.compiler.is_compiling():
-            return self._current
-        if (node := running_autograd_node()) is None:
-            raise ValueError(
-                f"{self._name!r} ran outside of a call of the model, so its mask is unknown: "
-                "attach to the model that the training step calls"
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy of the model keeps the layer, but not what belongs to a run of the original."""
+        return {name: vars(self)[name] for name in _STORED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in _STORED})
+        self._masks, self._check = CallMasks(self._name), None
+
+
+class _ArrivalCheck:
+    """Warns if the model is trained, and no gradient comes through the layer.
+
+    It listens to the parameters, which get their gradients however the model is called, and takes
+    its hooks off them once it knows. It reads no value, so it causes no synchronization.
+    """
+
+    def __init__(self, model: nn.Module, module: nn.Module, name: str) -> None:
+        self._module, self._name = module, name
+        self._ran = self._arrived = False
+        trained = [p for p in model.parameters() if p.requires_grad and not nn.parameter.is_lazy(p)]
+        self._passes = [0] * len(trained)
+        self._handles = [
+            parameter.register_post_accumulate_grad_hook(functools.partial(self._count, i))
+            for i, parameter in enumerate(trained)
+        ]
+
+    def expect_gradient_of(self, z: Tensor) -> None:
+        if torch.compiler.is_compiling():  # a graph takes no such hook, so running must do
+            self._arrived = True
+        elif self._handles:
+            self._ran = True
+            if z.requires_grad:
+                z.register_hook(self._arrive)
+            else:  # the layer has warned of that
+                self._arrived = True
+
+    def _arrive(self, gradient: Tensor) -> None:
+        self._arrived = True
+
+    def _count(self, i: int, parameter: Tensor) -> None:
+        self._passes[i] += 1
+        if self._arrived:
+            self.stop()
+        elif self._passes[i] >= _PATIENCE and self._handles:
+            self.stop()
+            warn(
+                f"the layer attached to {self._name!r} has added nothing in {_PATIENCE} backward "
+                f"passes, since {self._reason()}"
             )
-        masks = [mask for start, mask in self._earlier if start <= node]
-        return masks[-1] if masks else self._current
+
+    def _reason(self) -> str:
+        if not self._module.training:
+            return "that module is in eval mode, as from_pretrained leaves it: call model.train()"
+        if not self._ran:
+            return "that module is not called with gradients: attach to one that the step calls"
+        return "the loss does not use that output: attach to a module, or a field, that it uses"
+
+    def stop(self) -> None:
+        handles, self._handles = self._handles, []
+        for handle in handles:
+            handle.remove()

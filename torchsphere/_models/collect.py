@@ -2,19 +2,24 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._compat.pytorch import compiler_is_loaded
-from .._core.base.checks import check_count
+from .._core.base.checks import check_count, some, warn
 from .._core.base.seeds import GeneratorLike, Seeds
-from .calls import call, evaluating, on_device_of
-from .modules import matching, stack_of
+from .calls import NAME_THE_ENTRIES, Call, evaluating, on_device_of, plan_call
+from .masks import Mask, has_targets
+from .modules import matching, names_of_runs, stacks_of
 from .outputs import Field, check_field, pick
-from .shapes import Mask, Shaper
+from .shapes import Origin, Shaper
+
+_DEFAULT_SAMPLES = 2048
+_RANDOM_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 
 def collect(
@@ -26,7 +31,7 @@ def collect(
     layout: str | None = None,
     mask: Mask | None = None,
     pool: str = "random",
-    max_samples: int = 2048,
+    max_samples: int | None = None,
     generator: GeneratorLike = 0,
 ) -> dict[str, Tensor]:
     """Run a model, and return one row for each sample from each of its layers.
@@ -62,34 +67,140 @@ def collect(
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
     if isinstance(batches, Tensor | Mapping):
         raise TypeError("batches must be an iterable of batches: pass [batch], or x.split(64)")
-    layers = stack_of(model) if modules is None else matching(model, modules)
+    layers, optional = stacks_of(model) if modules is None else (matching(model, modules), set())
     shaper, seeds = Shaper(layout, mask, pool, strict=True), Seeds.of(generator)
     check_field(field)
-    check_count("max_samples", max_samples)
-    found: dict[str, list[Tensor]] = {name: [] for name in layers}
-    batch, step, samples = None, 0, 0
+    limit = _DEFAULT_SAMPLES if max_samples is None else check_count("max_samples", max_samples)
+    encoder_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
+    taps = [_Tap(name, names_of_runs(model, name), name in optional) for name in layers]
+    origin, step, samples = Origin(None, {}, "", False), 0, 0
 
-    def keep(name: str, module: nn.Module, inputs: Any, output: Any) -> None:
-        if len(found[name]) == step:
-            z = pick(output, field, f"module {name!r}")
-            rows = shaper.rows(z, batch, seeds.generator("positions", z.device, step))[0]
-            found[name].append(rows.to("cpu", copy=True))  # a later layer may work in place
+    def keep(tap: _Tap, module: nn.Module, inputs: Any, output: Any) -> None:
+        def rows() -> Tensor:
+            z = pick(output, field, "the module")
+            generator = seeds.generator("positions", z.device, step)
+            return shaper.rows(z, origin._replace(module=tap.name), generator)[0]
+
+        tap.take(rows)
 
     with contextlib.ExitStack() as undo, evaluating(model):
         if compiler_is_loaded():  # compiled code would not see the hooks
             undo.enter_context(torch.compiler.set_stance("force_eager"))
-        for name, module in layers.items():
-            undo.enter_context(module.register_forward_hook(functools.partial(keep, name)))
+        for tap in taps:
+            undo.enter_context(layers[tap.name].register_forward_hook(functools.partial(keep, tap)))
         for step, given in enumerate(batches):
-            call(model, batch := on_device_of(model, given))
-            if idle := [name for name, parts in found.items() if len(parts) <= step]:
-                raise ValueError(
-                    f"the model did not call {idle[0]!r}: name modules that it calls, and for "
-                    f"those in a list, '{idle[0]}.*'"
-                )
-            samples += min(len(parts[-1]) for parts in found.values())
-            if samples >= max_samples:
+            batch = on_device_of(model, given)
+            call = plan_call(model, batch, mask if isinstance(mask, int) else None)
+            origin = Origin(batch, call.named, "", has_targets(call.named, encoder_decoder))
+            _run(model, call, first=step == 0)
+            samples += min(filter(None, [tap.end_batch() for tap in taps]), default=0)
+            if samples >= limit:
                 break
     if not samples:
         raise ValueError("batches gave no sample: a generator can be used only once")
-    return {name: torch.cat(parts)[:max_samples] for name, parts in found.items()}
+
+    _warn_of_taps(taps)
+    finished = samples < limit or (samples == limit and step + 1 == _length(batches))
+    if max_samples is None and not finished and not _is_shuffled(batches):
+        warn(
+            f"collect took only the first {limit:,} samples, and the batches may not be shuffled. "
+            "If they are sorted, as by class, those misrepresent the rest: shuffle them, or pass "
+            "max_samples"
+        )
+    return {tap.name: torch.cat(tap.parts)[:limit] for tap in taps if tap.parts}
+
+
+class _Tap:
+    """The rows of one layer, batch by batch.
+
+    Args:
+        aliases: the module's names, if a list holds it several times. Each stands for one run.
+        optional: whether the layer is left out, and no error, if it gives no rows.
+    """
+
+    def __init__(self, name: str, aliases: list[str], optional: bool) -> None:
+        self.name, self._aliases, self._optional = name, aliases, optional
+        self.parts: list[Tensor] = []
+        self.unexpected_runs, self.failure = 0, ""
+        self._runs = 0
+        self._first: Tensor | None = None
+        self._wanted: Tensor | None = None
+
+    def take(self, rows: Callable[[], Tensor]) -> None:
+        """Called at each run of the module."""
+        is_first, is_wanted = self._runs == 0, self._runs == self._aliases.index(self.name)
+        self._runs += 1
+        if self.failure or not (is_first or is_wanted):
+            return
+        try:
+            kept = rows().to("cpu", copy=True)  # a later layer may work in place
+        except (TypeError, ValueError) as error:
+            if not self._optional:
+                raise type(error)(f"module {self.name!r}: {error}") from None
+            self.failure = str(error)
+        else:
+            self._first = kept if is_first else self._first
+            self._wanted = kept if is_wanted else self._wanted
+
+    def end_batch(self) -> int:
+        """Store the batch's rows, and count them."""
+        runs, self._runs = self._runs, 0
+        if not runs and not self._optional:
+            raise ValueError(
+                f"the model did not call {self.name!r}: name modules that it calls, and for those "
+                f"in a list, '{self.name}.*'"
+            )
+        self.failure = self.failure or ("" if runs else "the model did not call it")
+        rows = self._wanted if runs == len(self._aliases) else self._first
+        if self.failure or rows is None:
+            self.parts.clear()
+            return 0
+        if runs not in (1, len(self._aliases)):
+            self.unexpected_runs = runs
+        self.parts.append(rows)
+        return len(rows)
+
+
+def _run(model: nn.Module, call: Call, *, first: bool) -> None:
+    if call.guess and first:
+        warn(f"in a batch that is a tuple, {call.guess}. {NAME_THE_ENTRIES}")
+    try:
+        model(*call.args, **call.kwargs)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:
+        if not call.guess:
+            raise
+        raise ValueError(
+            f"the model failed on a tuple in which {call.guess} ({error}). {NAME_THE_ENTRIES}"
+        ) from error
+
+
+def _warn_of_taps(taps: list[_Tap]) -> None:
+    if failed := [tap for tap in taps if tap.failure]:
+        warn(
+            f"collect left out {some([repr(tap.name) for tap in failed], 3)}, and can take them "
+            f"in a call with modules=. For the first, the reason is that {failed[0].failure}"
+        )
+    if repeated := [tap for tap in taps if tap.unexpected_runs]:
+        warn(
+            f"{some([repr(tap.name) for tap in repeated], 3)} ran {repeated[0].unexpected_runs} "
+            "times in a call, and the rows are from the first run only. For a later one, collect "
+            "a module that runs once, or modules='' with a field such as 'hidden_states.-1'"
+        )
+
+
+def _length(batches: Iterable[Any]) -> int | None:
+    try:
+        return len(batches)  # type: ignore[arg-type]
+    except TypeError:
+        return None
+
+
+def _is_shuffled(batches: object) -> bool:
+    """Whether these are from a `DataLoader` whose sampler is known to shuffle."""
+    for source in (batches, getattr(batches, "batch_sampler", None)):
+        sampler = getattr(source, "sampler", None)
+        if isinstance(sampler, _RANDOM_SAMPLERS) or getattr(sampler, "shuffle", False) is True:
+            return True
+    return False

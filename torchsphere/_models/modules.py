@@ -2,11 +2,14 @@
 
 import difflib
 import fnmatch
+import re
 from collections.abc import Iterator, Sequence
 
 from torch import nn
 
 from .._compat.pytorch import WRAPPED_MODULE_NAMES, children_by_name
+
+_MAIN_SHARE = 0.02  # of the largest list's parameters
 
 
 def submodules(model: nn.Module) -> dict[str, nn.Module]:
@@ -59,28 +62,46 @@ def matching(model: nn.Module, patterns: str | Sequence[str]) -> dict[str, nn.Mo
     return matches
 
 
-def stack_of(model: nn.Module) -> dict[str, nn.Module]:
-    """The blocks of the model's largest list of like modules, and of others of their kind.
+def names_of_runs(model: nn.Module, name: str) -> list[str]:
+    """The names of a module that one list holds several times, in order, or else its one name."""
+    modules, pattern = submodules(model), re.sub(r"\d+", "0", name)
+    alike = (other for other in modules if re.sub(r"\d+", "0", other) == pattern)
+    return [other for other in alike if modules[other] is modules[name]]
 
-    A `Sequential` is its own stack, unless it mostly wraps a model that has such a list.
+
+def stacks_of(model: nn.Module) -> tuple[dict[str, nn.Module], set[str]]:
+    """The blocks of the model's main lists, and the names of those beyond its largest stack.
+
+    A stack is a list of like blocks, and the largest counts with all others of its kind. A
+    `Sequential` is its own stack, unless it mostly wraps a model that has one.
     """
     inner = unwrapped(model)
-    lists = dict(_lists(inner, ""))
+    lists, children = dict(_lists(inner, "")), [*children_by_name(inner)]
     stacks = {name: x for name, x in lists.items() if len(_kinds(x)) == 1 and [*x[0].children()]}
     largest = max((stacks or lists).values(), key=_size, default=None)
-    wraps = isinstance(largest, nn.ModuleList) and bool(stacks) and len(children_by_name(inner)) < 5
+    wraps = isinstance(largest, nn.ModuleList) and bool(stacks) and len(children) < 5
     if isinstance(inner, nn.Sequential) and not wraps:
-        return matching(model, [*children_by_name(inner)])
+        return matching(model, children), set()
     if largest is None:
         raise ValueError(
-            "the model has no list of blocks: name its layers, as in "
-            f"modules={[name for name, _ in inner.named_children()] or ['']}"
+            f"the model has no list of blocks: name its layers, as in modules={children or ['']}"
         )
-    chosen = {n: x for n, x in stacks.items() if _kinds(x) == _kinds(largest)}
-    chosen = chosen or {name: x for name, x in lists.items() if x is largest}
-    return matching(
-        model, [f"{name}.{key}" for name, x in chosen.items() for key in children_by_name(x)]
-    )
+    first = {name for name, x in stacks.items() if _kinds(x) == _kinds(largest)}
+    first = first or {name for name, x in lists.items() if x is largest}
+
+    def is_main(blocks: nn.Module) -> bool:
+        """Beside a stack, a list of plain layers is a stem or a head."""
+        has_blocks = any([*block.children()] for block in blocks.children())
+        beside_a_stack = stacks or isinstance(largest, nn.ModuleList)
+        return (has_blocks or not beside_a_stack) and _size(blocks) > _MAIN_SHARE * _size(largest)
+
+    names = {
+        f"{name}.{key}": name in first
+        for name, blocks in lists.items()
+        if name in first or is_main(blocks)
+        for key in children_by_name(blocks)
+    }
+    return matching(model, [*names]), {name for name, is_first in names.items() if not is_first}
 
 
 def _lists(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.Sequential | nn.ModuleList]]:

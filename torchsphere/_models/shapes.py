@@ -1,21 +1,41 @@
 """A model's embeddings as one row for each sample."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.base.checks import check_option, warn
+from .._core.base.seeds import keys_from
 from .._core.data.arrays import as_tensor
-from .._core.data.layout import POOLS, check_layout, likely_layouts, pool_positions
+from .._core.data.layout import (
+    POOLS,
+    check_layout,
+    likely_layouts,
+    pool_positions,
+    positions_shape,
+)
+from .masks import SOURCE_MASK, TARGET_MASK, FoundMask, Mask, given_mask, side_of, usual_mask
 
-Mask: TypeAlias = str | int | Callable[[Any], Tensor]
+
+class Origin(NamedTuple):
+    """Where embeddings came from.
+
+    Attributes:
+        named: the batch's entries by name, where they have names.
+        module: the name of the module that gave them, or "".
+        with_targets: whether a decoder got a sequence of its own.
+    """
+
+    batch: Any
+    named: Mapping[str, Any]
+    module: str
+    with_targets: bool
 
 
 class Shaper:
-    """A layout, a mask and a pool. Without a layout it guesses, and warns once if unsure.
+    """A layout, a mask and a pool. Without a layout it guesses, and warns if unsure.
 
     If `strict`, it raises instead, and takes a batch's attention mask without being told.
     """
@@ -25,7 +45,8 @@ class Shaper:
     ) -> None:
         self._strict, self._caller = strict, "collect" if strict else "SymmetryMonitor"
         self._layout = None if layout is None else check_layout(layout)
-        self._mask, self._pool, self._doubted = mask, check_option("pool", pool, POOLS), False
+        self._mask, self._pool = mask, check_option("pool", pool, POOLS)
+        self._warned: set[str] = set()
         if not (isinstance(mask, str | int | None) or callable(mask)):
             raise TypeError(
                 f"mask must be a key of the batch or a function of it, got {mask!r:.40}"
@@ -34,43 +55,90 @@ class Shaper:
             raise ValueError("mask and pool need a layout, such as layout='ntd'")
 
     def rows(
-        self, z: Tensor, batch: Any, generator: torch.Generator
+        self, z: Tensor, origin: Origin, generator: torch.Generator
     ) -> tuple[Tensor, Tensor | None]:
         """Rows `(n, d)`, and which are real if there is a mask."""
-        samples, real = batch_length(batch), None
+        samples, real = batch_length(origin.batch), None
         one_each = not z.is_nested and z.ndim == 2 and len(z) == samples
         if self._layout is None or (one_each and len(self._layout) > 2):
-            z = self._guess(as_tensor(z, "z"), samples)
+            rows = self._guess(z := as_tensor(z, "z"), samples)
         else:
-            mask = self._find_mask(batch)
-            if z.is_nested and mask is not None:  # as inside nn.TransformerEncoder in eval mode
-                z = z.to_padded_tensor(0.0, (*mask.shape, z.size(-1)))
+            mask = self._find_mask(origin)
+            if z.is_nested and mask.values is not None:  # as in nn.TransformerEncoder in eval mode
+                z = z.to_padded_tensor(0.0, (*mask.values.shape, z.size(-1)))
             z = self._unflatten(as_tensor(z, "z"), self._layout, samples)
-            views, real = pool_positions(z, self._layout, mask, self._pool, generator)
-            z, real = views[0], None if real is None else real[0]
-        if z.ndim < 2 or z.shape[1] < 2:
-            raise ValueError(
-                f"embeddings must have shape (n, d) with d at least 2, got {tuple(z.shape)}"
+            self._check_fit(z, self._layout, mask, origin)
+            views, real = pool_positions(
+                z, self._layout, mask.values, self._pool, keys_from(generator)
             )
-        return z, real
+            rows, real = views[0], None if real is None else real[0]
+        if rows.ndim < 2 or rows.shape[1] < 2:
+            raise ValueError(
+                f"embeddings must have shape (n, d) with d at least 2, got {tuple(rows.shape)}"
+            )
+        self._check_count(len(rows), z.shape, origin)
+        return rows, real
 
-    def _find_mask(self, batch: Any) -> Tensor | None:
-        if callable(self._mask):
-            return self._mask(batch)
-        if self._mask is None:
-            has_positions = set(self._layout or "") - set("nvd")
-            if has_positions and isinstance(batch, Mapping) and "attention_mask" in batch:
-                if self._strict:
-                    return torch.as_tensor(batch["attention_mask"])
-                self._doubt("padding counts as real. To leave it out, pass mask='attention_mask'")
-            return None
-        mask: Tensor | None = None
-        with contextlib.suppress(KeyError, IndexError, TypeError):
-            mask = None if isinstance(batch, Tensor) else batch[self._mask]
-        if mask is None:
-            choices = f"one of {list(batch)}" if isinstance(batch, Mapping) else "a position in it"
-            raise ValueError(f"the batch has no mask {self._mask!r}: use {choices}, or a function")
-        return mask
+    def _find_mask(self, origin: Origin) -> FoundMask:
+        if self._mask is not None:
+            in_decoder = origin.with_targets and side_of(origin.module) == "decoder"
+            if self._mask == SOURCE_MASK and in_decoder:
+                self._warn_once(
+                    "decoder",
+                    f"{origin.module!r} is in the decoder, but {SOURCE_MASK!r} is the source's "
+                    f"mask: pass mask={TARGET_MASK!r}",
+                )
+            return given_mask(self._mask, origin.batch, origin.named)
+        if self._strict and self._has_positions:
+            return usual_mask(origin.named, origin.module, origin.with_targets)
+        return FoundMask(None, "")
+
+    @property
+    def _has_positions(self) -> bool:
+        return bool(set(self._layout or "") - set("nvd"))
+
+    def _check_fit(self, z: Tensor, layout: str, mask: FoundMask, origin: Origin) -> None:
+        """The layout must name the axes, and a mask must fit them. One that fits must be used."""
+        layouts = likely_layouts(z.shape, batch_length(origin.batch))
+        if z.ndim != len(layout):
+            raise ValueError(
+                f"layout {layout!r} names {len(layout)} axes, but the output has shape "
+                f"{tuple(z.shape)}: use {layouts}"
+            )
+        shape = positions_shape(z.shape, layout)
+        if (
+            mask.values is not None
+            and (given := tuple(torch.as_tensor(mask.values).shape)) != shape
+        ):
+            raise ValueError(
+                f"the mask {mask.name} has shape {given}, but in layout {layout!r} the output "
+                f"{tuple(z.shape)} needs {shape}. Pass mask= a function of the batch that gives "
+                f"one of that shape, or mask=lambda batch: None for no mask, or else {layouts}"
+            )
+        if self._mask is None and mask.values is None and self._has_positions:
+            for key, entry in origin.named.items():
+                fits = getattr(entry, "shape", None) == shape and not origin.with_targets
+                if "mask" in str(key) and (fits or (key == SOURCE_MASK and not self._strict)):
+                    self._warn_once(
+                        "padding",
+                        f"padding counts as real. To leave it out, pass mask={key!r} if that is "
+                        "true at the real positions, or else a function of the batch",
+                    )
+
+    def _check_count(self, rows: int, shape: torch.Size, origin: Origin) -> None:
+        counts = _sample_counts(origin.batch, self._layout or "n")
+        if not counts or rows in counts:
+            return
+        samples = counts[0]
+        # More rows than samples are what 'nd' vouches for, and without a layout `_guess` has said.
+        if rows < samples or self._layout not in (None, "nd"):
+            source = repr(origin.module) if origin.module else "the embeddings"
+            self._warn_once(
+                "count",
+                f"{source} gave {rows} rows for {samples} samples, from an output of shape "
+                f"{tuple(shape)}. Check the axes: {self._caller} with "
+                f"{likely_layouts(shape, samples)}",
+            )
 
     @staticmethod
     def _unflatten(z: Tensor, layout: str, samples: int | None) -> Tensor:
@@ -81,19 +149,14 @@ class Shaper:
         return torch.unflatten(z, 0, (samples, -1) if layout[0] == "n" else (-1, samples))
 
     def _guess(self, z: Tensor, samples: int | None) -> Tensor:
-        if (
-            not self._strict
-            and z.ndim == 3
-            and samples is not None
-            and len(z) != samples
-            and z.shape[1] == samples
-        ):
+        views_first = z.ndim == 3 and len(z) != samples and z.shape[1] == samples
+        if views_first and not self._strict:
             return z[0]
         if z.ndim > 2 and z.shape[1:].numel() > max(z.shape[1:]):
             self._doubt(
                 f"embeddings of shape {tuple(z.shape)} have no layout"
                 + f", so they are flattened to {len(z)} rows" * (not self._strict)
-                + f". Name the axes: {self._caller} with {likely_layouts(z.ndim)}"
+                + f". Name the axes: {self._caller} with {likely_layouts(z.shape, samples)}"
             )
         elif z.ndim > 1 and samples and len(z) > samples:
             self._doubt(
@@ -106,14 +169,35 @@ class Shaper:
     def _doubt(self, message: str) -> None:
         if self._strict:
             raise ValueError(message)
-        if not self._doubted:
-            self._doubted = True
+        self._warn_once("count", message)
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
             warn(message)
 
 
 def batch_length(batch: Any) -> int | None:
     """The number of samples in a batch, if it holds a tensor to tell by."""
     return next((len(x) for x in leaves(batch) if isinstance(x, Tensor) and x.ndim), None)
+
+
+def _sample_counts(batch: Any, layout: str) -> list[int]:
+    """What the number of samples could be, the likeliest first. It need not be the first axis."""
+    tensors = [x for x in leaves(batch) if isinstance(x, Tensor) and x.ndim]
+    if not tensors:
+        return []
+    entries = batch.values() if isinstance(batch, Mapping) else batch
+    lists = [] if isinstance(batch, Tensor) else [len(x) for x in entries if type(x) is list]
+    labels, axis = [len(x) for x in tensors if x.ndim == 1], layout.index("n")
+    if labels:
+        first_axes = [len(x) for x in tensors if x.ndim > 1 and x.shape[1] not in labels]
+        return labels + first_axes + lists
+    return (
+        [len(x) for x in tensors]
+        + [x.shape[axis] for x in tensors if x.ndim > max(1, axis)]
+        + lists
+    )
 
 
 def leaves(nested: Any) -> Iterator[Any]:

@@ -1,6 +1,7 @@
 """What the loss and the regularizing layer share: their options, and the objective for a batch."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -12,6 +13,7 @@ from .._core.base.distributed import Ranks, check_group
 from .._core.base.limits import check_shape
 from .._core.base.numerics import full_precision
 from .._core.base.pickling import plain
+from .._core.base.seeds import keys_from
 from .._core.data.arrays import as_tensor
 from .._core.data.layout import POOLS, Pooled, check_layout, likely_layouts, pool_positions
 from .._core.gradient.batch import Batch
@@ -67,6 +69,14 @@ class Regularizer(nn.Module):
         """Put a weight in force, or the module's own again."""
         raise NotImplementedError
 
+    def _random_keys(self, shape: Sequence[int], device: torch.device) -> Tensor:
+        """What picks the positions. By default it is the global generator."""
+        return keys_from(None)(shape, device)
+
+    def _random_order(self, n: int, device: torch.device) -> Tensor:
+        """What deals the rows into blocks."""
+        return torch.randperm(n, device=device)
+
     @staticmethod
     def _checked(z: object) -> Tensor:
         if not isinstance(z, Tensor):
@@ -81,7 +91,12 @@ class Regularizer(nn.Module):
             z, real = self._rows(as_tensor(z, "z"), mask)
             radius = math.sqrt(z.shape[-1]) if self.radius == "auto" else self.radius
             objective = Objective(
-                radius, self._kernel, self.estimator, self.spread, self.block_size
+                radius,
+                self._kernel,
+                self.estimator,
+                self.spread,
+                self.block_size,
+                self._random_order,
             )
             ranks = Ranks.if_running(self.distributed, z)
             if real is None and self.layout is not None and ranks.size > 1:
@@ -89,7 +104,7 @@ class Regularizer(nn.Module):
             batch = Batch.of(z, real, ranks, self.equal_batches)
             self._notice_single_samples(batch.z.shape[1])
             loss, zeta, has_pair = objective.evaluate(batch, log_multiplier.to(z.dtype))
-        self._update_last_zeta(zeta, has_pair, loss)
+            self._update_last_zeta(zeta, has_pair, loss)
         return loss
 
     def _update_last_zeta(self, zeta: Tensor | None, has_pair: Tensor | None, loss: Tensor) -> None:
@@ -116,7 +131,7 @@ class Regularizer(nn.Module):
 
     def _rows(self, z: Tensor, mask: Tensor | None) -> Pooled:
         if self.layout is not None:
-            pooled = pool_positions(z, self.layout, mask, self.pool, None)
+            pooled = pool_positions(z, self.layout, mask, self.pool, self._random_keys)
             check_shape(pooled.rows.shape, 0, "z")
             return pooled
         if mask is not None:
@@ -127,7 +142,7 @@ class Regularizer(nn.Module):
         if z.ndim > 3 or views > _MOST_VIEWS or views > max(n, 4):
             self._warn_once(
                 "the loss takes all axes before the last two for views, which is unlikely for this "
-                f"shape. Name the axes: {type(self).__name__} with {likely_layouts(z.ndim)}"
+                f"shape. Name the axes: {type(self).__name__} with {likely_layouts(z.shape)}"
             )
         return Pooled(z.reshape(views, n, d), None)
 

@@ -1,6 +1,6 @@
 """The regularizer as a layer, whose strength means the same in every model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._core.base.checks import check_positive
 from .._core.base.pickling import public
+from .._core.base.seeds import hashed_keys
 from .._core.gradient.share import with_share
 from .._core.kernel.kernels import KernelLike
 from .._models.attachment import Attachment
@@ -66,6 +67,7 @@ class SphericalRegularization(Regularizer):
         # A tensor, so that compiled code follows a schedule. On the host, where no cast reaches it.
         self._in_force = torch.zeros((), dtype=torch.float64, device="cpu")
         self.strength = strength
+        self._draws = _new_counter()
 
     @property
     def strength(self) -> float:
@@ -119,6 +121,20 @@ class SphericalRegularization(Regularizer):
 
         return with_share(self._checked(z), objective, self._in_force.float())
 
+    def _random_keys(self, shape: Sequence[int], device: torch.device) -> Tensor:
+        """Never from the global generator, or the dropout that follows would shift.
+
+        A reentrant checkpoint runs first without gradients, when the layer draws nothing, and must
+        then meet the same dropout masks again.
+        """
+        return hashed_keys(self._draws, shape, device)
+
+    def _random_order(self, n: int, device: torch.device) -> Tensor:
+        return self._random_keys((n,), device).argsort()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_draws": _new_counter()} | state)
+
     def _own_weight(self) -> float:
         return self._configured
 
@@ -135,3 +151,8 @@ class SphericalRegularization(Regularizer):
         return (
             f"strength={self.strength:.3g}, spread={self.spread:g}, radius={self.radius!r}{layout}"
         )
+
+
+def _new_counter() -> Tensor:
+    """It starts from the global seed, so that `torch.manual_seed` repeats a run."""
+    return torch.full((), torch.initial_seed() * 1_000_003 % 2**32, device="cpu")

@@ -1,6 +1,6 @@
 """The callback that tests embeddings while a model trains."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,7 +15,8 @@ from .._core.base.numerics import accumulation_dtype
 from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
 from .._core.inference.options import Gaussian
-from .._models.shapes import Mask, Shaper
+from .._models.masks import Mask, has_targets
+from .._models.shapes import Origin, Shaper
 from ..plots import plot_report
 from ._loaders import loaders, not_repeated
 from ._source import Extract, Source
@@ -185,7 +186,9 @@ class SymmetryMonitor(Callback):
         z = self._source.end(model, batch, outputs)
         if z is not None:
             watch, known = self._watch(stage, index, trainer), loaders(trainer, stage)
-            z, real = self._shaper.rows(z, batch, watch.generator(z.device))
+            named = batch if isinstance(batch, Mapping) else {}
+            origin = Origin(batch, named, self._source.module or "", has_targets(named))
+            z, real = self._shaper.rows(z, origin, watch.generator(z.device))
             count = not_repeated(len(z), known[index], batch_idx) if index < len(known) else len(z)
             watch.add(z[:count], None if real is None else real[:count])
 

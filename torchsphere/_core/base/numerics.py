@@ -9,7 +9,11 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from ..._compat.pytorch import force_ieee_products, makes_fake_tensors
+from ..._compat.pytorch import (
+    force_ieee_products,
+    makes_fake_tensors,
+    outside_selective_checkpointing,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -118,7 +122,10 @@ _undo: dict[str, Callable[[], None]] = {}
 
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast and TF32, which ruin distances made from matrix products."""
+    """Turn off autocast and TF32, which ruin distances made from matrix products.
+
+    Selective checkpointing is kept from reusing those products, which we overwrite.
+    """
     if device.type == "meta":
         yield
     elif torch.compiler.is_compiling():
@@ -126,7 +133,11 @@ def full_precision(device: torch.device) -> Iterator[None]:
             yield
     else:
         backend = "cuda" if device.type == "cuda" else "mkldnn"
-        with _ieee_products(backend), torch.autocast(device.type, enabled=False):
+        with (
+            _ieee_products(backend),
+            torch.autocast(device.type, enabled=False),
+            outside_selective_checkpointing(),
+        ):
             yield
 
 

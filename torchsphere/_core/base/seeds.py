@@ -1,13 +1,18 @@
 """Independent random streams, all derived from what the caller passed as `generator`."""
 
 import hashlib
+import math
 import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import torch
+from torch import Tensor
 
 GeneratorLike: TypeAlias = torch.Generator | int | None
+# Positive random integers of a shape, on a device:
+RandomKeys: TypeAlias = Callable[[Sequence[int], torch.device], Tensor]
 
 
 def _digest(data: bytes) -> int:
@@ -49,3 +54,25 @@ class Seeds:
         # The CPU generator keeps 32 bits of a seed. Counting, unlike hashing, never collides.
         seed = self.branch(name).root + index
         return torch.Generator("cpu" if device.type == "meta" else device).manual_seed(seed)
+
+
+def keys_from(generator: torch.Generator | None) -> RandomKeys:
+    """Keys from a generator, or with `None` from the global one."""
+    return lambda shape, device: torch.randint(1, 2**31, shape, generator=generator, device=device)
+
+
+def hashed_keys(counter: Tensor, shape: Sequence[int], device: torch.device) -> Tensor:
+    """Keys that depend on a counter alone, which this advances.
+
+    The global generator is left as it was, and unlike a generator of our own this can be compiled.
+    """
+    places = torch.arange(math.prod(shape), device=device).view(*shape)
+    return 1 + _scramble(_scramble(places) ^ _scramble(counter.add_(1)))
+
+
+def _scramble(x: Tensor) -> Tensor:
+    """A hash of 32-bit integers, by shifts and an odd multiplier. No product overflows int64."""
+    x = x & 0xFFFFFFFF
+    for _ in range(2):
+        x = ((x ^ (x >> 16)) * 0x45D9F3B) & 0xFFFFFFFF
+    return x ^ (x >> 16)

@@ -1,6 +1,7 @@
 """From a model's output, with its views, positions and padding, to one row for each sample."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..base.numerics import working_dtype
+from ..base.seeds import RandomKeys
 from .arrays import as_tensor
 
 POOLS = ("random", "mean", "first", "last")
@@ -34,7 +36,7 @@ def check_layout(layout: object) -> str:
 
 
 def pool_positions(
-    z: Tensor, layout: str, mask: Tensor | None, pool: str, generator: torch.Generator | None
+    z: Tensor, layout: str, mask: Tensor | None, pool: str, random_keys: RandomKeys
 ) -> Pooled:
     """One row for each view of each sample. A sample that is all padding gets a zero row."""
     if z.ndim != len(layout):
@@ -58,7 +60,7 @@ def pool_positions(
     else:
         keys = torch.arange(1, positions + 1, device=z.device)[:, None].expand(views, n, -1, 1)
         if pool == "random":
-            keys = torch.randint(1, 2**31, keys.shape, generator=generator, device=z.device)
+            keys = random_keys(keys.shape, z.device)
         keys = keys.flip(2) if pool == "first" else keys
         chosen = (keys if mask is None else keys * mask).argmax(2, keepdim=True)
         rows = z.gather(2, chosen.expand(views, n, 1, d))[:, :, 0]
@@ -67,12 +69,28 @@ def pool_positions(
     return Pooled(rows.where(mask.any(2), 0), mask.any(2)[..., 0])
 
 
-def likely_layouts(ndim: int) -> str:
-    """For a warning: the layouts that so many axes usually have."""
-    if ndim == 3:
-        return "layout='ntd' for tokens, and 'vnd' or 'nvd' for views"
-    places = "thw"[5 - ndim :] if ndim < 6 else "p" * (ndim - 2)
-    return f"layout='nd{places}' for feature maps, and 'vn{places[1:]}d' for views of them"
+def likely_layouts(shape: Sequence[int], samples: int | None = None) -> str:
+    """For a message: the usual layouts that fit a shape, with so many samples if that is known."""
+    places = "thw"[5 - len(shape) :] if len(shape) in (4, 5) else "p" * (len(shape) - 2)
+    if len(shape) < 3:
+        usual = {"nd": "rows"}
+    elif len(shape) == 3:
+        usual = {
+            "ntd": "tokens",
+            "tnd": "tokens with the sequence first",
+            "ndt": "1-d feature maps",
+        }
+        usual |= {"vnd": "views", "nvd": "views after the samples"}
+    else:
+        usual = {f"nd{places}": "feature maps", f"n{places}d": "those with the channels last"}
+        usual[f"vn{places[1:]}d"] = "views"
+    fitting = {x: use for x, use in usual.items() if shape and shape[x.index("n")] == samples}
+    return "layout=" + ", ".join(f"{x!r} for {use}" for x, use in (fitting or usual).items())
+
+
+def positions_shape(shape: Sequence[int], layout: str) -> tuple[int, ...]:
+    """The shape without d, which a mask must have."""
+    return tuple(size for size, letter in zip(shape, layout, strict=True) if letter != "d")
 
 
 def _arranged(x: Tensor, layout: str) -> Tensor:
@@ -84,7 +102,7 @@ def _arranged(x: Tensor, layout: str) -> Tensor:
 
 
 def _checked(mask: Tensor, z: Tensor, layout: str) -> Tensor:
-    shape = tuple(size for size, letter in zip(z.shape, layout, strict=True) if letter != "d")
+    shape = positions_shape(z.shape, layout)
     if not isinstance(mask, Tensor):
         array = np.asarray(mask)
         mask = as_tensor(array, "mask")

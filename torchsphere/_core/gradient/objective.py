@@ -1,5 +1,6 @@
 """The pieces of the training loss: ζ̂ at a scale of the batch's own, and an anchor on the radii."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,7 @@ class Objective(NamedTuple):
     estimator: str
     spread: float
     block_size: int | None
+    random_order: Callable[[int, torch.device], Tensor]
 
     def evaluate(
         self, batch: Batch, log_multiplier: Tensor
@@ -74,7 +76,7 @@ class Objective(NamedTuple):
         if size == n:
             total, cosines = over_all_pairs(pairs, sides, zoom[:, 0].log(), batch)
         else:  # random blocks keep the estimate unbiased however the batch is sorted
-            order = batch.ranks.first(torch.randperm(n, device=z.device))
+            order = batch.ranks.first(self.random_order(n, z.device))
             total, cosines = over_blocks(pairs, sides, order, size, batch)
             r, real = r[:, order], None if real is None else real[:, order]
         if self.estimator == "analytic":
