@@ -7,7 +7,7 @@ model:
   objective: invariance
   regularizer:
     class_path: torchsphere.SphericalLoss
-    init_args: {weight: 0.125, spread: 1, learnable: true}  # the weight is 2 / d
+    init_args: {norms: gaussian, weight: 0.125, spread: 1}  # the weight is 2 / d
 trainer:
   max_epochs: 40
   log_every_n_steps: 10

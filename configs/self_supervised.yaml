@@ -1,4 +1,4 @@
-# Two views, kept apart by the loss with a learnable bandwidth.
+# Two views, kept apart by the loss, which trains toward N(0, I).
 # python -m examples.train fit --config configs/self_supervised.yaml
 seed_everything: 0
 data:
@@ -7,7 +7,7 @@ model:
   objective: invariance
   regularizer:
     class_path: torchsphere.SphericalLoss
-    init_args: {weight: 0.125, spread: 1, learnable: true}  # the weight is 2 / d
+    init_args: {norms: gaussian, weight: 0.125, spread: 1}  # the weight is 2 / d
 trainer:
   max_epochs: 40
   log_every_n_steps: 10

@@ -32,7 +32,7 @@ def main(argv: list[str] | None = None) -> None:
     print(f"Two-view self-supervision on {len(data.train):,} digits, {steps:,} steps a run.\n")
     print(f"{'':<26}{'dimension':>12}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
     report("raw pixels", nn.Flatten(), data)
-    regularizer = ts.SphericalLoss(weight=2 / 16, spread=1)  # for d = 16
+    regularizer = ts.SphericalLoss(norms="gaussian", weight=2 / 16, spread=1)  # for d = 16
     for name, loss in (("without the loss", None), ("with SphericalLoss", regularizer)):
         torch.manual_seed(0)
         model = encoder()

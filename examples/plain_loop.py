@@ -42,7 +42,7 @@ def main(argv: list[str] | None = None) -> None:
 
     torch.manual_seed(0)
     data, model = digits(), encoder()
-    regularizer = ts.SphericalLoss(weight=2 / 16, spread=1, learnable=True)  # for d = 16
+    regularizer = ts.SphericalLoss(norms="gaussian", weight=2 / 16, spread=1)  # for d = 16
     train(model, data, regularizer, steps=steps)
     print(f"10-neighbour accuracy: {neighbour_accuracy(model, data):.3f}")
     print(ts.symmetry_test(model(data.test)))

@@ -54,6 +54,8 @@ def check_ddp_gradients_equal_those_of_one_process():
         ([300, 590], {"spread": 2.0, "radius": None}),
         ([7, 50], {"spread": 2.0, "estimator": "paired", "block_size": 8}),
         ([0, 50], {"block_size": 40}),
+        ([7, 50], {"norms": "gaussian", "spread": 1.0}),
+        ([0, 50], {"norms": "gaussian", "block_size": 8}),
     ]:
         x = stretched(2, 600 if cuts[0] > 60 else 60, 5, dtype=torch.float64)
         model = nn.Sequential(nn.Linear(5, 4), ts.SphericalLoss(learnable=True, **options))
@@ -94,7 +96,7 @@ def check_each_rank_computes_its_own_rows_and_can_do_without_reads():
 def check_masks_across_ranks():
     z, mask = stretched(60, 3, 4, dtype=torch.float64), torch.rand(60, 3) < 0.4
     options, own = (
-        {"layout": "ntd", "pool": "mean", "spread": 1},
+        {"layout": "ntd", "pool": "mean", "spread": 1, "norms": "gaussian"},
         mine(torch.arange(60)[:, None], [9, 30])[:, 0],
     )
     expected = ts.SphericalLoss(distributed=False, **options)(z, mask)
@@ -382,6 +384,7 @@ CHECKS = {name: f for name, f in globals().copy().items() if name.startswith("ch
 
 def main():
     warnings.simplefilter("error", ts.SymmetryWarning)
+    warnings.filterwarnings("ignore", "SphericalLoss holds all norms equal")
     dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
     failures = {}
     for name, check in CHECKS.items():

@@ -1,6 +1,7 @@
 """Every public call and both callbacks on the pretend accelerator. `test_devices` runs this."""
 
 import contextlib
+import functools
 import json
 import sys
 import traceback
@@ -74,7 +75,8 @@ def check_collect(device):
 
 
 def check_SphericalRegularization(device):
-    on_both(gradient(lambda x: ts.SphericalRegularization().to(x.device)(x).sin().sum()), device)
+    layer = functools.partial(ts.SphericalRegularization, layout="ntd", block_size=16)
+    on_both(gradient(lambda x: layer().to(x.device)(x.view(50, 3, 4)).sin().sum()), device)
 
 
 def check_untidy_rows(device):
@@ -129,7 +131,12 @@ def check_SphericalAsymmetry(device):
 
 
 def check_SphericalLoss(device):
-    on_both(gradient(lambda x: ts.SphericalLoss(spread=1, learnable=True).to(x.device)(x)), device)
+    def loss(x, norms, masked):
+        module = ts.SphericalLoss(norms=norms, spread=1, learnable=True, layout="nd").to(x.device)
+        return module(x, x[:, 1] > 0 if masked else None)
+
+    for norms, masked in (("equal", False), ("gaussian", False), ("gaussian", True)):
+        on_both(gradient(functools.partial(loss, norms=norms, masked=masked)), device)
 
 
 def check_StreamingSymmetryTest(device):
@@ -195,6 +202,7 @@ def main():
     from . import pretend
 
     warnings.simplefilter("error", ts.SymmetryWarning)
+    warnings.filterwarnings("ignore", "SphericalLoss holds all norms equal")
     failures = {}
     with contextlib.redirect_stdout(sys.stderr), pretend.pretending(getattr(pretend, sys.argv[1])):
         for name, check in CHECKS.items():

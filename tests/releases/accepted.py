@@ -5,6 +5,9 @@ RELEASES = ("81dd6a0", "dc3112a", "d77d161")
 # A regular expression for the start of "release: case: kind: details", and the reason. When a
 # release is added above, drop the lines for the one before it that are not about an error.
 ACCEPTED = {
+    r"d77d161: SphericalLoss.* / mixed units: new warning: SphericalLoss holds all norms equal": (
+        "the same value, with a warning that equal norms do harm in four dimensions"
+    ),
     r"d77d161: .* / timestamps: value: \S*exact": "corrected result: distinct rows are no copies",
     r"d77d161: whitening.* / (mixed units|timestamps): value": "corrected result: unit variances",
     r"d77d161: the warning's module: value": "corrected result: a plain string",

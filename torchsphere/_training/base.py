@@ -30,6 +30,7 @@ class Regularizer(nn.Module):
 
     _warned: tuple[str, ...] = ()
     _lonely = 0
+    norms: str | None = None
     _scheduled_to: float | None = None
 
     def __init__(
@@ -89,9 +90,11 @@ class Regularizer(nn.Module):
         """The loss at weight 1. It sets `last_zeta`."""
         with full_precision(z.device):
             z, real = self._rows(as_tensor(z, "z"), mask)
+            self._notice_width(z.shape[-1])
             radius = math.sqrt(z.shape[-1]) if self.radius == "auto" else self.radius
             objective = Objective(
                 radius,
+                self.norms == "gaussian",
                 self._kernel,
                 self.estimator,
                 self.spread,
@@ -118,6 +121,9 @@ class Regularizer(nn.Module):
         if zeta is not None and has_pair is not None:
             previous = zeta.where(has_pair, previous)
         self.last_zeta = previous
+
+    def _notice_width(self, d: int) -> None:
+        """Called with the number of features, which only the layout tells."""
 
     def _notice_single_samples(self, n: int) -> None:
         if torch.compiler.is_compiling() or not (n < 2 or self._lonely):

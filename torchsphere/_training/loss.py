@@ -8,16 +8,20 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._core.base.checks import check_positive, warn
+from .._core.base.checks import check_option, check_positive, warn
 from .._core.base.pickling import public
 from .._core.data.arrays import as_tensor
 from .._core.gradient.batch import scale_gradient
+from .._core.gradient.norms import NORMS
 from .._core.kernel.kernels import KernelLike
 from .._models.scalar_module import ScalarModule
 from .base import Regularizer
 
-_LOG_RANGE = math.log(1.25)
+# The largest factor by which a learnable σ can move. With equal norms it is the released one.
+_EQUAL_RANGE, _GAUSSIAN_RANGE = 1.25, 4.0
+_FEW_DIMENSIONS = 4  # up to here, equal norms lost over half of the latents' variance
 _ADDED = {
+    "norms": None,
     "spread": 0.0,
     "block_size": None,
     "layout": None,
@@ -75,6 +79,7 @@ class SphericalLoss(ScalarModule, Regularizer):
         weight: float | None = None,
         spread: float = 0.0,
         block_size: int | None = None,
+        norms: Literal["equal", "gaussian"] | None = None,
         radius: float | Literal["auto"] | None = "auto",
         estimator: str = "analytic",
         kernel: KernelLike = "gaussian",
@@ -86,6 +91,12 @@ class SphericalLoss(ScalarModule, Regularizer):
         super().__init__(
             spread, block_size, radius, estimator, kernel, layout, pool, distributed, equal_batches
         )
+        self.norms = None if norms is None else check_option("norms", norms, NORMS, "None")
+        if self.norms == "gaussian" and radius is None:
+            raise ValueError(
+                "radius=None disables the penalty on the norms, so norms='gaussian' would do "
+                "nothing: drop one of them"
+            )
         self._configured = 1.0 if weight is None else check_positive("weight", weight, zero=True)
         self._explicit = weight is not None
         # A schedule leaves the buffer alone, so checkpoints and weight averaging never see it.
@@ -117,7 +128,16 @@ class SphericalLoss(ScalarModule, Regularizer):
 
     def _log_multiplier(self) -> Tensor:
         # Unlike a sigmoid's, a sine's argument comes to rest at the bound, and can leave it again.
-        return _LOG_RANGE * as_tensor(self.raw_multiplier).sin()
+        largest = _GAUSSIAN_RANGE if self.norms == "gaussian" else _EQUAL_RANGE
+        return math.log(largest) * as_tensor(self.raw_multiplier).sin()
+
+    def _notice_width(self, d: int) -> None:
+        if d <= _FEW_DIMENSIONS and self.norms is None and self.radius is not None:
+            self._warn_once(
+                "SphericalLoss holds all norms equal by default, which puts the embeddings on a "
+                "sphere's surface. In so few dimensions that destroys much of their information: "
+                "pass norms='gaussian', or norms='equal' if you want the sphere"
+            )
 
     def _initial(self) -> dict[str, float]:
         return {"weight": self._configured, "raw_multiplier": 0.0}
@@ -181,7 +201,9 @@ class SphericalLoss(ScalarModule, Regularizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         scheduled = state.pop("weight", None)  # where format 3 kept a scheduler's value
-        super().__setstate__(_ADDED | {"_scheduled_weight": scheduled} | state)
+        # A loss from before `norms` keeps what it was trained with, and gets no warning.
+        added = {"norms": "equal", "_scheduled_weight": scheduled}
+        super().__setstate__(_ADDED | added | state)
         if self._scheduled_weight is None:
             self._scheduled_to = None
         if "_configured" not in state:  # format 1

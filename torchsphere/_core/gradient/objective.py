@@ -1,4 +1,4 @@
-"""The pieces of the training loss: ζ̂ at a scale of the batch's own, and an anchor on the radii."""
+"""The pieces of the training loss: ζ̂ at the batch's own scale, and a penalty on the norms."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,10 +12,11 @@ from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
 from ..kernel.symmetries import gaussian_like, with_radii
 from .batch import Batch, over_all_pairs, over_blocks
+from .norms import gaussian_norm_terms
 from .pair_sum import Pairs, needs_gradient
 
 _ZETA_WEIGHT = 2.0  # times d
-_ANCHOR_WEIGHT = 4.0
+_NORM_WEIGHT = 4.0
 _WIDTH = 0.2  # σ² over the geometric mean of ‖z‖²
 _SOFT_ZERO = 1e-6  # added to ‖z‖², as a fraction of its target or of its mean
 _TINY = 1e-30  # keeps the gradient of a root finite at a zero row
@@ -25,6 +26,7 @@ class Objective(NamedTuple):
     """The options of `SphericalLoss`, with the radius as a number."""
 
     radius: float | None
+    gaussian_norms: bool
     kernel: Kernel
     estimator: str
     spread: float
@@ -39,7 +41,7 @@ class Objective(NamedTuple):
         The first two are means over the views. ζ̂ is `None` if there are fewer than two rows.
 
         σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide
-        asymmetry. Neither can sending most rows to zero, since the anchor holds every single row.
+        asymmetry. Neither can sending most rows to zero, since every row's norm is penalized.
         """
         z, (_, n, d), nothing = batch.z, batch.z.shape, 0 * log_multiplier
         squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
@@ -48,14 +50,19 @@ class Objective(NamedTuple):
 
         level = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
         logs = (squares / level + _SOFT_ZERO).log()
-        anchor = 0 * logs.sum() if self.radius is None else batch.mean(logs.square()).mean()
+        if self.radius is None:
+            penalty = 0 * logs.sum()
+        elif self.gaussian_norms:
+            penalty = batch.mean(gaussian_norm_terms(squares * (d / level), d, batch.real)).mean()
+        else:
+            penalty = batch.mean(logs.square()).mean()
         if n == 1:
-            return nothing + _ANCHOR_WEIGHT * anchor, None, None
+            return nothing + _NORM_WEIGHT * penalty, None, None
 
         log_sigma = torch.add(log_multiplier, batch.mean(logs), alpha=0.5)
         zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
         zeta, spread, share = self._over_pairs(batch, zoom, (squares + _TINY).sqrt() * zoom)
-        loss = _ZETA_WEIGHT * d * zeta + _ANCHOR_WEIGHT * anchor
+        loss = _ZETA_WEIGHT * d * zeta + _NORM_WEIGHT * penalty
         has_pair = None if batch.real is None else share > 0
         return loss + self.spread * spread, zeta.detach() / share, has_pair
 
