@@ -20,8 +20,9 @@ def gaussian_mmd(d: int) -> Callable[[Tensor], Tensor]:
 LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
     "SphericalLoss": lambda d: ts.SphericalLoss(),
     "with spread": lambda d: ts.SphericalLoss(spread=1),
+    "with Gaussian norms too": lambda d: ts.SphericalLoss(spread=1, norms="gaussian"),
     "in blocks of 256": lambda d: ts.SphericalLoss(block_size=256),
-    "with both": lambda d: ts.SphericalLoss(spread=1, block_size=256),
+    "in blocks, with spread": lambda d: ts.SphericalLoss(spread=1, block_size=256),
     "SIGReg (lightly)": lambda d: sigreg(),
     "Gaussian MMD (GeomLoss)": gaussian_mmd,
     "VICReg": lambda d: VICReg(),
@@ -43,7 +44,7 @@ def step(name: str, n: int, d: int) -> Task:
 
 def times() -> None:
     header("time over ours", *LOSSES)
-    for n, d in ((512, 256), (1024, 512), (4096, 256)):
+    for n, d in ((16, 32), (512, 256), (1024, 512), (4096, 256)):
         own, *others = seconds({name: step(name, n, d) for name in LOSSES}).values()
         row(f"{n}×{d}", f"1 ({own * 1e3:.1f} ms)", *(f"{other / own:.2f}" for other in others))
 

@@ -23,6 +23,7 @@ TEXT_MODELS = {
     "DistilBERT": "distilbert/distilbert-base-uncased",
 }
 IMAGE_MODEL = "facebook/dinov2-small"
+LAYERS = {"MiniLM": 6, "e5-small": 12, "DistilBERT": 6, "DINOv2": 12}
 FASHION = Path(os.environ.get("TORCHSPHERE_FASHION", "/usr/share/datasets/fashion-mnist"))
 MOST_TOKENS = 48
 _IMAGE_SIDE = 84  # 36 patches, which is plenty for 28×28 pixels
@@ -69,15 +70,15 @@ def fashion_mnist(folder: Path = FASHION) -> tuple[np.ndarray, np.ndarray]:
     return read("images-idx3", 16).reshape(-1, 1, 28, 28), read("labels-idx1", 8)
 
 
-def embed_texts(model: str, texts: Sequence[str], role: str = "query") -> Tensor:
-    """Unit-length means over the tokens. e5 wants to be told the `role`: query or passage."""
+def embed_texts(model: str, texts: Sequence[str], role: str = "query", layer: int = -1) -> Tensor:
+    """Unit-norm means over the tokens of a layer. e5 must be told the `role`: query or passage."""
     texts = [f"{role}: {text}" for text in texts] if model == "e5-small" else texts
 
-    def compute() -> Tensor:
+    def every_layer() -> Tensor:
         from transformers import AutoModel, AutoTokenizer
 
         tokenizer = AutoTokenizer.from_pretrained(TEXT_MODELS[model])
-        network, found = AutoModel.from_pretrained(TEXT_MODELS[model]), []
+        network, sums = AutoModel.from_pretrained(TEXT_MODELS[model]), []
         order = torch.tensor([len(ids) for ids in tokenizer(list(texts))["input_ids"]]).argsort()
         for index in order.split(128):  # by length, so that little is padding
             batch = tokenizer(
@@ -87,23 +88,26 @@ def embed_texts(model: str, texts: Sequence[str], role: str = "query") -> Tensor
                 max_length=MOST_TOKENS,
                 return_tensors="pt",
             )
-            found.append((network(**batch)[0] * batch["attention_mask"][..., None]).sum(1))
-        return torch.nn.functional.normalize(torch.cat(found)[order.argsort()])
+            hidden = torch.stack(network(**batch, output_hidden_states=True).hidden_states[1:])
+            sums.append((hidden * batch["attention_mask"][..., None]).sum(2))
+        return torch.nn.functional.normalize(torch.cat(sums, 1)[:, order.argsort()], dim=-1)
 
-    return cached(model, "\n".join(texts).encode(), compute)
+    return cached(f"{model}-layers", "\n".join(texts).encode(), every_layer)[layer].clone()
 
 
-def embed_images(images: Tensor) -> Tensor:
-    """DINOv2's unit-length class tokens, for grey images `(n, 1, h, w)` from 0 to 1."""
+def embed_images(images: Tensor, layer: int = -1) -> Tensor:
+    """DINOv2's unit-norm class tokens in a layer, for grey images `(n, 1, h, w)` from 0 to 1."""
 
-    def compute() -> Tensor:
+    def every_layer() -> Tensor:
         from transformers import AutoModel
 
-        network = AutoModel.from_pretrained(IMAGE_MODEL)
-        found = [network(as_pixels(batch)).pooler_output for batch in images.split(64)]
-        return torch.nn.functional.normalize(torch.cat(found))
+        network, tokens = AutoModel.from_pretrained(IMAGE_MODEL), []
+        for batch in images.split(64):
+            hidden = network(as_pixels(batch), output_hidden_states=True).hidden_states[1:]
+            tokens.append(network.layernorm(torch.stack(hidden)[:, :, 0]))
+        return torch.nn.functional.normalize(torch.cat(tokens, 1), dim=-1)
 
-    return cached("DINOv2", images.numpy().tobytes(), compute)
+    return cached("DINOv2-layers", images.numpy().tobytes(), every_layer)[layer].clone()
 
 
 def as_pixels(images: Tensor) -> Tensor:
@@ -119,5 +123,5 @@ def cached(name: str, inputs: bytes, compute: Callable[[], Tensor]) -> Tensor:
         with torch.no_grad():
             torch.save(compute(), part := path.with_suffix(f".{os.getpid()}"))
         part.replace(path)
-    found: Tensor = torch.load(path)
+    found: Tensor = torch.load(path, mmap=True)
     return found

@@ -29,10 +29,14 @@ class VISReg(nn.Module):
         return moments + shape
 
 
-def info_nce(z: Tensor, temperature: float) -> Tensor:
-    """SimCLR's contrastive loss for two views. It takes the place of the invariance term too."""
-    u = nn.functional.normalize(z.flatten(0, 1), dim=-1)
-    logits = (u @ u.T / temperature).masked_fill(torch.eye(len(u), dtype=torch.bool), -math.inf)
+def info_nce(z: Tensor, temperature: float, *, by_distance: bool = False) -> Tensor:
+    """SimCLR's contrastive loss for two views. It takes the place of the invariance term too.
+
+    It compares cosines, or `by_distance` squared distances, which keeps what the norms carry.
+    """
+    u = z.flatten(0, 1) if by_distance else nn.functional.normalize(z.flatten(0, 1), dim=-1)
+    similarity = u @ u.T - u.square().sum(-1) / 2 if by_distance else u @ u.T
+    logits = (similarity / temperature).masked_fill(torch.eye(len(u), dtype=torch.bool), -math.inf)
     return nn.functional.cross_entropy(logits, torch.arange(len(u)).roll(z.shape[1]))
 
 
@@ -43,8 +47,12 @@ class QuickSIGReg(nn.Module):
     `check` compares the two.
     """
 
+    def __init__(self, slices: int = 1024) -> None:
+        super().__init__()
+        self.slices = slices
+
     def forward(self, z: Tensor) -> Tensor:
-        slices = nn.functional.normalize(torch.randn(z.shape[-1], 1024), dim=0)
+        slices = nn.functional.normalize(torch.randn(z.shape[-1], self.slices), dim=0)
         projected, step, knots = z @ slices, 3 / 16, 16
         with torch.no_grad():
             angle = step * projected

@@ -16,6 +16,7 @@ from .data import Labelled, Splits, augment, load
 FEATURES = 256
 SCHEDULES = {16: (1500, 1e-3), 256: (300, 5e-3)}  # steps and learning rate, by batch size
 LABELS, LABEL_SETS = 200, 5
+NORMS = {"ours": "gaussian", "equal norms": "equal"}
 REGULARIZERS = {"SIGReg": QuickSIGReg, "VISReg": VISReg, "VICReg": VICReg}
 
 
@@ -48,9 +49,11 @@ def objective(run: Run) -> Callable[[Tensor], Tensor]:
     weight = run.setting[0]
     if run.method == "InfoNCE":
         return lambda z: info_nce(z, weight)
-    if run.method == "ours":
+    if run.method in NORMS:
         block_size = int(run.setting[2]) if run.setting[2:] else None
-        regularizer: nn.Module = ts.SphericalLoss(spread=run.setting[1], block_size=block_size)
+        regularizer: nn.Module = ts.SphericalLoss(
+            norms=NORMS[run.method], spread=run.setting[1], block_size=block_size
+        )
     else:
         regularizer = REGULARIZERS[run.method]()
     return lambda z: (z[0] - z[1]).square().mean() + weight * regularizer(z)

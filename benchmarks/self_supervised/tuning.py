@@ -1,10 +1,10 @@
 """Tuning and repeating runs, each of which is saved as it ends."""
 
-import functools
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, stdev
+
+from benchmarks.tuning import remembered, tune
 
 from .training import Run, train
 
@@ -14,7 +14,6 @@ Setting = tuple[float, ...]
 SEEDS = (0, 1, 2)  # settings are chosen with the first, on other images than those reported
 # Where each rival's grid starts, and its ratio. The grid grows until its best setting is inside.
 GRIDS = {"SIGReg": (0.27, 3), "VISReg": (2.7, 3), "VICReg": (3.0, 3), "InfoNCE": (0.2, 2)}
-MOST_SETTINGS = 9
 
 
 @dataclass(frozen=True)
@@ -25,14 +24,7 @@ class Log:
     fashion: Path
 
     def scores(self, run: Run) -> dict[str, float]:
-        key = json.dumps(run)
-        for line in self.path.read_text().splitlines():
-            if line.startswith(key) and line.endswith("}"):
-                return dict(json.loads(line.removeprefix(key)))
-        scores = train(run, self.fashion)
-        with self.path.open("a") as file:
-            file.write(f"\n{key} {json.dumps(scores)}")
-        return scores
+        return remembered(self.path, run, lambda: train(run, self.fashion))
 
     def merit(self, cell: Cell, method: str, setting: Setting) -> float:
         scores = self.scores(Run(*cell, method, setting, SEEDS[0]))
@@ -44,16 +36,8 @@ class Log:
 
 def tuned(log: Log, cell: Cell, method: str) -> tuple[Setting, str]:
     """A rival's best setting in one cell, and the range that was tried."""
-    start, ratio = GRIDS[method]
-    steps = [-1, 0, 1]
-    while True:
-        grid = [(float(f"{start * ratio**step:.2g}"),) for step in steps]
-        best = max(grid, key=functools.partial(log.merit, cell, method))
-        inside = best in grid[1:-1]
-        if inside or len(grid) == MOST_SETTINGS:
-            edge = "" if inside else ", at the edge"
-            return best, f"{best[0]:g} of {grid[0][0]:g} to {grid[-1][0]:g}{edge}"
-        steps = [steps[0] - 1, *steps] if best == grid[0] else [*steps, steps[-1] + 1]
+    best, words = tune(lambda setting: log.merit(cell, method, (setting,)), *GRIDS[method])
+    return (best,), words
 
 
 def line(log: Log, job: tuple[Cell, str, Setting | None]) -> list[object]:

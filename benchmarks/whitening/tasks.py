@@ -40,33 +40,36 @@ class Search(NamedTuple):
         return 100 * (relevant / torch.arange(1, TOP + 1)).sum(1)
 
 
-def definitions(model: str) -> Search:
+def definitions(model: str, layer: int = -1) -> Search:
     """From an entry's words to its definition."""
     words, glosses = wordnet(2 * ENTRIES)
-    queries, other_queries = embed_texts(model, words).split(ENTRIES)
-    documents, other_documents = embed_texts(model, glosses, "passage").split(ENTRIES)
+    queries, other_queries = embed_texts(model, words, layer=layer).split(ENTRIES)
+    documents, other_documents = embed_texts(model, glosses, "passage", layer).split(ENTRIES)
     fit, labels = torch.cat([other_queries, other_documents]), torch.arange(ENTRIES)
     return Search("WordNet", model, fit, queries, documents, labels, labels)
 
 
-def intents(model: str) -> Search:
+def intents(model: str, layer: int = -1) -> Search:
     """From a customer's question to others with its intent."""
     (train, labels), (test, test_labels) = banking77("train"), banking77("test")
-    documents, fit = embed_texts(model, train).tensor_split([5000])
-    queries = embed_texts(model, test)
+    documents, fit = embed_texts(model, train, layer=layer).tensor_split([5000])
+    queries = embed_texts(model, test, layer=layer)
     return Search("Banking77", model, fit, queries, documents, test_labels, labels[:5000])
 
 
-def garments() -> Search:
+def garments(model: str, layer: int = -1) -> Search:
     """From an image to others of its class."""
     pixels, labels = (torch.tensor(x[-8000:]) for x in fashion_mnist())
-    queries, documents, fit = embed_images(pixels / 255).split([2000, 3000, 3000])
-    return Search(
-        "Fashion-MNIST", "DINOv2", fit, queries, documents, labels[:2000], labels[2000:5000]
-    )
+    queries, documents, fit = embed_images(pixels / 255, layer).split([2000, 3000, 3000])
+    return Search("Fashion-MNIST", model, fit, queries, documents, labels[:2000], labels[2000:5000])
+
+
+TASKS = [
+    *((task, model) for task in (definitions, intents) for model in TEXT_MODELS),
+    (garments, "DINOv2"),
+]
 
 
 def searches() -> Iterator[Search]:
-    yield from map(definitions, TEXT_MODELS)
-    yield from map(intents, TEXT_MODELS)
-    yield garments()
+    """Each with its model's last layer."""
+    return (task(model) for task, model in TASKS)
