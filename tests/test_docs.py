@@ -36,6 +36,6 @@ def test_the_readme_s_links_lead_somewhere():
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if ">>>" in PUBLIC[name].__doc__])
 def test_docstring_examples(name):
-    scope = vars(sys.modules[PUBLIC[name].__module__]) | {"torch": sys.modules["torch"]}
+    scope = vars(sys.modules[PUBLIC[name].__module__]) | {"torch": sys.modules["torch"], "ts": ts}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, scope, name, None, None)
     assert doctest.DocTestRunner().run(example).failed == 0

@@ -17,6 +17,7 @@ __all__ = [
     "Comparison",
     "Explanation",
     "Isotropy",
+    "Overlap",
     "PowerResult",
     "SphericalAsymmetry",
     "SphericalLoss",
@@ -30,6 +31,7 @@ __all__ = [
     "gaussian_test",
     "gaussian_zeta",
     "isotropy",
+    "knn_overlap",
     "power",
     "symmetry_test",
     "whitening",
@@ -40,6 +42,7 @@ _HOMES = {
     "Comparison": "._core.diagnosis.comparison",
     "Explanation": "._core.diagnosis.explanation",
     "Isotropy": "._diagnosing.isotropy",
+    "Overlap": "._diagnosing.overlap",
     "PowerResult": "._hypothesis_tests.power",
     "SphericalAsymmetry": "._measuring.asymmetry",
     "SphericalLoss": "._training.loss",
@@ -53,6 +56,7 @@ _HOMES = {
     "gaussian_test": "._hypothesis_tests.symmetry",
     "gaussian_zeta": "._measuring.gaussian_zeta",
     "isotropy": "._diagnosing.isotropy",
+    "knn_overlap": "._diagnosing.overlap",
     "power": "._hypothesis_tests.power",
     "symmetry_test": "._hypothesis_tests.symmetry",
     "whitening": "._diagnosing.whitening",
@@ -70,6 +74,7 @@ if TYPE_CHECKING:
     from ._diagnosing.compare import compare
     from ._diagnosing.explain import explain
     from ._diagnosing.isotropy import Isotropy, isotropy
+    from ._diagnosing.overlap import Overlap, knn_overlap
     from ._diagnosing.whitening import whitening
     from ._hypothesis_tests.power import PowerResult, power
     from ._hypothesis_tests.symmetry import gaussian_test, symmetry_test

@@ -67,6 +67,11 @@ def check_compare(device):
     torch.testing.assert_close(found.scores, expected.scores, rtol=2e-3, atol=1e-4)
 
 
+def check_knn_overlap(device):
+    found, expected = (ts.knn_overlap(x, x[:, :3]) for x in map(rows, (device, "cpu")))
+    assert found.value == pytest.approx(expected.value, abs=0.01)
+
+
 def check_collect(device):
     model = torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Tanh())
     batches, options = rows("cpu").view(50, 3, 4).split(16), {"layout": "ntd", "pool": "mean"}
