@@ -9,6 +9,7 @@ import torchsphere as ts
 from torchsphere._cli.main import main
 from torchsphere._core.data.rows import Rows
 from torchsphere._core.diagnosis import jackknife
+from torchsphere._diagnosing.gate import failures
 
 from ..reference import ERRORS
 
@@ -160,3 +161,73 @@ def test_the_test_s_printout_tells_models_apart(options, ceiling):
     assert options or f"at its ceiling: mean cosine {scores.mean_cosine:.3f}" in str(result)
     assert any("directions fill" in text.get_text() for text in ts.plots.plot_parts(result).texts)
     assert "ceiling" not in str(ts.symmetry_test(torch.randn(600, 48), **options))
+
+
+@pytest.fixture
+def gate(tmp_path, capsys):
+    def run(first, later, *flags):
+        for name, rows in (("a", first), ("b", later)):
+            np.save(tmp_path / name, rows)
+        status = main(["compare", str(tmp_path / "a.npy"), str(tmp_path / "b.npy"), *flags])
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.mark.parametrize("zeros", [1, 90, 270, 296])
+def test_a_candidate_that_has_gained_zero_rows_is_worse(zeros, gate):
+    x = anisotropic(300, 8)
+    candidate = x * (torch.arange(300) >= zeros)[:, None]
+    status, said = gate(x, candidate, "--fail-if-worse")
+    assert (status, f"more zero rows than a.npy: {zeros} of 300" in said) == (1, True)
+    assert ("too many to leave out" if zeros == 296 else "were left out") in said
+    assert ("were left out" in said) == (zeros != 296)
+    assert gate(candidate, candidate, "--fail-if-worse")[0] == 0
+    assert "more zero rows" not in gate(candidate, candidate.repeat(2, 1), "--fail-if-worse")[1]
+
+
+def test_the_overlap_catches_what_the_scores_cannot(gate):
+    x = anisotropic(300, 16)
+    shuffled = x[torch.randperm(300)]
+    status, said = gate(x, shuffled, "--fail-if-worse")
+    assert (status, "Not checked" in said, "--min-overlap" in said) == (0, True, True)
+    assert gate(x, shuffled, "--fail-if-worse", "--min-overlap", "0.9")[0] == 1
+    assert gate(x, x.half(), "--min-overlap", "0.9")[0] == 0
+    status, said = gate(x, x.sign(), "--min-overlap", "0.9", "--json")
+    expected = ts.knn_overlap(x.double(), x.sign().double()).value
+    assert (status, json.loads(said)["overlap"]["b.npy"]["value"]) == (1, expected)
+    assert gate(x, x[1:], "--min-overlap", "0.9")[0] == gate(x, x, "--min-overlap", "90")[0] == 2
+    twice = torch.cat([x[:50], x])
+    noisy = twice + 0.001 * torch.randn_like(twice)  # whose duplicates are no longer that
+    assert gate(twice, noisy, "--min-overlap", "0.9", "--drop-duplicates")[0] == 0
+
+
+@pytest.mark.filterwarnings("ignore::torchsphere.SymmetryWarning")
+@pytest.mark.parametrize("axis", [0, 60, 127])
+def test_one_very_long_row_does_not_raise_the_effective_dimension(axis):
+    x = torch.randn(300, 128) * torch.linspace(1, 0.05, 128) ** 3
+    spoilt = torch.cat([30 * x[:1].norm() * torch.eye(128)[axis, None], x[1:]])
+    compared = ts.compare({"clean": x, "long": spoilt}).scores["effective_dimension"]
+    batch = ts.isotropy(torch.stack([x, spoilt, spoilt.flip(0)])).effective_dimension
+    for clean, *long in (compared, batch):
+        assert max(long) < 1.2 * clean
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchsphere.SymmetryWarning")
+def test_false_alarms_with_skewed_rows_of_unequal_number():
+    alarms, count = 0, 300
+    for _ in range(count):
+        samples = [
+            Rows.of(torch.randn(n, 32).exp() / torch.arange(1, 33).sqrt()) for n in (60, 600)
+        ]
+        comparison = ts.compare(dict(zip("ab", samples, strict=True)))
+        alarms += bool(failures(comparison, samples, 0.0, 0))
+    assert alarms / count < 0.05 + ERRORS * (0.05 * 0.95 / count) ** 0.5
+
+
+def test_a_long_wait_is_announced_at_once_and_an_endless_one_refused():
+    with pytest.raises(ts.SymmetryWarning, match="comparison will be slow.* minutes"):
+        ts.compare({"x": torch.ones(1).expand(8000, 8000)})
+    with pytest.raises(ValueError, match="limit of 16,384"):
+        ts.compare({"x": torch.ones(1).expand(30_000, 30_000)})

@@ -15,9 +15,10 @@ def kept_by_sklearn(a, b, k):
     return np.array([len({*i} & {*j}) / k for i, j in zip(*found, strict=True)])
 
 
-def assert_chance(result):
+def assert_chance(result, ties=1):
+    """`ties` is how many rows are as near as the kth, over k."""
     error = (result.chance / result.k / result.n_queries) ** 0.5
-    assert abs(result.value - result.chance) < ERRORS * max(error, result.standard_error)
+    assert abs(result.value - ties * result.chance) < ERRORS * max(error, result.standard_error)
 
 
 @pytest.mark.parametrize(("k", "corpus_rows"), [(1, 10**4), (10, 10**4), (10, 7), (70, 100)])
@@ -57,7 +58,10 @@ def test_no_change_is_1_and_an_unrelated_model_is_chance(kind):
     assert ts.knn_overlap(a, a).value == 1
     assert ts.knn_overlap(a, 3 * a @ rotation).value > 0.999
     # As a model does, it gives equal inputs equal rows.
-    assert_chance(ts.knn_overlap(a, (1000 * a @ torch.randn(a.shape[1], 16) + 1).sin()))
+    unrelated = ts.knn_overlap(a, (1000 * a @ torch.randn(a.shape[1], 16) + 1).sin())
+    cosines = (a @ a.T).fill_diagonal_(-torch.inf)
+    tied = (cosines >= cosines.topk(10).values[:, -1:]).sum(1).double().mean() / 10
+    assert_chance(unrelated, float(tied) if kind == "bits" else 1)
 
 
 @pytest.mark.parametrize("value", [0.0, 1.0])

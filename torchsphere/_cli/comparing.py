@@ -2,76 +2,105 @@
 
 import argparse
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import Any
 
 from .. import __version__
-from .._core.base.checks import check_positive
+from .._core.base.checks import check_positive, silence
+from .._core.data.rows import Rows
 from .._core.diagnosis.comparison import COMPARED, Comparison
-from .._diagnosing.compare import compare
+from .._diagnosing.compare import ENOUGH_ROWS, check_cost, compare
+from .._diagnosing.gate import failures
+from .._diagnosing.overlap import Overlap, knn_overlap
 from ..plots import plot_comparison
-from .inputs import check_picture_path, read
+from .inputs import check_picture_path, read, without_duplicates
 
-_FORMAT, _WORSE = 1, 1
-_FALSE_ALARMS, _TOLERANCE = 0.05, 0.02
+_FORMAT, _FAILED = 1, 1
+_TOLERANCE = 0.02
 
 
 def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
-    if args.tolerance is not None and not args.fail_if_worse:
-        raise ValueError("--tolerance applies to --fail-if-worse")
-    tolerance = _TOLERANCE if args.tolerance is None else args.tolerance
-    check_positive("--tolerance", tolerance, zero=True)
-    if args.fail_if_worse and len(args.files) < 2:
-        raise ValueError("--fail-if-worse compares later files with the first: name two or more")
-    if args.plot is not None:
-        check_picture_path(args.plot)
+    tolerance = _check_flags(args)
     loaded = {}
     for i, path in enumerate(args.files):
         name = path.name if len({p.name for p in args.files}) == len(args.files) else str(path)
         loaded[f"{name} ({i + 1})" if name in loaded else name] = read([path], args, note)
-    comparison = compare({name: rows for name, (rows, _) in loaded.items()}, generator=args.seed)
-    worse = list(_worse(comparison, tolerance)) if args.fail_if_worse else []
+    samples = {name: rows for name, (rows, _) in loaded.items()}
+    # The overlap needs the rows aligned, so it comes before any are dropped.
+    overlaps = {} if args.min_overlap is None else _overlaps(samples, args.seed)
+    if args.drop_duplicates:
+        samples = {name: without_duplicates(rows, note) for name, rows in samples.items()}
+    comparison = compare(samples, generator=args.seed)
 
+    worse = []
+    if args.fail_if_worse:
+        worse = failures(comparison, [*samples.values()], tolerance, args.seed)
+    changed = [
+        f"{name} keeps too few of the neighbours in {comparison.names[0]}: {overlap.value:.4g} is "
+        f"below {args.min_overlap:g}."
+        for name, overlap in overlaps.items()
+        if overlap.value < args.min_overlap
+    ]
+    limits = [_not_checked(bool(overlaps))] if args.fail_if_worse and not worse else []
+    if args.fail_if_worse and min(comparison.n) < ENOUGH_ROWS:
+        limits.append(f"With fewer than {ENOUGH_ROWS} rows, false alarms can exceed one in 20.")
+
+    sources = [source for _, source in loaded.values()]
     if args.json:
-        first, *later = comparison.names
-        differences = {
-            name: {score: comparison.difference(score, name, first) for score in COMPARED}
-            for name in later
-        }
-        report = {
-            "format": _FORMAT,
-            "version": __version__,
-            "seed": args.seed,
-            **comparison.to_dict(),
-        }
-        report |= {"tested": [source for _, source in loaded.values()], "differences": differences}
-        print(json.dumps(report | ({"worse": worse} if args.fail_if_worse else {})))
+        report = _as_json(comparison, sources, args.seed)
+        if args.fail_if_worse:
+            report |= {"worse": worse, "limits": limits}
+        if overlaps:
+            report["overlap"] = {name: _overlap_as_json(x) for name, x in overlaps.items()}
+            report["too_little_overlap"] = changed
+        print(json.dumps(report))
     else:
-        sources = dict.fromkeys(source for _, source in loaded.values())
-        print(comparison, f"Compared: {'; '.join(sources)}.", *worse, sep="\n")
+        print(comparison, f"Compared: {'; '.join(dict.fromkeys(sources))}.", sep="\n")
+        for line in (*(f"{name}: {x}" for name, x in overlaps.items()), *worse, *changed, *limits):
+            print(line)
     if args.plot is not None:
         plot_comparison(comparison).savefig(args.plot, dpi=130)
-    return _WORSE if worse else 0
+    return _FAILED if worse or changed else 0
 
 
-def _worse(comparison: Comparison, tolerance: float) -> Iterator[str]:
-    """In words, each way in which a later sample is clearly less isotropic than the first.
+def _check_flags(args: argparse.Namespace) -> float:
+    """Return the tolerance."""
+    if args.tolerance is not None and not args.fail_if_worse:
+        raise ValueError("--tolerance applies to --fail-if-worse")
+    if args.min_overlap is not None and not 0 <= args.min_overlap <= 1:
+        raise ValueError(f"--min-overlap must be from 0 to 1, got {args.min_overlap}")
+    if (args.fail_if_worse or args.min_overlap is not None) and len(args.files) < 2:
+        flag = "--fail-if-worse" if args.fail_if_worse else "--min-overlap"
+        raise ValueError(f"{flag} compares later files with the first: name two or more")
+    if args.plot is not None:
+        check_picture_path(args.plot)
+    tolerance = _TOLERANCE if args.tolerance is None else args.tolerance
+    return check_positive("--tolerance", tolerance, zero=True)
 
-    All the checks together raise a false alarm with a chance of at most `_FALSE_ALARMS`.
-    """
-    checks = 3 * (len(comparison.names) - 1)
-    level, rounding = 1 - 2 * _FALSE_ALARMS / checks, 1e-6
-    for i, name in enumerate(comparison.names[1:], 1):
-        ways = [
-            s
-            for s in ("zeta", "mean_cosine")
-            if comparison._contrast(s, i, 0, level)[1] > tolerance + rounding
-        ]
-        share = (1 - tolerance - rounding) * comparison.d[i] / comparison.d[0]
-        if comparison._contrast("effective_dimension", i, 0, level, share)[2] < 0:
-            ways.append("effective_dimension")
-        for score in ways:
-            later, first = (f"{float(comparison.scores[score][k]):.3g}" for k in (i, 0))
-            if score == "effective_dimension":
-                later, first = f"{later} of {comparison.d[i]}", f"{first} of {comparison.d[0]}"
-            how = f"{COMPARED[score]} {later} against {first}"
-            yield f"{name} is less isotropic than {comparison.names[0]}: {how}."
+
+def _overlaps(samples: dict[str, Rows], seed: int) -> dict[str, Overlap]:
+    with silence():  # `compare` will warn
+        check_cost([*samples.values()])
+    (_, first), *later = samples.items()
+    return {name: knn_overlap(first, rows, generator=seed) for name, rows in later}
+
+
+def _not_checked(with_overlap: bool) -> str:
+    passed = "No file is less isotropic than the first. Not checked: quality at any task"
+    if with_overlap:
+        return f"{passed}."
+    return f"{passed}, or that rows match their inputs, so noise would pass. Add --min-overlap."
+
+
+def _as_json(comparison: Comparison, sources: list[str], seed: int) -> dict[str, Any]:
+    first, *later = comparison.names
+    differences = {
+        name: {score: comparison.difference(score, name, first) for score in COMPARED}
+        for name in later
+    }
+    report = {"format": _FORMAT, "version": __version__, "seed": seed, **comparison.to_dict()}
+    return report | {"tested": sources, "differences": differences}
+
+
+def _overlap_as_json(overlap: Overlap) -> dict[str, Any]:
+    return {name: value for name, value in vars(overlap).items() if not name.startswith("_")}

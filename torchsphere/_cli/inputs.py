@@ -9,6 +9,7 @@ import torch
 
 from .._core.base.checks import require
 from .._core.base.limits import check_shape
+from .._core.data.rows import Rows
 from .._core.data.survey import survey
 from .files.load import Loaded, load
 from .files.request import Request
@@ -31,8 +32,10 @@ def read(paths: Sequence[Path], args: argparse.Namespace, note: Callable[[str], 
     check_shape(rows.shape, name=rows.names[0])
     for message in notes:
         note(message)
-    if args.drop_duplicates:
-        surveyed = survey(rows)
-        note(f"left out {surveyed.copies[0]:,} duplicate rows of {rows.n:,}")
-        rows = rows.only((~surveyed.copy[0]).nonzero().T if surveyed.copies[0] else None)
     return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
+
+
+def without_duplicates(rows: Rows, note: Callable[[str], None]) -> Rows:
+    surveyed = survey(rows)
+    note(f"left out {surveyed.copies[0]:,} duplicate rows of {rows.n:,}")
+    return rows.only((~surveyed.copy[0]).nonzero().T if surveyed.copies[0] else None)

@@ -97,7 +97,7 @@ def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
         "compare",
         help="compare the isotropy of several files",
         description="Score each file, with standard errors, and compare it with the first.",
-        epilog="The exit status is 1 if --fail-if-worse finds a worse file, and 2 for bad input.",
+        epilog="The exit status is 1 if a file fails a check, and 2 for bad input.",
         allow_abbrev=False,
     )
     add = compare.add_argument
@@ -107,13 +107,21 @@ def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     add(
         "--fail-if-worse",
         action="store_true",
-        help="exit with status 1 if a later file is clearly less isotropic than the first",
+        help="exit with status 1 if a later file is clearly less isotropic than the first, "
+        "or has more zero rows",
     )
     add(
         "--tolerance",
         type=float,
         help="by more than this: a rise in zeta or the mean cosine, or a relative fall in the "
         "effective dimension's share of d (default: 0.02)",
+    )
+    add(
+        "--min-overlap",
+        metavar="X",
+        type=float,
+        help="exit with status 1 if a later file keeps less than this share of each row's 10 "
+        "nearest neighbours in the first. Row i of each file must be of the same input",
     )
     add("--seed", metavar="N", type=int, default=0, help="what groups the rows (default: 0)")
     add("--plot", metavar="FILE", type=Path, help="save a picture, such as scores.png")

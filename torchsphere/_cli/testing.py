@@ -24,7 +24,7 @@ from .._diagnosing.whitening import whitening
 from .._hypothesis_tests.symmetry import symmetry_test
 from ..plots import plot_report
 from .advice import as_flags
-from .inputs import check_picture_path, read
+from .inputs import check_picture_path, read, without_duplicates
 from .report import as_json, verdict_in_words
 
 _CLOSER_LOOK_ROWS = 8192
@@ -53,7 +53,8 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
         raise ValueError(f"--whitening {args.whitening}: name a new file in a folder that exists")
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
     rows, args.tested = read(args.files, args, note)
-    in_file = sum(shard.shape[1] for shard in rows.shards)
+    in_file = rows.n
+    rows = without_duplicates(rows, note) if args.drop_duplicates else rows
     result = run_test(rows, options | {"gaussian": gaussian}, generator=seed, progress=True)
 
     def show(section: object) -> None:

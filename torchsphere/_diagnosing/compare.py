@@ -1,4 +1,4 @@
-"""Which of several samples is the more isotropic, and by how much."""
+"""The scores of several samples side by side, with standard errors."""
 
 import textwrap
 from collections.abc import Mapping
@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core.base.checks import silence, some, warn
-from .._core.base.limits import check_shape
+from .._core.base.limits import MAX_COMPARED_SIDE, check_shape
 from .._core.base.numerics import full_precision
-from .._core.base.progress import Advance, progress_bar, share_of
+from .._core.base.progress import Advance, ignore, progress_bar, share_of
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data
 from .._core.data.rows import Rows
@@ -17,9 +17,13 @@ from .._core.data.sample import permutations
 from .._core.data.survey import Survey, survey
 from .._core.diagnosis.comparison import COMPARED, Comparison
 from .._core.diagnosis.jackknife import Replicates, score_replicates, zeta_replicates
-from .._core.diagnosis.scores import find_ruling_rows, score_sets
+from .._core.diagnosis.scores import RulingRows, find_ruling_rows, score_sets
+from .._core.inference.route import Size
+from .._core.inference.warnings import warn_if_long
 
 _GROUPS, _FEWEST_ROWS = 20, 8
+ENOUGH_ROWS = 200  # from here on, the intervals' coverage has been measured
+_EIGENVALUE_COST, _PASS_COST = 8, 30  # in the flops of `inference.cost`, over k³ and over n d k
 _MANY_COPIES = 0.1
 _HEAVY_TAIL = 1.8  # a row so many times the upper quartile of the lengths
 
@@ -51,26 +55,32 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
             "samples must map one or more names to rows, as in {'before': x, 'after': y}"
         )
     given = {name: _checked(x, name) for name, x in samples.items()}
+    check_cost([*given.values()])
     surveys, seeds = {name: survey(rows) for name, rows in given.items()}, Seeds.of(generator)
-    shuffled = {name: rows.only(_order(rows, surveys, name, seeds)) for name, rows in given.items()}
-    n, d = ([getattr(rows, size) for rows in shuffled.values()] for size in "nd")
+    orders = {name: _order(rows, surveys, name, seeds) for name, rows in given.items()}
+    n, d = [order.shape[1] for order in orders.values()], [rows.d for rows in given.values()]
 
-    replicates, spherical = [], []
+    replicates, spherical, ruling = [], [], {}
     with torch.no_grad(), progress_bar("comparing", True) as advance:
-        for rows in shuffled.values():
+        for name, order in orders.items():
+            rows, few = given[name].only(order), given[name].only(order[:, : min(n)])
             with full_precision(rows.device):
-                few = rows.only(torch.arange(min(n), device=rows.device)[None])
-                replicates.append(_replicates(rows, few, share_of(advance, 1 / len(given))))
+                with silence():  # one note says it for all samples
+                    ruling[name] = long = find_ruling_rows(given[name], surveys[name])
+                usual = None
+                if long is not None and long.inflate:
+                    usual = given[name].only(order[~surveys[name].long.gather(1, order)][None])
+                replicates.append(_replicates(rows, few, usual, share_of(advance, 1 / len(given))))
                 drawn = score_sets(few, seeds.branch("spherical"))[0].cpu().double()
             spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
     estimates, deviations = (torch.stack(part, 1) for part in zip(*replicates, strict=True))
-    notes = _notes(given, surveys)
+    notes = _notes(surveys, orders, ruling)
     if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
-        notes.append(
-            "Some lengths have a heavy tail, where IsoScore's intervals can be too narrow."
-        )
+        notes.append("Some norms have a heavy tail, where IsoScore's intervals can be too narrow.")
     if len(set(n)) > 1:
         notes.append(f"IsoScore and RankMe depend on n, so each is of {min(n):,} random rows.")
+    if min(n) < ENOUGH_ROWS and len(n) > 1:
+        notes.append(f"With fewer than {ENOUGH_ROWS} rows, the intervals can be too narrow.")
 
     def named(values: Tensor) -> dict[str, Tensor]:
         return dict(zip(COMPARED, values, strict=True))
@@ -83,6 +93,7 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
         n=n,
         d=d,
         _deviations=named(deviations),
+        _zero_rows=[(x.zeros[0], x.zero.shape[1]) for x in surveys.values()],
         _notes=tuple(textwrap.fill(note, 79) for note in notes),
     )
 
@@ -95,6 +106,21 @@ def _checked(x: Data, name: str) -> Rows:
             f"{rows.names[0]} must have shape (n, d), got {rows.shape}: see ts.as_rows"
         )
     return rows
+
+
+def check_cost(samples: list[Rows]) -> None:
+    """Refuse what would take hours, and warn of a long wait, before any row is read."""
+    flops = 0.0
+    for rows in samples:
+        if (side := min(rows.n, rows.d)) > MAX_COMPARED_SIDE:
+            raise ValueError(
+                f"{rows.names[0]} has {rows.n:,} rows in {rows.d:,} dimensions, and compare has a "
+                f"limit of {MAX_COMPARED_SIDE:,} on the smaller of the two: use a random sample "
+                "of some thousands of rows"
+            )
+        spectra = (_GROUPS + 2) * _EIGENVALUE_COST * side**3
+        flops += (spectra + _PASS_COST * rows.n * rows.d * (side + 1024)) / Size.of(rows).speed
+    warn_if_long("this comparison", flops, "use a random sample of some thousands of rows")
 
 
 def _order(rows: Rows, surveys: Mapping[str, Survey], name: str, seeds: Seeds) -> Tensor:
@@ -113,15 +139,22 @@ def _order(rows: Rows, surveys: Mapping[str, Survey], name: str, seeds: Seeds) -
     return kept if kept.shape[1] >= _FEWEST_ROWS else order
 
 
-def _replicates(rows: Rows, few: Rows, advance: Advance) -> Replicates:
-    """All five scores on the host: the last two of the `few` rows that every sample has."""
+def _replicates(rows: Rows, few: Rows, usual: Rows | None, advance: Advance) -> Replicates:
+    """All five scores on the host: the last two of the `few` rows that every sample has.
+
+    If very long rows would inflate the effective dimension, it is that of the `usual` ones.
+    """
     groups = min(_GROUPS, few.n // 2)
     zeta = zeta_replicates(rows, groups)
-    of_all = of_few = score_replicates(few, groups, advance)
+    of_all = of_usual = of_few = score_replicates(few, groups, advance)
     if rows.n > few.n:
-        of_all = score_replicates(rows, groups, share_of(advance, 0))
-    joined = (torch.cat([z, a[:2], b[2:]]) for z, a, b in zip(zeta, of_all, of_few, strict=True))
-    return Replicates(*(part.cpu().double() for part in joined))
+        of_all = of_usual = score_replicates(rows, groups, ignore)
+    if usual is not None and usual.n >= max(groups, _FEWEST_ROWS):
+        of_usual = score_replicates(usual, groups, ignore)
+    parts = zip(zeta, of_all, of_usual, of_few, strict=True)
+    return Replicates(
+        *(torch.cat([z, a[:1], b[1:2], c[2:]]).cpu().double() for z, a, b, c in parts)
+    )
 
 
 def _heavy(surveyed: Survey, d: int) -> bool:
@@ -129,21 +162,28 @@ def _heavy(surveyed: Survey, d: int) -> bool:
     return bool(surveyed.longer_than(_HEAVY_TAIL + 4 / d).any())
 
 
-def _notes(given: Mapping[str, Rows], surveys: Mapping[str, Survey]) -> list[str]:
+def _notes(
+    surveys: Mapping[str, Survey],
+    orders: Mapping[str, Tensor],
+    ruling: Mapping[str, RulingRows | None],
+) -> list[str]:
     """One warning for each kind of untidy rows, which the table repeats."""
-    zeros, copies, long = (list[str]() for _ in range(3))
-    for (name, rows), surveyed in zip(given.items(), surveys.values(), strict=True):
+    left_out, kept, copies, long = (list[str]() for _ in range(4))
+    for name, surveyed in surveys.items():
         if surveyed.zeros[0] and not surveyed.discrete:
-            zeros.append(f"{surveyed.zeros[0]:,} in {name}")
-        if surveyed.copies[0] > _MANY_COPIES * rows.n:
+            still_there = surveyed.zero.gather(1, orders[name]).any()
+            (kept if still_there else left_out).append(f"{surveyed.zeros[0]:,} in {name}")
+        if surveyed.copies[0] > _MANY_COPIES * surveyed.copy.shape[1]:
             copies.append(f"{surveyed.copies[0]:,} in {name}")
-        with silence(), torch.no_grad():
-            ruling = find_ruling_rows(rows, surveyed)
-        if ruling is not None:
+        if (rows := ruling[name]) is not None:
             said = "" if long else "without them the effective dimension is "
-            long.append(f"{len(ruling.numbers):,} in {name} ({said}{ruling.without_them[1]:.1f})")
+            shown = ", as shown" * rows.inflate
+            long.append(
+                f"{len(rows.numbers):,} in {name} ({said}{rows.without_them[1]:.1f}{shown})"
+            )
     sentences = (
-        (zeros, "Zero rows were left out, also from the samples paired with theirs"),
+        (left_out, "Zero rows were left out, and if they are under half, from paired samples too"),
+        (kept, "Nearly all rows are zero, too many to leave out, so they rule the scores"),
         (copies, "Duplicates are not independent rows, so the errors may be too small"),
         (long, "Very long rows, like a language model's first tokens, rule the scores"),
     )

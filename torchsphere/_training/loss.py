@@ -79,7 +79,7 @@ class SphericalLoss(ScalarModule, Regularizer):
         weight: float | None = None,
         spread: float = 0.0,
         block_size: int | None = None,
-        norms: Literal["equal", "gaussian"] | None = None,
+        norms: str | None = None,
         radius: float | Literal["auto"] | None = "auto",
         estimator: str = "analytic",
         kernel: KernelLike = "gaussian",

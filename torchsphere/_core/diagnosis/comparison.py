@@ -39,6 +39,7 @@ class Comparison:
     n: list[int]
     d: list[int]
     _deviations: dict[str, Tensor] = field(kw_only=True)
+    _zero_rows: Sequence[tuple[int, int]] = field(default=(), kw_only=True)  # and all rows given
     _notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     def difference(

@@ -65,10 +65,11 @@ class Findings:
                 f"findings {counted} them. Remove them, unless the data are discrete or collapsed."
             )
         if long := self._which("long"):
+            with_them, without = self._number("dimension"), self._number("dimension_without_long")
+            both = f"{with_them:.1f} with them, and " * (with_them <= without)
             yield (
                 f"{len(long):,} rows are very long (from 0: {some(long)}). The effective dimension "
-                f"is {self._number('dimension'):.1f} with them, and "
-                f"{self._number('dimension_without_long'):.1f} without."
+                f"is {both}{without:.1f} without{'' if both else ' them'}."
             )
 
     def _on_offset(self) -> Iterator[str]:

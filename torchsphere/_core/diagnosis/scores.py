@@ -13,7 +13,7 @@ from ..base.numerics import accumulation_dtype, eigenvalues, radii, widen
 from ..base.seeds import Seeds
 from ..base.workspace import chunk_size
 from ..data.rows import Rows
-from ..data.survey import Survey, survey, without_zeros
+from ..data.survey import Survey, first_of, survey, without_zeros
 from ..kernel.symmetries import gaussian_like, with_radii
 from .scatter import Scatter, scatter
 
@@ -65,35 +65,70 @@ class RulingRows(NamedTuple):
     with_them: Tensor
     without_them: Tensor
 
+    @property
+    def inflate(self) -> bool:
+        return bool(_inflated(self.with_them, self.without_them))
+
+
+def _inflated(with_long_rows: Tensor, without: Tensor) -> Tensor:
+    """Whether long rows raise the effective dimension, as one alone in its direction does.
+
+    Its estimate of tr Σ² rests on pairs of rows, and so misses what only one row shows.
+    """
+    return with_long_rows[..., 1].gt(_RULING[0] * without[..., 1])
+
+
+def _scores_without(rows: Rows, left_out: Tensor, sets: list[int]) -> Tensor:
+    """The `SCORES` of some data sets, less the rows that `left_out` `(m, n)` marks."""
+    counts, alike = (~left_out).sum(1).tolist(), defaultdict(list)
+    scores: dict[int, Tensor] = {}
+    step = chunk_size(rows.n * rows.d, rows.device)
+    for i in sets:
+        alike[i // step, counts[i]].append(i)
+    for (_, count), group in alike.items():
+        part = rows.sets(group if len(group) > 1 else slice(group[0], group[0] + 1))
+        kept = first_of(~left_out[torch.tensor(group, device=rows.device)], count)
+        scores.update(zip(group, score_sets(part.only(kept)), strict=True))
+    return torch.stack([scores[i] for i in sets])
+
 
 def find_ruling_rows(
     rows: Rows, surveyed: Survey, name: str = "", scores: Tensor | None = None
 ) -> RulingRows | None:
     """The first data set's very long rows that rule its scores, with a warning, if any do.
 
-    `scores` `(m, 4)` are those of all rows that are not zero, if they are known already.
+    `scores` `(m, 4)` are those of all rows that are not zero, if they are known already. An
+    effective dimension there that long rows inflate is replaced by that of the other rows.
     """
-    for i in surveyed.long.any(1).nonzero()[:, 0].tolist():
-        long, zero = surveyed.long[i], surveyed.zero[i]
-        if (~(long | zero)).sum() < FEWEST_ROWS:
-            continue
-        one_set = rows.sets(slice(i, i + 1))
-        before = score_sets(one_set.only((~zero).nonzero().T))[0] if scores is None else scores[i]
-        after = score_sets(one_set.only((~(long | zero)).nonzero().T))[0]
-        changes = (after / before)[1:3].log().abs().exp().tolist()
-        if any(change > most for change, most in zip(changes, _RULING, strict=True)):
-            index = long.nonzero()[:, 0]
-            numbers = (index if rows.kept is None else rows.kept[i, index]).tolist()
-            place = f"{name}: " if name else f"in data set {i}, " if rows.batch else ""
-            warn(
-                f"{place}{len(numbers):,} very long rows (from 0: {some(numbers)}) rule the "
-                f"scores: the effective dimension is {float(before[1]):.1f} with them, and "
-                f"{float(after[1]):.1f} without, and IsoScore {float(before[2]):.2g} and "
-                f"{float(after[2]):.2g}. If they are outliers, such as the first tokens of a "
-                "language model, leave them out"
-            )
-            return RulingRows(tuple(numbers), before, after)
-    return None
+    odd = surveyed.long | surveyed.zero
+    sets = (surveyed.long.any(1) & ((~odd).sum(1) >= FEWEST_ROWS)).nonzero()[:, 0]
+    if not (numbers := sets.tolist()):
+        return None
+    before = _scores_without(rows, surveyed.zero, numbers) if scores is None else scores[sets]
+    after = _scores_without(rows, odd, numbers)
+    if scores is not None:
+        scores[sets, 1] = after[:, 1].where(_inflated(before, after), before[:, 1])
+    changes = (after / before)[:, 1:3].log().abs().exp()
+    ruled = (changes > changes.new_tensor(_RULING)).any(1).nonzero()[:, 0].tolist()
+    if not ruled:
+        return None
+
+    i, with_them, without = numbers[ruled[0]], before[ruled[0]], after[ruled[0]]
+    index = surveyed.long[i].nonzero()[:, 0]
+    long = (index if rows.kept is None else rows.kept[i, index]).tolist()
+    ruling = RulingRows(tuple(long), with_them, without)
+    place = f"{name}: " if name else f"in data set {i}, " if rows.batch else ""
+    dimension = (
+        f"the effective dimension is {with_them[1]:.1f} with them, and {without[1]:.1f} without"
+    )
+    if ruling.inflate:
+        dimension = f"the effective dimension is reported as {without[1]:.1f} without them"
+    warn(
+        f"{place}{len(long):,} very long rows (from 0: {some(long)}) rule the scores: {dimension}. "
+        f"IsoScore is {with_them[2]:.2g} with them, and {without[2]:.2g} without. If they are "
+        "outliers, such as the first tokens of a language model, leave them out"
+    )
+    return ruling
 
 
 class Scored(NamedTuple):

@@ -1,0 +1,65 @@
+"""The release check behind `--fail-if-worse`: has a later sample lost isotropy, or rows?"""
+
+from collections.abc import Iterator, Sequence
+
+from scipy import special
+
+from .._core.base.checks import silence
+from .._core.base.seeds import Seeds
+from .._core.data.rows import Rows
+from .._core.data.sample import permutations
+from .._core.diagnosis.comparison import COMPARED, Comparison
+from .compare import compare
+
+FALSE_ALARMS = 0.05
+_ROUNDING = 1e-6
+
+
+def failures(
+    comparison: Comparison, samples: Sequence[Rows], tolerance: float, seed: int
+) -> list[str]:
+    """In words, each way in which a later one of the compared samples is worse than the first.
+
+    All the checks of scores together raise a false alarm with a chance of about `FALSE_ALARMS`.
+    """
+    (first, *later), reasons = comparison.names, []
+    each = FALSE_ALARMS / (3 * len(later))
+    for i, name in enumerate(later, 1):
+        if _gained_zero_rows(*comparison._zero_rows[i], *comparison._zero_rows[0], each):
+            now, before = ("{:,} of {:,}".format(*comparison._zero_rows[j]) for j in (i, 0))
+            reasons.append(f"{name} has more zero rows than {first}: {now} against {before}.")
+        judged, j = comparison, i
+        if samples[i].n != samples[0].n:
+            judged, j = _at_equal_sizes(samples[0], samples[i], seed), 1
+        ways = _lost_isotropy(judged, j, tolerance, 1 - 2 * each)
+        reasons += [f"{name} is less isotropic than {first}: {how}." for how in ways]
+    return reasons
+
+
+def _gained_zero_rows(zeros: int, n: int, zeros_before: int, n_before: int, chance: float) -> bool:
+    """Of the same inputs any gain counts. Of others, one that chance does not explain."""
+    if n == n_before or not zeros_before:
+        return zeros > zeros_before
+    return bool(special.bdtrc(zeros - 1, zeros + zeros_before, n / (n + n_before)) < chance)
+
+
+def _at_equal_sizes(first: Rows, later: Rows, seed: int) -> Comparison:
+    """A score's estimate is skewed by an amount that depends on n. At one n, that cancels."""
+    n, seeds = min(first.n, later.n), Seeds.of(seed).branch("equal sizes")
+    first, later = (x.only(permutations(1, x.n, seeds, x.device)[:, :n]) for x in (first, later))
+    with silence():
+        return compare({"first": first, "later": later}, generator=seed)
+
+
+def _lost_isotropy(comparison: Comparison, i: int, tolerance: float, level: float) -> Iterator[str]:
+    def values(score: str) -> list[str]:
+        return [f"{float(comparison.scores[score][j]):.3g}" for j in (i, 0)]
+
+    for score in ("zeta", "mean_cosine"):
+        if comparison._contrast(score, i, 0, level)[1] > tolerance + _ROUNDING:
+            yield f"{COMPARED[score]} {' against '.join(values(score))}"
+    d = comparison.d
+    share = (1 - tolerance - _ROUNDING) * d[i] / d[0]
+    if comparison._contrast("effective_dimension", i, 0, level, share)[2] < 0:
+        later, first = values("effective_dimension")
+        yield f"effective dimension {later} of {d[i]} against {first} of {d[0]}"
