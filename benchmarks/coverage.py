@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `compare` hold the truth, and how long it takes."""
+"""How often the 95% intervals of `compare` hold the truth, and the gate's false alarms."""
 
 import functools
 import time
@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 import torchsphere as ts
-from benchmarks.measure import header, row
+from benchmarks.measure import header, row, run_parts
 from benchmarks.whitening.tasks import definitions
 from torchsphere._core.base.checks import silence
+from torchsphere._core.data.rows import Rows
+from torchsphere._diagnosing.gate import failures
 
 REPETITIONS = 200
 Draw = Callable[[int], Tensor]
@@ -40,8 +42,25 @@ def coverage(draw: Draw, n: int, paired: bool) -> list[str]:
     return [f"{share:.2f}" for share in ((low <= truth) & (truth <= high)).double().mean(0)]
 
 
-def main() -> None:
-    torch.manual_seed(0)
+def false_alarms() -> None:
+    """Of `--fail-if-worse` with no tolerance, between two samples of one distribution."""
+    skewed: dict[str, Draw] = {
+        "log-normal columns": lambda n: torch.randn(n, 32).exp() / torch.arange(1, 33).sqrt(),
+        "a far cluster of 3%": lambda n: torch.randn(n, 32) + 4 * (torch.rand(n, 1) < 0.03),
+    }
+    sizes = ((60, 600), (600, 60), (200, 2000))
+    header(f"false alarms in {REPETITIONS}", *(f"{a} against {b:,}" for a, b in sizes))
+    for name, draw in skewed.items():
+        alarms = [0] * len(sizes)
+        for i in [*range(len(sizes))] * REPETITIONS:
+            samples = [Rows.of(draw(n)) for n in sizes[i]]
+            with silence():
+                comparison = ts.compare(dict(zip("ab", samples, strict=True)))
+            alarms[i] += bool(failures(comparison, samples, 0.0, 0))
+        row(name, *alarms)
+
+
+def intervals() -> None:
     header("law", "rows", "", "zeta", "mean cosine", "effective dimension", "IsoScore", "RankMe")
     laws: list[tuple[str, Draw, int]] = [
         ("MiniLM, d = 384", real("MiniLM"), 200),
@@ -66,4 +85,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, intervals, false_alarms)
