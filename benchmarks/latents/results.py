@@ -10,7 +10,14 @@ from .training import Run, train
 
 SEEDS = (0, 1, 2)  # rivals are tuned on the first, which can only flatter them
 GRIDS = {"SIGReg": (0.01, 3), "VICReg": (3.0, 3), "InfoNCE": (0.3, 3)}  # the start and the ratio
-OURS = ("Gaussian norms", "equal norms", "without zeta", "learnable", "twice as wide")
+OURS: tuple[str, ...] = (
+    "Gaussian norms",
+    "equal norms",
+    "without zeta",
+    "learnable",
+    "twice as wide",
+)
+OURS += ("twice as wide, no spread", "a quarter of the weight")
 
 
 def scores(log: Path, run: Run) -> dict[str, float]:
@@ -23,7 +30,7 @@ def scores(log: Path, run: Run) -> dict[str, float]:
 
 def setting_of(log: Path, world: str, method: str) -> tuple[float, str]:
     if method in OURS:
-        return 2.0 if method == "twice as wide" else 1.0, ""
+        return 2.0 if method.startswith("twice as wide") else 1.0, ""
     return tune(lambda x: scores(log, Run(world, method, x, SEEDS[0]))["r2"], *GRIDS[method])
 
 

@@ -68,8 +68,8 @@ def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     if run.method == "without zeta":
         return without_zeta
     loss = ts.SphericalLoss(
-        weight=2 / d,
-        spread=1,
+        weight=(0.5 if "quarter" in run.method else 2) / d,
+        spread=0 if "no spread" in run.method else 1,
         norms="equal" if run.method == "equal norms" else "gaussian",
         learnable=run.method == "learnable",
     )
