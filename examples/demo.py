@@ -1,49 +1,96 @@
-"""Train an encoder on the digits with and without `SphericalLoss`, and test both."""
+"""The three uses of torchsphere: measure and test, train, and test many data sets at once."""
 
 import argparse
+import logging
+import time
+import warnings
 
 import torch
-from torch import nn
+from lightning.pytorch import Trainer
 
 import torchsphere as ts
-from examples.digits import Images, digits, encoder, neighbour_accuracy
-from examples.plain_loop import train
+from examples.digits import neighbour_accuracy
+from examples.train import Digits, Model
+from torchsphere.callbacks import SymmetryMonitor
+
+WIDTH = 16
 
 
-def report(name: str, model: nn.Module, data: Images) -> None:
-    """One line on the embeddings of held-out images."""
-    with torch.no_grad():
-        z = model(data.test)
-    result, dimension = ts.symmetry_test(z, generator=0), ts.isotropy(z).effective_dimension
-    accuracy = neighbour_accuracy(model, data)
-    filled = f"{dimension:.1f} of {z.shape[1]}"
+def measure_and_test(data: Digits) -> None:
+    print("1. The module, on the pixels of handwritten digits.\n")
+    mean = data.data.train.flatten(1).mean(0)
+    known, new = (images.flatten(1) - mean for images in (data.data.train, data.data.test))
+    measure = ts.SphericalAsymmetry(learnable=True).fit(known)
+    zeta = measure(new.requires_grad_())
+    (gradient,) = torch.autograd.grad(zeta, new)
+    print(f"   learned bandwidth   {measure.multiplier.item():.2f} times the median rule")
     print(
-        f"{name:<26}{filled:>12}{result.zeta[0]:9.4f}{result.pvalue:9.3f}{accuracy:10.3f}",
-        flush=True,
+        f"   zeta                {zeta.item():.4f}, with a gradient of norm {gradient.norm():.4f}"
     )
+    print(f"   p-value             {measure.test(new).pvalue:.3f}, on held-out digits")
+
+
+def train(data: Digits, steps: int) -> None:
+    print(f"\n2. Two-view self-supervision in Lightning, {steps:,} steps a run.\n")
+    print(f"   {'':<22}{'dimension':>12}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
+    loss = ts.SphericalLoss(norms="gaussian", weight=2 / WIDTH, spread=1)
+    for name, regularizer in (("without the loss", None), ("with SphericalLoss", loss)):
+        torch.manual_seed(0)
+        model = Model(dim=WIDTH, regularizer=regularizer)
+        trainer = Trainer(
+            devices=1,
+            max_steps=steps,
+            check_val_every_n_epoch=None,
+            val_check_interval=steps,
+            callbacks=[SymmetryMonitor(key="embeddings")],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(model, data)
+        dimension, zeta, pvalue = (
+            trainer.callback_metrics[f"val/sphere_{score}"]
+            for score in ("effective_dimension", "zeta", "pvalue")
+        )
+        filled, accuracy = (
+            f"{dimension:.1f} of {WIDTH}",
+            neighbour_accuracy(model.encoder, data.data),
+        )
+        print(f"   {name:<22}{filled:>12}{zeta:9.4f}{pvalue:9.3f}{accuracy:10.3f}", flush=True)
+    print(
+        "\n   The monitor logged the first three, on held-out digits. zeta is 0 for a spherical"
+        "\n   distribution, which ten classes never quite are. Accuracy is that of 10-NN."
+    )
+
+
+def test_many() -> None:
+    device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+    print(f"\n3. Thousands of tests in one call, on {device}.\n")
+    x = torch.randn(2, 2000, 100, 5, device=device)
+    x[1, ..., 0] *= 1.5
+    start = time.perf_counter()
+    spherical, stretched = (ts.symmetry_test(x).pvalue <= 0.05).float().mean(1).tolist()
+    print(
+        f"   4,000 data sets of 100×5 took {time.perf_counter() - start:.1f} s. Rejected at 0.05:"
+    )
+    print(f"   {spherical:.1%} of the spherical ones, and {stretched:.1%} with a stretched axis.")
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=1000)
     steps = parser.parse_args(argv).steps
 
-    data = digits()
-    print(f"Two-view self-supervision on {len(data.train):,} digits, {steps:,} steps a run.\n")
-    print(f"{'':<26}{'dimension':>12}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
-    report("raw pixels", nn.Flatten(), data)
-    regularizer = ts.SphericalLoss(norms="gaussian", weight=2 / 16, spread=1)  # for d = 16
-    for name, loss in (("without the loss", None), ("with SphericalLoss", regularizer)):
-        torch.manual_seed(0)
-        model = encoder()
-        train(model, data, loss, steps=steps)
-        report(name, model, data)
-    print(
-        "\nThe dimension is how many the embeddings effectively fill."
-        "\nzeta is 0 for a spherical law, and a p-value of at most 0.05 rejects one. Ten classes "
-        "are\nnever quite spherical. Accuracy is that of 10 nearest neighbours on held-out digits."
-    )
+    torch.manual_seed(0)
+    data = Digits(batch_size=256)
+    measure_and_test(data)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")  # its advice on dataloaders
+        train(data, steps)
+    test_many()
 
 
 if __name__ == "__main__":
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     main()

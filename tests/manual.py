@@ -5,6 +5,7 @@ import io
 import re
 import sys
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 
 import torch
@@ -16,6 +17,8 @@ BLOCK = re.compile(
     r"(?:\n<!-- output -->\n```text\n(?P<output>(?:(?!```).)*)```)?",
     re.DOTALL,
 )
+NUMBER = re.compile(r"-?(?:\d+(?:,\d{3})*(?:\.\d+)?|\.\d+)(?:e[-+]\d+)?")
+RELATIVE_TOLERANCE, LAST_DIGITS = Decimal("0.05"), 1
 
 
 def blocks(page, models):
@@ -39,13 +42,25 @@ def run(page, models):
     return found, scope
 
 
+def agrees(shown, printed):
+    """The words are the same, and each number is within a tolerance for other machines."""
+    words = [re.findall("[A-Za-z]{2,}", text) for text in (shown, printed)]
+    numbers = [
+        [Decimal(x.replace(",", "")) for x in NUMBER.findall(text)] for text in (shown, printed)
+    ]
+    if words[0] != words[1] or len(numbers[0]) != len(numbers[1]):
+        return False
+    return all(
+        abs(a - b)
+        <= RELATIVE_TOLERANCE * abs(a) + Decimal(LAST_DIGITS).scaleb(a.as_tuple().exponent)
+        for a, b in zip(*numbers, strict=True)
+    )
+
+
 def check(page, models):
-    """Digits may differ between machines, but the words may not."""
     found, scope = run(page, models)
     for block, printed in found:
-        if block["output"] is not None:
-            shown, actual = (re.findall("[A-Za-z]{2,}", x) for x in (block["output"], printed))
-            assert shown == actual, printed
+        assert block["output"] is None or agrees(block["output"], printed), printed
     return scope
 
 

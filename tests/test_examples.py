@@ -23,7 +23,10 @@ BRIEFLY = ["--trainer.max_epochs=1", "--trainer.enable_progress_bar=false"]
 
 def test_the_demo_shows_the_loss_at_work(capsys):
     demo.main(["--steps", "120"])
-    rows = [line.split()[-3:] for line in capsys.readouterr().out.splitlines() if "with" in line]
+    out = capsys.readouterr().out
+    assert "learned bandwidth" in out
+    assert "of the spherical ones" in out
+    rows = [line.split()[-3:] for line in out.splitlines() if " of 16" in line]
     (zeta_without, _, accuracy_without), (zeta, _, accuracy) = (map(float, row) for row in rows)
     assert zeta < zeta_without / 10
     assert accuracy > max(0.9, accuracy_without)

@@ -37,24 +37,28 @@ _FORMAT = 2
 
 
 class StreamingSymmetryTest(Metric):
-    """The block swap test over all rows passed to `update`, in a state of constant size.
+    """The swap test over all rows passed to `update`, as a metric whose state has constant size.
 
-    Blocks are consecutive rows of the stream, however it is cut into batches. The level is exact
-    for independent rows in any order. ζ̂ is unbiased only if the order is random: in a stream
-    sorted by class, it measures the classes one by one.
+    Rows are compared inside blocks of consecutive ones, however the stream is cut into batches.
+    The p-value is exact for independent rows in any order. ζ̂ is unbiased only if the order is
+    random: in a stream sorted by class, it measures the classes one by one.
 
     A bandwidth rule is applied to the first 512 or so rows. Under `torch.distributed` each rank
     applies it to its own, and `compute` joins the ranks, so all must call it.
 
     Args:
-        block_size: the rows in a block.
-        center: `None`, a vector, or "differences", which pairs each row with the next.
+        block_size: the number of rows in a block.
+        center: `None`, a vector, or "differences", which subtracts each row from the next.
         statistic, symmetry, bandwidth, kernel, n_resamples, fold_size, compile, generator: as for
             `symmetry_test`.
         distributed: `True` or a process group, to join its ranks.
 
+    Raises:
+        ValueError: if asked to estimate a center, shape or bandwidth. `update` raises it for NaN,
+            infinity or another dimension, and `compute` for too few rows.
+
     Examples:
-        >>> metric = StreamingSymmetryTest(generator=0)
+        >>> metric = ts.metrics.StreamingSymmetryTest(generator=0)
         >>> for batch in (torch.randn(2000, 8) + 1).split(100):
         ...     metric.update(batch)
         >>> float(metric.compute()["pvalue"])

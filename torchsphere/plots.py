@@ -29,7 +29,22 @@ _PANEL = (4.0, 3.1)
 
 
 def plot_null(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
-    """The null distribution, with the 5% critical value and the observed statistic."""
+    """Draw the null distribution, with the 5% critical value and the observed statistic.
+
+    Args:
+        result: a test of one data set.
+        ax: the axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if the result holds a batch of data sets.
+
+    Examples:
+        >>> result = ts.symmetry_test(torch.randn(100, 4) + 1)
+        >>> ax = ts.plots.plot_null(result)
+    """
     _check_single(result.pvalue)
     ax = ax or _new_axes(1)[0]
     null = _host(result.null_distribution[: int(result.n_resamples)])
@@ -56,9 +71,23 @@ def plot_null(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
-    """The z-score of each part of the omnibus statistic. Those that stand out are blue.
+    """Draw the z-score of each part of the omnibus statistic. Those that stand out are blue.
 
-    If any is at its ceiling, the bars are labelled with their sizes, which tell models apart.
+    If any has saturated, the bars are labelled with their effect sizes.
+
+    Args:
+        result: a test of one data set.
+        ax: the axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if the result holds a batch, or is of `statistic="zeta"`.
+
+    Examples:
+        >>> result = ts.symmetry_test(torch.randn(100, 4) + 1)
+        >>> ax = ts.plots.plot_parts(result)
     """
     _check_single(result.pvalue)
     if not result.parts:
@@ -83,7 +112,22 @@ def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_bandwidths(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
-    """The z-score at each bandwidth of `result`. Test with a long list of them for a full curve."""
+    """Draw the z-score at each bandwidth. Test with a long list of them for a full curve.
+
+    Args:
+        result: a test of one data set.
+        ax: the axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if the result holds a batch of data sets.
+
+    Examples:
+        >>> result = ts.symmetry_test(torch.randn(100, 4) + 1, bandwidth=[0.5, 1, 2, 4])
+        >>> ax = ts.plots.plot_bandwidths(result)
+    """
     _check_single(result.pvalue)
     ax = ax or _new_axes(1)[0]
     sigma, order = _host(result.bandwidth).sort()
@@ -100,7 +144,20 @@ def plot_bandwidths(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_explanation(explanation: Explanation) -> "Figure":
-    """The three parts of ζ, the spread along each axis, and the rows' scores."""
+    """Draw the three parts of ζ, the variance along each axis, and each row's contribution.
+
+    Args:
+        explanation: that of one data set.
+
+    Returns:
+        A new pyplot figure.
+
+    Raises:
+        ValueError: if the explanation holds a batch of data sets.
+
+    Examples:
+        >>> figure = ts.plots.plot_explanation(ts.explain(torch.randn(100, 4) + 1))
+    """
     _check_single(explanation.zeta)
     axes = _new_axes(3)
     _draw_explanation(explanation, axes)
@@ -110,9 +167,22 @@ def plot_explanation(explanation: Explanation) -> "Figure":
 
 
 def plot_comparison(comparison: Comparison) -> "Figure":
-    """Each score with its 95% interval, beside the spherical value, one sample a row.
+    """Draw each score with its 95% interval, beside the spherical value.
 
-    A filled point is a clear difference from the first sample. It opens no window.
+    A filled point is a clear difference from the first set of embeddings.
+
+    Args:
+        comparison: the result of `compare`.
+
+    Returns:
+        A figure for `savefig`. It opens no window.
+
+    Raises:
+        ImportError: if matplotlib is not installed.
+
+    Examples:
+        >>> x = torch.randn(200, 4)
+        >>> figure = ts.plots.plot_comparison(ts.compare({"before": x, "after": x + 1}))
     """
     count = len(comparison.names)
     figure = _bare_figure(figsize=(2.9 * _PANEL[0], 1.5 + 0.26 * count), layout="constrained")
@@ -153,9 +223,22 @@ def plot_report(
     *,
     sweep: SymmetryResult | None = None,
 ) -> "Figure":
-    """All the pictures in one figure, for saving or logging. It opens no window.
+    """Draw all the pictures of a test, and of its explanation, in one figure.
 
-    `sweep` is a test at many bandwidths, to draw the curve from in place of `result`.
+    Args:
+        result: a test of one data set.
+        explanation: that of the same rows, for a second row of pictures.
+        sweep: a test at many bandwidths, to draw the curve from in place of `result`.
+
+    Returns:
+        A figure for `savefig` or a logger. It opens no window.
+
+    Raises:
+        ValueError: if the result holds a batch of data sets.
+
+    Examples:
+        >>> result = ts.symmetry_test(torch.randn(100, 4) + 1)
+        >>> figure = ts.plots.plot_report(result)
     """
     columns = 3 if result.parts else 2
     size = (3 * _PANEL[0], 2 * _PANEL[1]) if explanation else (columns * _PANEL[0], _PANEL[1])
@@ -187,7 +270,7 @@ def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
     spread.set_ylim(bottom=0)
     spread.locator_params("x", integer=True)
     spread.legend(fontsize="small", frameon=False)
-    _label(spread, "Spread along the principal axes", "axis", "times a fair share")
+    _label(spread, "Spread along the principal axes", "axis", "variance over the average")
 
     scores = _host(explanation.row_scores)
     top = scores.topk(min(5, len(scores)))

@@ -22,7 +22,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchsphere", description="Measure and test spherical symmetry.")
+    parser = _Parser(
+        prog="torchsphere",
+        description="Test embeddings for spherical symmetry, and measure their anisotropy.",
+    )
     parser.add_argument("--version", action="version", version=f"torchsphere {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     _add_test(commands.add_parser)
@@ -53,7 +56,7 @@ def _add_test(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
         metavar="C",
         default="origin",
         help="origin (default), a point such as 1,0,2, differences (unknown center, exact), "
-        "or median or mean (estimated, with a level that is close)",
+        "or median or mean (estimated, nearly exact)",
     )
     add(
         "--statistic",
@@ -71,14 +74,19 @@ def _add_test(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
         default="multi",
         help="multi (default), median, paper, learned, a number, or a list such as 0.5,1,2",
     )
-    add("--gaussian", action="store_true", help="test for N(0, std^2 I), so the lengths too")
+    add("--gaussian", action="store_true", help="test for N(0, std^2 I), so the norms too")
     add("--std", help="for --gaussian: a number (default: 1), or any")
     add("--kernel", default="gaussian", help="gaussian (default), laplace or inverse_quadratic")
-    add("--resamples", metavar="B", type=int, default=999, help="default: 999")
-    add("--block-size", metavar="ROWS", type=int, help="pair rows in blocks only, in linear time")
-    add("--stop-after", metavar="H", type=int, help="stop resampling at H exceedances")
-    add("--compile", action="store_true", help="fuse the tiles, which pays on long runs")
-    add("--alpha", type=float, default=0.05, help="the level of the verdict (default: 0.05)")
+    add("--resamples", metavar="B", type=int, default=999, help="for the p-value (default: 999)")
+    add(
+        "--block-size",
+        metavar="ROWS",
+        type=int,
+        help="compare rows inside blocks only, in linear time",
+    )
+    add("--stop-after", metavar="H", type=int, help="stop once H resamples reach the statistic")
+    add("--compile", action="store_true", help="use torch.compile, which pays on long runs")
+    add("--alpha", type=float, default=0.05, help="the false-positive rate (default: 0.05)")
     add("--seed", metavar="N", type=int, help="default: a fresh one, which is reported")
     _add_reading(test)
 
@@ -95,14 +103,18 @@ def _add_test(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
 def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     compare = add_parser(
         "compare",
-        help="compare the isotropy of several files",
+        help="compare the anisotropy of several files, or check an export",
         description="Score each file, with standard errors, and compare it with the first.",
         epilog="The exit status is 1 if a file fails a check, and 2 for bad input.",
         allow_abbrev=False,
     )
     add = compare.add_argument
     add(
-        "files", metavar="FILE", type=Path, nargs="+", help="one sample each, or a folder of shards"
+        "files",
+        metavar="FILE",
+        type=Path,
+        nargs="+",
+        help="one set of embeddings each, or a folder of its shards",
     )
     add(
         "--fail-if-worse",

@@ -29,26 +29,40 @@ _HEAVY_TAIL = 1.8  # a row so many times the upper quartile of the lengths
 
 
 def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Comparison:
-    """Score models, checkpoints or layers side by side, with standard errors.
+    """Measure the anisotropy of models, checkpoints or layers side by side, with standard errors.
 
-    Each sample gets ζ, which is the analytic estimate at the median rule, and the four scores of
-    `isotropy`. The errors come from a jackknife over 20 groups of rows. Samples with as many rows
-    are grouped alike, so if row i is the same input in each, even small changes are clear.
-    Independent samples work too.
+    The scores find collapse and anisotropy, and where they begin. They do not rank models or
+    layers for a task.
 
-    The time is linear in n beyond 4,096 rows, and a terminal shows the progress. Zero rows are left
-    out. Very long rows and many duplicates get a warning.
+    Each set of embeddings gets ζ, as the analytic estimate at the median rule, and the four scores
+    of `isotropy`. The errors come from a jackknife over 20 groups of rows. Sets with equally many
+    rows are grouped alike, so if row i is the same input in each, even small changes are clear.
+    The time is linear in n beyond 4,096 rows, and grows with min(n, d)³.
 
     Args:
-        samples: rows `(n, d)` by name, as `collect` returns them. n and d may differ.
+        samples: embeddings `(n, d)` by name, as `collect` returns them. n and d may differ.
         generator: what groups the rows.
+
+    Returns:
+        A `Comparison`.
+
+    Raises:
+        ValueError: if a set holds NaN or infinity, has fewer than 8 rows, or has more than 16,384
+            of both rows and dimensions.
+
+    Warns:
+        SymmetryWarning: of zero rows, which are left out, of many duplicates, of outliers with
+            very large norms, and of a long wait.
 
     Examples:
         >>> x = torch.randn(500, 16) * torch.linspace(1, 3, 16)
-        >>> found = compare({"before": x, "after": x + 0.5})
-        >>> estimate, low, high = found.difference("mean_cosine", "after", "before")
+        >>> comparison = ts.compare({"before": x, "after": x + 0.5})
+        >>> estimate, low, high = comparison.difference("mean_cosine", "after", "before")
         >>> low > 0
         True
+
+    See Also:
+        `knn_overlap` checks that an export keeps the original's neighbours.
     """
     if not isinstance(samples, Mapping) or not samples:
         raise TypeError(
@@ -183,9 +197,9 @@ def _notes(
             )
     sentences = (
         (left_out, "Zero rows were left out, and if they are under half, from paired samples too"),
-        (kept, "Nearly all rows are zero, too many to leave out, so they rule the scores"),
+        (kept, "Nearly all rows are zero, too many to leave out, so they dominate the scores"),
         (copies, "Duplicates are not independent rows, so the errors may be too small"),
-        (long, "Very long rows, like a language model's first tokens, rule the scores"),
+        (long, "Very long rows, like a language model's first tokens, dominate the scores"),
     )
     notes = [f"{words}: {some(which, 4)}." for which, words in sentences if which]
     for note in notes:

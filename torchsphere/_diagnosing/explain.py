@@ -40,21 +40,30 @@ def explain(
 ) -> Explanation:
     """Split ζ into its causes, and find the directions and the rows behind them.
 
-    The parts are the spherical harmonics of degree 1, of degree 2, and of all higher degrees. A
-    strong cause also shows in the later parts, so mend the first clear one and look again. Which
-    parts stand out is decided by the default `symmetry_test`, allowing for what was fitted away.
-    The findings name duplicate, zero and very long rows, and advise only what they have tried.
+    The parts are an offset of the mean, unequal variances, and finer structure: the spherical
+    harmonics of degree 1, of degree 2, and of all higher degrees. A strong cause also shows in the
+    later parts, so fix the first clear one and look again. The default `symmetry_test` decides
+    which parts stand out. A remedy is advised only after it has been tried on the rows.
 
     Args:
-        x: `(..., n, d)`. Beyond 8,192 rows, each is compared with about 2,048 random others.
+        x: the samples, `(..., n, d)`. Beyond 8,192 rows, each is compared with about 2,048 others.
         center: as for `symmetry_test`.
         bandwidth, kernel: as for `zeta`. A narrower kernel gives finer structure more weight.
         generator: what pairs the rows for `center="differences"`, and seeds the test.
 
+    Returns:
+        An `Explanation`. Its printout also names duplicates, zero rows and outliers in norm.
+
+    Raises:
+        ValueError: if `x` holds NaN or infinity, or has more than 524,288 rows.
+
     Examples:
         >>> x = torch.randn(500, 4) * torch.tensor([1.0, 1.0, 3.0, 1.0])
-        >>> int(explain(x).axes[0].argmax())
+        >>> int(ts.explain(x).axes[0].argmax())
         2
+
+    See Also:
+        `whitening` removes the first two causes.
     """
     options = Options.of(center=center, bandwidth=Bandwidth.of(bandwidth), kernel=kernel)
     rows, seeds = Rows.of(x), Seeds.of(generator)

@@ -23,14 +23,19 @@ class Isotropy:
 
     Attributes:
         mean_cosine: the mean cosine between two rows, about the origin (Ethayarajh 2019).
-        effective_dimension: (tr Σ)² / tr Σ² of the law, from 1 to d. Unlike the next two, it does
-            not shrink with the number of rows, and holds for n < d.
+        effective_dimension: (tr Σ)² / tr Σ² of the distribution, from 1 to d. Unlike the next
+            two, it does not depend on n. Very long rows that would inflate it are left out of it.
         isoscore: IsoScore, from 0 to 1 (Rudman et al. 2022).
         rankme: RankMe, from 1 to min(n, d) (Garrido et al. 2023).
-        spherical: the same four for spherical rows with this n, d and radii.
-        long_rows: the numbers of a few very long rows, if they rule the scores of one data set.
+        spherical: the same four for spherical rows with this n, d and norms.
+        long_rows: the indices of a few outliers in norm, if they dominate one data set's scores.
         without_long_rows: then, the scores of the other rows.
         n: the number of rows scored, on which IsoScore and RankMe depend.
+
+    Examples:
+        >>> scores = ts.isotropy(torch.randn(1000, 32) + 1)
+        >>> round(float(scores.mean_cosine), 1), abs(round(float(scores.spherical.mean_cosine), 1))
+        (0.5, 0.0)
     """
 
     mean_cosine: Tensor
@@ -57,20 +62,32 @@ class Isotropy:
 
 
 def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
-    """Score how evenly the rows fill their space, beside what spherical rows would score.
+    """Score the anisotropy of embeddings, beside what spherical ones would score.
 
-    A p-value says whether the rows are spherical, and these say how far off they are. They see an
-    offset and unequal spread only. The time is linear in n. Zero rows are left out, and a few very
-    long rows that rule the scores are named, each with a warning.
+    A p-value says whether the rows are spherical, and these scores say how far off they are. They
+    see an offset and unequal variances only. The time is linear in n.
 
     Args:
-        x: `(..., n, d)`, with at least 4 rows.
+        x: the samples, `(..., n, d)`, with at least 4 rows.
         generator: what draws the spherical rows.
+
+    Returns:
+        An `Isotropy`, whose scores have shape `(...)`.
+
+    Raises:
+        ValueError: if `x` holds NaN or infinity, or has too few rows.
+
+    Warns:
+        SymmetryWarning: of zero rows, which are left out, and of a few very long rows (outliers in
+            norm) that dominate the scores.
 
     Examples:
         >>> x = torch.randn(2000, 64) * (torch.arange(64) < 16)
-        >>> round(float(isotropy(x).effective_dimension))
+        >>> round(float(ts.isotropy(x).effective_dimension))
         16
+
+    See Also:
+        `compare` adds standard errors, and `explain` finds the cause.
     """
     rows, seeds = Rows.of(x), Seeds.of(generator)
     check_shape(rows.shape, FEWEST_ROWS, rows.names[0])

@@ -26,33 +26,42 @@ def whitening(
     drop: int = 0,
     shrinkage: float | Literal["auto"] = "auto",
 ) -> nn.Linear:
-    """A frozen layer that centers rows like these, and evens out their spread, wholly or in part.
+    """Fit a frozen linear layer that centers embeddings like these, and equalizes their variances.
 
     At full strength each principal component has a variance of about 1 on new rows. That often
     costs a tuned encoder some quality, where `strength=0.25, basis="original"` gains some.
 
-    A direction in which no row varies gives 0, unless `strength` is 0. One that is almost constant,
-    as LayerNorm leaves one, is magnified no further than half precision can bear. Zero rows are
-    left out of the fit, with a warning.
-
-    To ask what is left after whitening, test `x` with `symmetry="elliptical", center="median"`.
-    The layer's own sampling error would show in any other test of its outputs.
+    A direction in which no row varies gives 0, unless `strength` is 0. One in which many columns
+    almost cancel, as after LayerNorm, is magnified no further than half precision can bear.
 
     Args:
-        x: `(n, d)`.
-        strength: from 0 to 1. Each principal component is divided by its deviation to this power,
-            so 0 only centers.
-        basis: "principal" gives the d − `drop` components, widest first, which suits truncation.
-            "original" turns them back into the d coordinates (ZCA), which suits one-bit codes.
-        drop: how many of the widest directions to leave out.
+        x: the samples to fit on, `(n, d)`. Zero rows are left out, with a warning.
+        strength: from 0 to 1. Each principal component is divided by its standard deviation to
+            this power, so 0 only centers.
+        basis: the coordinates of the output.
+
+            - "principal": the d − `drop` components, largest first (PCA). It suits truncation.
+            - "original": the d input coordinates (ZCA). It suits one-bit codes.
+        drop: how many of the largest components to leave out.
         shrinkage: how far to move the variances toward their mean, from 0 to 1. "auto" measures
             them on held-out rows, which is stable for any n.
 
+    Returns:
+        An `nn.Linear` on the device of `x`, whose parameters need no gradient.
+
+    Raises:
+        ValueError: if all rows are equal, or `x` holds NaN or infinity.
+
     Examples:
         >>> x = torch.randn(4000, 8) * torch.arange(1, 9) + 5
-        >>> layer = whitening(x[:2000], drop=1)
+        >>> layer = ts.whitening(x[:2000], drop=1)
         >>> layer(x[2000:]).std(0).round()
         tensor([1., 1., 1., 1., 1., 1., 1.])
+
+    See Also:
+        To ask what is left after whitening, give `symmetry_test` the original rows with
+        `symmetry="elliptical", center="median"`. A test of the layer's outputs would find the
+        layer's own sampling error.
     """
     rows = Rows.of(x)
     check_shape(rows.shape)

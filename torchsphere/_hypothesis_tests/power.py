@@ -36,11 +36,16 @@ class PowerResult:
     """The result of `power`. Its tensors have the shape of the `n` that was given.
 
     Attributes:
-        n: the numbers of rows.
+        n: the sample sizes.
         rate: the share of repetitions that rejected.
         standard_error: that of `rate`, √(rate (1 − rate) / repetitions).
         repetitions: the number of tests at each n.
-        alpha: the level.
+        alpha: the significance level.
+
+    Examples:
+        >>> result = ts.power(torch.randn(500, 4) + 2, [20, 40], repetitions=10, generator=0)
+        >>> result.rate.tolist()
+        [1.0, 1.0]
     """
 
     n: Tensor
@@ -58,7 +63,7 @@ class PowerResult:
         columns = (t.reshape(-1).tolist() for t in (self.n, self.rate, self.standard_error))
         return "\n  ".join(
             [
-                f"Rejection rate at level {self.alpha:g}, from {self.repetitions:,} repetitions",
+                f"Rejection rate at α = {self.alpha:g}, from {self.repetitions:,} repetitions",
                 f"{'rows':>8} {'rate':>7} {'std. error':>11}",
                 *(f"{n:8,} {p:7.3f} {error:11.3f}" for n, p, error in zip(*columns, strict=True)),
             ]
@@ -73,25 +78,34 @@ def power(
     alpha: float = 0.05,
     progress: bool = True,
     generator: GeneratorLike = None,
-    **options: Any,
+    **options: object,
 ) -> PowerResult:
-    """Estimate the rejection rate of `symmetry_test` at one or several sample sizes.
+    """Estimate how often `symmetry_test` rejects, at one or several sample sizes.
 
     Args:
-        source: a function `(count, generator)` that returns `count` independent rows, or a data
-            set `(N, d)` to take subsamples of, without replacement. The generator is on the
-            default device. Subsamples stand in for fresh data only while n is well below N.
-        n: the number of rows, or several.
+        source: where the samples come from.
+
+            - a function `(count, generator)` that returns independent rows `(count, d)`. The
+              generator is on the default device.
+            - a data set `(N, d)` to subsample without replacement. That stands in for fresh data
+              only while n is well below N.
+        n: the sample size, or several.
         repetitions: the number of tests at each n.
         alpha: a test rejects if its p-value is at most this.
-        progress: show a bar on a terminal.
+        progress: show a progress bar on a terminal.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
         options: passed to `symmetry_test`.
+
+    Returns:
+        A `PowerResult`, with a rate for each n.
+
+    Raises:
+        ValueError: if the function returns another shape, or the data set has fewer than n rows.
 
     Examples:
         >>> def stretched(count, generator):
         ...     return torch.randn(count, 3, generator=generator) * torch.tensor([2.0, 1.0, 1.0])
-        >>> power(stretched, [20, 200], repetitions=100, generator=0).rows_needed(0.8)
+        >>> ts.power(stretched, [20, 200], repetitions=100, generator=0).rows_needed(0.8)
         200
     """
     given = torch.as_tensor(n, device=_CPU)
@@ -99,7 +113,10 @@ def power(
     check_count("the number of sample sizes", len(sizes))
     check_count("repetitions", repetitions)
     check_probability("alpha", alpha)
-    others = {name: options.pop(name) for name in ("augmented", "distributed") if name in options}
+    given_options: dict[str, Any] = options
+    others = {
+        name: given_options.pop(name) for name in ("augmented", "distributed") if name in options
+    }
     seeds = Seeds.of(generator)
     device = torch.get_default_device() if callable(source) else _CPU
     draw = _sampling(source) if callable(source) else _subsampling(source, max(sizes))
@@ -107,7 +124,7 @@ def power(
     check_block(max(sizes), d := probe.d, "use a smaller n")
     # The tests share the budget for refits, unless the level needs all their resamples.
     simulated = repetitions * len(sizes) if alpha >= _COARSE_LEVEL else 1
-    asked, one = Options.of(**options), Size.of(probe)
+    asked, one = Options.of(**given_options), Size.of(probe)
     enough = (size for size in sizes if size >= asked.least_rows)
     routes = (choose_route(asked, one._replace(n=size), simulated=simulated) for size in enough)
     flops = repetitions * sum(route.flops for route in routes) / one.speed
@@ -120,7 +137,9 @@ def power(
             for start in range(0, repetitions, step):
                 count, branch = min(step, repetitions - start), seeds.branch(size, start)
                 x = draw(count, size, branch.generator("data", device))
-                result = run_test(x, options, generator=branch.root, simulated=simulated, **others)
+                result = run_test(
+                    x, given_options, generator=branch.root, simulated=simulated, **others
+                )
                 rejected += int((result.pvalue <= alpha).sum())
                 advance(count * size / (repetitions * sum(sizes)))
             rates.append(rejected / repetitions)

@@ -31,50 +31,85 @@ def symmetry_test(
     progress: bool = False,
     generator: GeneratorLike = None,
 ) -> SymmetryResult:
-    """Test whether the rows of `x` come from a spherically symmetric law.
+    """Test whether the rows of `x` come from a spherically symmetric distribution.
 
-    The level is exact for every n, d and radial law, as long as the rows are independent and the
-    center is not estimated. Two views of one image, or tokens of one sentence, are not independent.
+    The false-positive rate is at most α for any sample size, dimension and distribution of the
+    norms, provided that the rows are independent and the center is not estimated. Two views of
+    one image, or tokens of one sentence, are not independent.
 
     Args:
-        x: `(..., n, d)`. Leading dimensions are separate data sets.
-        statistic: "omnibus" joins z-scores for an offset, for unequal spread, for odd coordinates
-            and for finer structure. "zeta" is the paper's ζ̂ₙ. "auto" is the first with
-            `bandwidth="multi"`, and the second with any other.
-        method: "swap" exchanges rows with random twins, as Banerjee and Ghosh do. "rotation"
-            draws all directions anew, which is more powerful and costs a Gram matrix a resample.
-            "auto" is the first, unless a fitted center or shape needs refitted resamples. Where
-            that would be slow, it takes a cheap first look, and stops if the evidence is
-            overwhelming.
-        symmetry: "spherical", "central", "angular", "coordinate", "exchangeable", "elliptical"
-            (spherical after some linear map), or a function `(rows, generator) -> twins` that
-            applies an independent, uniformly drawn element of a group of orthogonal maps to each.
-        center: `None` for the origin, a known vector, or "differences" for an exact test about
-            an unknown center. "median" (spatial) and "mean" estimate it. The default statistic
-            allows for that, so the level is close but not exact.
-        bandwidth: σ. A number, a tensor over the data sets, "median" (σ² is half the median
-            non-zero ‖x‖²), "paper" (σ² = d), or a list of these, combined in one exact test.
-            "multi" is the median rule times 1, ½ and ¼. "learned" fits σ on a random quarter of
-            the rows and tests the rest.
+        x: the samples, `(..., n, d)`. Leading dimensions are separate data sets, tested at once.
+        statistic: what is compared with its resamples.
+
+            - "omnibus": z-scores for an offset, unequal variances, anomalous coordinates and
+              finer structure, combined.
+            - "zeta": the paper's ζ̂ₙ alone.
+            - "auto": the first with `bandwidth="multi"`, and the second with any other.
+        method: how the resamples are drawn.
+
+            - "swap": swaps each sample with a randomly rotated copy of itself.
+            - "rotation": draws all directions anew. It is more powerful and much slower.
+            - "auto": "swap", or "rotation" for an estimated center or shape. If that would be
+              slow, a cheap test runs first, and is enough if its evidence is overwhelming.
+        symmetry: the null hypothesis, named by what leaves the distribution unchanged.
+
+            - "spherical": any rotation.
+            - "elliptical": any rotation, after some linear map.
+            - "central": x → −x. "angular" asks that of the directions alone.
+            - "coordinate": flipping the signs of coordinates.
+            - "exchangeable": permuting the coordinates.
+            - a function `(rows, generator) -> rows` that applies to each row an independent,
+              uniformly drawn element of a group of orthogonal maps.
+        center: the center of symmetry.
+
+            - `None` or a vector: the origin, or a known point.
+            - "differences": unknown. Random pairs of rows are subtracted, which is exact.
+            - "median" (spatial) or "mean": estimated. The default statistic allows for that, so
+              the false-positive rate is close to α.
+        bandwidth: the kernel's width σ.
+
+            - "multi": the median rule times 1, ½ and ¼.
+            - "median": σ² is half the median of the non-zero ‖x‖².
+            - "paper": σ² = d.
+            - "learned": fitted on a random quarter of the rows. The rest are tested.
+            - a number, a tensor over the data sets, or a list of bandwidths to combine.
         kernel: "gaussian", "laplace", "inverse_quadratic", or a function of ‖x − y‖² / σ².
-        n_resamples: B. If all distinct swaps are no more than this, each is used once.
-        augmented: the twins of the centered rows, to fix them.
-        block_size: use only the pairs inside random blocks of this many rows, in linear time.
-        fold_size: how many rows swap independently. Resampling costs its square.
-        stop_after: stop the rotation test once this many resamples have reached the statistic
-            (Besag and Clifford 1991). The p-value stays valid. Refitted resamples stop by default,
-            once the verdict at 0.05 is clear; a number above B prevents that.
-        compile: fuse the work on each tile with `torch.compile`, for long runs. One compilation
-            serves every n. Without a compiler, the test warns and goes on.
+        n_resamples: B. The smallest p-value is 1 / (B + 1). If there are no more than B distinct
+            swaps, each is used once.
+        augmented: the rotated copies of the centered rows, in the shape of `x`, to fix them.
+        block_size: compare only rows inside random blocks of this size, in time linear in n.
+        fold_size: the number of independent swap signs. Resampling takes O(fold_size²) time.
+        stop_after: stop the rotation test once this many resamples have reached the statistic.
+            The p-value stays valid. With an estimated center or shape it stops by default, once
+            the verdict at 0.05 is clear, and a number above B prevents that.
+        compile: use `torch.compile`, for long runs. Without a compiler, it warns and goes on.
         distributed: `True` or a process group, to test the rows `(n, d)` of all ranks together.
             Every rank must make the call, and all get the same result.
-        progress: show a bar on a terminal.
+        progress: show a progress bar on a terminal.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
+
+    Returns:
+        A `SymmetryResult`, whose `pvalue` has shape `(...)`.
+
+    Raises:
+        ValueError: if `x` holds NaN or infinity, has fewer than 2 rows or columns, or if the
+            options conflict.
+
+    Warns:
+        SymmetryWarning: if the p-value could mislead, as with duplicates or rows that were
+            standardised by their own moments, or if the test will be slow.
 
     Examples:
         >>> x = torch.randn(200, 3) * torch.tensor([3.0, 1.0, 1.0])
-        >>> float(symmetry_test(x, generator=0).pvalue)
+        >>> float(ts.symmetry_test(x, generator=0).pvalue)
         0.001
+
+    See Also:
+        `gaussian_test` also tests the norms, and `explain` finds the cause of a rejection.
+
+    References:
+        Banerjee and Ghosh, *A nonparametric test of spherical symmetry applicable to high
+        dimensional data*, arXiv 2403.12491. Early stopping is from Besag and Clifford (1991).
     """
     options = {
         "statistic": statistic,
@@ -114,24 +149,33 @@ def gaussian_test(
     progress: bool = False,
     generator: GeneratorLike = None,
 ) -> SymmetryResult:
-    """Test whether the rows of `x` are independent draws from N(0, σ²I).
+    """Test whether the rows of `x` are independent samples from N(0, σ²I).
 
-    This is `symmetry_test` with a fifth part, "radii", for the lengths of the rows. The level is
-    exact for every n and d. The result also has `fitted_std` and `radial_variation`. Its ζ̂ is of
-    the rows with their lengths set, in order, to those of a standard normal sample.
+    This is `symmetry_test` with a fifth part, "radii", for the distribution of the norms. The
+    false-positive rate is at most α for any n and d, also for n < d.
 
     Args:
-        x: `(..., n, d)`. Leading dimensions are separate data sets, so flatten latents that are
-            `(n, c, h, w)` with `x.flatten(1)`.
+        x: the samples, `(..., n, d)`. Leading dimensions are separate data sets, so flatten
+            latents of shape `(n, c, h, w)` with `x.flatten(1)`.
         std: σ, or `None` for any σ.
-        center: the mean, if it is known and not zero.
+        center: the mean `(d,)`, if it is known and not zero.
         method, kernel, n_resamples, block_size, fold_size: as for `symmetry_test`.
-        compile, distributed, progress, generator: the same.
+        compile, distributed, progress, generator: as for `symmetry_test`.
+
+    Returns:
+        A `SymmetryResult` that also has `fitted_std` and `radial_variation`. Its ζ̂ is of the rows
+        with their norms set, in order, to those of a standard normal sample.
+
+    Raises:
+        ValueError: as `symmetry_test` does, and if asked to estimate the center.
 
     Examples:
         >>> z = 0.9 * torch.randn(200, 64)
-        >>> float(gaussian_test(z, generator=0).pvalue)
+        >>> float(ts.gaussian_test(z, generator=0).pvalue)
         0.001
+
+    See Also:
+        `SphericalLoss(norms="gaussian")` trains toward this distribution.
     """
     options = {
         "center": center,

@@ -28,18 +28,22 @@ from .zeta import zeta
 
 @public()
 class SphericalAsymmetry(ScalarModule):
-    """ζ̂ₙ at the bandwidth σ = `multiplier` × the chosen rule.
+    """The differentiable estimate ζ̂ₙ as a module, with a bandwidth that can be learned.
 
-    Gradients are those of ζ̂ₙ itself, and minimising it alone collapses embeddings toward zero.
-    To train an encoder, use `SphericalLoss`.
+    The bandwidth is σ = `multiplier` × the chosen rule. Gradients are those of ζ̂ₙ itself, and
+    minimising it alone collapses embeddings toward zero. To train an encoder, use `SphericalLoss`.
 
     Args:
-        bandwidth: "median", "paper" or a number.
-        learnable: make the multiplier a parameter, not a buffer. State dicts load either way.
+        bandwidth: "median", "paper" or a number, as for `zeta`.
+        learnable: make `log_multiplier` a parameter, not a buffer. State dicts load either way,
+            and `fit` works either way.
         kernel, estimator, symmetry: as for `zeta`.
 
+    Raises:
+        ValueError: for an unknown option, or several bandwidths.
+
     Examples:
-        >>> measure = SphericalAsymmetry(learnable=True)
+        >>> measure = ts.SphericalAsymmetry(learnable=True)
         >>> measure(torch.randn(100, 8)).backward()
         >>> measure.log_multiplier.grad.shape
         torch.Size([])
@@ -83,10 +87,18 @@ class SphericalAsymmetry(ScalarModule):
     def forward(
         self, x: Data, *, augmented: Data | None = None, generator: GeneratorLike = None
     ) -> Tensor:
-        """ζ̂ₙ of shape `(...)` for `x` of shape `(..., n, d)`."""
+        """Estimate ζ.
+
+        Args:
+            x: the samples, `(..., n, d)`.
+            augmented, generator: as for `zeta`.
+
+        Returns:
+            ζ̂ₙ of shape `(...)`.
+        """
         return zeta(
             x,
-            bandwidth=Bandwidth(self.bandwidth, self.multiplier),
+            bandwidth=Bandwidth(self.bandwidth, self.multiplier),  # type: ignore[arg-type]
             kernel=self.kernel,
             estimator=self.estimator,
             symmetry=self.symmetry,
@@ -94,11 +106,18 @@ class SphericalAsymmetry(ScalarModule):
             generator=generator,
         )
 
-    def test(self, x: Data, **options: Any) -> SymmetryResult:
-        """`symmetry_test` with this module's bandwidth, kernel and symmetry.
+    def test(self, x: Data, **options: object) -> SymmetryResult:
+        """Run `symmetry_test` with this module's bandwidth, kernel and symmetry.
 
-        The level is exact only if the bandwidth was not trained on these rows.
+        The p-value is exact only if the bandwidth was not trained on these rows.
         `symmetry_test(x, bandwidth="learned")` splits, fits and tests in one call.
+
+        Args:
+            x: the samples, `(..., n, d)`.
+            options: passed to `symmetry_test`.
+
+        Returns:
+            A `SymmetryResult`.
         """
         settings: dict[str, Any] = {
             "bandwidth": Bandwidth(self.bandwidth, self.multiplier.detach()),
@@ -110,7 +129,8 @@ class SphericalAsymmetry(ScalarModule):
                 "the bandwidth was fitted on these very rows, so the p-value is too small: test "
                 "other rows, or let symmetry_test(x, bandwidth='learned') split them"
             )
-        return symmetry_test(x, **settings | options)
+        settings.update(options)
+        return symmetry_test(x, **settings)
 
     def fit(
         self,
@@ -120,7 +140,7 @@ class SphericalAsymmetry(ScalarModule):
         steps: int = STEPS,
         generator: GeneratorLike = 0,
     ) -> Self:
-        """Train the multiplier by gradient ascent on ζ̂ over its standard deviation.
+        """Learn the bandwidth, by gradient ascent on ζ̂ over its standard deviation.
 
         Args:
             x: `(..., n, d)`, of which up to 1,024 random rows are used. Several data sets give the
@@ -128,6 +148,9 @@ class SphericalAsymmetry(ScalarModule):
             center: as for `symmetry_test`.
             steps: the number of gradient steps.
             generator: what picks and pairs the rows.
+
+        Returns:
+            This module.
         """
         require_spherical(parse_symmetry(self.symmetry), None, "fit")
         check_count("steps", steps, 0)

@@ -1,4 +1,4 @@
-"""ζ of a centered Gaussian law."""
+"""ζ of a centered Gaussian distribution."""
 
 import numpy as np
 import torch
@@ -14,20 +14,25 @@ _MAX_TERMS = 500_000
 
 
 def gaussian_zeta(covariance: Data, *, bandwidth: float | str | Tensor = "paper") -> Tensor:
-    """The population ζ of N(0, Σ), for the Gaussian kernel.
+    """Compute the exact ζ of the distribution N(0, Σ), for the Gaussian kernel.
 
         ζ = |I + 2Σ/σ²|^(−1/2) − Σₖ pₖ² k! / (d/2)ₖ
 
-    The sum is E K̄(R₁, R₂), from the power series of K̄: pₖ is the coefficient of tᵏ in
-    |I + (1 − t)Σ/σ²|^(−1/2). Its terms are all positive, and it runs until a bound on the rest is
-    negligible. The absolute error is below 1e-12. The result carries no gradient.
+    The sum is the kernel's mean between two randomly rotated samples, as a power series: pₖ is the
+    coefficient of tᵏ in |I + (1 − t)Σ/σ²|^(−1/2). The absolute error is below 1e-12.
 
     Args:
         covariance: Σ of shape `(..., d, d)`, symmetric and positive semi-definite.
         bandwidth: σ. A number, a tensor of shape `(...)`, or "paper" for σ² = d.
 
+    Returns:
+        ζ of shape `(...)`, without a gradient.
+
+    Raises:
+        ValueError: if `covariance` is not one, or the bandwidth is far too narrow for it.
+
     Examples:
-        >>> round(float(gaussian_zeta([[2.0, 0.0], [0.0, 0.0]], bandwidth=1.0)), 4)
+        >>> round(float(ts.gaussian_zeta([[2.0, 0.0], [0.0, 0.0]], bandwidth=1.0)), 4)
         0.0632
     """
     matrix = as_tensor(covariance, "covariance").detach()

@@ -23,31 +23,51 @@ def zeta(
     augmented: Data | None = None,
     generator: GeneratorLike = None,
 ) -> Tensor:
-    """Estimate ζ, the squared kernel distance between a law and its symmetrised twin.
+    """Estimate ζ, which measures how far a distribution is from spherical symmetry.
 
-        ζ = E K(X₁, X₂) + E K(X′₁, X′₂) − 2 E K(X₁, X′₂),    X′ = ‖X‖ U
+    ζ is the squared maximum mean discrepancy (MMD) between X and its randomly rotated copy
+    X′ = ‖X‖ U, with U uniform on the sphere:
 
-    with U uniform on the sphere. ζ is zero if and only if the law is symmetric about the origin.
-    The estimate is unbiased, so it can be negative. It is differentiable once, in the data and in
-    a tensor bandwidth. It never waits for the device, so NaN in the data gives NaN.
+        ζ = E K(X₁, X₂) + E K(X′₁, X′₂) − 2 E K(X₁, X′₂)
+
+    It is zero if and only if the distribution is symmetric about the origin. The estimate is
+    unbiased, so it can be negative. It is differentiable once, in the data and in a tensor
+    bandwidth. It causes no host-device synchronization, so NaN in the data gives NaN.
 
     Args:
-        x: `(..., n, d)`. Leading dimensions are separate data sets.
-        bandwidth: σ. A number, a tensor over the data sets, "median" or "paper".
+        x: the samples, `(..., n, d)`. Leading dimensions are separate data sets.
+        bandwidth: the kernel's width σ.
+
+            - "median": σ² is half the median of the non-zero ‖x‖².
+            - "paper": σ² = d.
+            - a number, or a tensor of shape `(...)`.
         kernel: "gaussian", "laplace", "inverse_quadratic", or a function of ‖x − y‖² / σ².
-        estimator: "paired" draws a twin for each row, as the paper does. "analytic" integrates
-            the twins out: it is deterministic, with a quarter of the null variance.
-        symmetry: as for `symmetry_test`. The analytic estimator is for "spherical" only.
-        augmented: the twins, to fix them.
+        estimator: how the rotations are averaged over.
+
+            - "paired": one random rotation of each sample, as in the paper.
+            - "analytic": all rotations, by integration. It is deterministic, has a quarter of the
+              variance under symmetry, and is for spherical symmetry only.
+        symmetry: as for `symmetry_test`, except "elliptical".
+        augmented: the rotated copies, in the shape of `x`, to fix them.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
 
     Returns:
-        ζ̂ of shape `(...)`, in float32 or float64.
+        ζ̂ₙ of shape `(...)`, in float32 or float64.
+
+    Raises:
+        ValueError: if `x` has fewer than 2 rows or columns, or the options conflict.
 
     Examples:
         >>> x = torch.randn(4, 100, 8, requires_grad=True)
-        >>> zeta(x).shape
+        >>> ts.zeta(x).shape
         torch.Size([4])
+
+    See Also:
+        `SphericalAsymmetry` is this as a module, and `symmetry_test` gives a p-value.
+
+    References:
+        Banerjee and Ghosh, *A nonparametric test of spherical symmetry applicable to high
+        dimensional data*, arXiv 2403.12491.
     """
     rule, radial, group = Bandwidth.of(bandwidth), parse_kernel(kernel), parse_symmetry(symmetry)
     if check_option("estimator", estimator, estimators.ESTIMATORS) == "analytic":

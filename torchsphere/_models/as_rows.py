@@ -16,25 +16,33 @@ def as_rows(
     pool: str = "random",
     generator: GeneratorLike = None,
 ) -> Tensor:
-    """Reduce tokens, feature maps or views to rows `(n, d)` that can be tested.
+    """Reduce tokens, feature maps or views to one row for each sample.
 
-    The positions and views of one sample are not independent, so each sample gives one row. This
-    is differentiable, and never waits for the device. A sample that is all padding therefore
-    stays, as a zero row, which tests about the origin ignore.
+    The positions and views of one sample are not independent, so only one row of each can be
+    tested. This is differentiable, and causes no host-device synchronization. A sample that is all
+    padding therefore stays, as a zero row, which tests about the origin ignore.
 
     Args:
         z: a model's output.
-        layout: a letter for each axis: `n` the samples, `d` the features, `v` views, and any other
-            a position. So "ntd", "tnd", "ndhw" or "nvd". Of views, the first is kept.
-        mask: true or 1 at real positions, in the shape of `z` without `d`. Integer labels, with
-            −100 at the others, also serve.
-        pool: "random" takes one real position, and so tests the law of the positions. "mean",
-            "first" and "last" are over the real ones too.
+        layout: a letter for each axis of `z`: `n` the samples, `d` the features, `v` views, and
+            any other a position. So "ntd", "tnd", "ndhw", "nhwd" or "nvd". The first view is kept.
+        mask: true or 1 at real positions, in the shape of `z` without `d`. For a language model's
+            labels, pass `labels != -100`.
+        pool: which row to take of the real positions.
+
+            - "random": one of them, which stands for the distribution of the tokens or patches.
+            - "mean", "first" or "last": as for a sentence or image embedding.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
+
+    Returns:
+        Rows `(n, d)`, on the device of `z`.
+
+    Raises:
+        ValueError: if the layout or the mask does not fit the shape of `z`.
 
     Examples:
         >>> tokens, lengths = torch.randn(8, 20, 64), torch.arange(1, 9)
-        >>> as_rows(tokens, "ntd", mask=torch.arange(20) < lengths[:, None]).shape
+        >>> ts.as_rows(tokens, "ntd", mask=torch.arange(20) < lengths[:, None]).shape
         torch.Size([8, 64])
     """
     z = as_real(z, "z")

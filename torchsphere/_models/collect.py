@@ -24,7 +24,7 @@ _RANDOM_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
 
 def collect(
     model: nn.Module,
-    batches: Iterable[Any],
+    batches: Iterable[object],
     modules: str | Sequence[str] | None = None,
     *,
     field: Field = None,
@@ -36,32 +36,53 @@ def collect(
 ) -> dict[str, Tensor]:
     """Run a model, and return one row for each sample from each of its layers.
 
-    The rows `(n, d)` are on the CPU and in the order of the batches, ready for `compare`, `explain`
-    or `whitening`. The model runs in eval mode without gradients, and is left as it was.
+    The model runs in eval mode without gradients, and is left as it was.
 
     Args:
         model: any module. The batches are moved to its device.
-        batches: tensors, tuples or mappings. A mapping's entries go to the model as keywords. Of a
-            tuple it gets those that it requires, and any that follow with two or more axes, so not
-            the labels.
+        batches: an iterable of batches, such as a `DataLoader`.
+
+            - a tensor `x` becomes `model(x)`.
+            - a mapping becomes `model(**batch)`, less the keys that the model does not take.
+            - a tuple `(x, labels)` becomes `model(x)`, and `(ids, mask, labels)` becomes
+              `model(ids, mask)`. Where that is a guess, there is a warning. Then name the entries:
+              `({"input_ids": i, "attention_mask": m} for i, m, _ in loader)`.
         modules: names or glob patterns such as "encoder.layer.*", as `named_modules` gives them,
-            where "" is the model. `None` finds its stack of blocks. A module that runs several
-            times in a call gives its first output.
+            where "" is the model. `None` takes the blocks of its main stacks.
         field: the entry to take of an output that is a mapping or a list, such as
             "last_hidden_state". Of a tuple it is the first by default.
         layout: as for `as_rows`, such as "ntd" for tokens or "ndhw" for feature maps. Outputs that
             are `(n, d)` already need none.
-        mask: the key of the batch that marks the real positions, or a function of the batch. By
-            default it is the batch's "attention_mask", if it has one.
+        mask: what marks the real positions.
+
+            - `None`: the batch's "attention_mask", or for a decoder that has a target of its own
+              "decoder_attention_mask" or `labels != -100`.
+            - a key of the batch, or a position in it.
+            - a function of the batch, which may return `None` for no mask.
         pool: as for `as_rows`. "random" takes the same position in all layers of one shape.
-        max_samples: stop after so many.
+        max_samples: stop after so many. `None` stops after 2,048, with a warning if that cuts
+            batches that are not known to be shuffled.
         generator: what picks the positions.
+
+    Returns:
+        Rows `(n, d)` by the module's name, on the CPU and in the order of the batches.
+
+    Raises:
+        ValueError: if a module is unknown or never called, or if the layout or the mask does not
+            fit its output. The message names the module and the remedy.
+
+    Warns:
+        SymmetryWarning: if a layer's rows are not one for each sample, if a module ran several
+            times in a call, or if a stack was left out.
 
     Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU())
-        >>> layers = collect(model, torch.randn(100, 4).split(32))
+        >>> layers = ts.collect(model, torch.randn(100, 4).split(32))
         >>> {name: tuple(rows.shape) for name, rows in layers.items()}
         {'0': (100, 8), '1': (100, 8)}
+
+    See Also:
+        `compare`, `explain` and `whitening` take these rows.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-Mask: TypeAlias = str | int | Callable[[Any], Tensor | None]
+Mask: TypeAlias = str | int | Callable[..., Tensor | None]
 
 SOURCE_MASK, TARGET_MASK = "attention_mask", "decoder_attention_mask"
 _TARGETS = (TARGET_MASK, "decoder_input_ids", "decoder_inputs_embeds")

@@ -1,6 +1,6 @@
 """The regularizer as a layer, whose strength means the same in every model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import torch
@@ -19,7 +19,7 @@ from .base import Regularizer
 
 @public()
 class SphericalRegularization(Regularizer):
-    """Return the input, and add a push toward symmetry to its gradient, as a fixed share.
+    """A layer that returns its input, and adds a push toward symmetry to the input's gradient.
 
         g  →  g + strength · ‖g‖ · h / ‖h‖
 
@@ -27,19 +27,23 @@ class SphericalRegularization(Regularizer):
     gradient scales the push too, so one setting suits any width, loss, accumulation or
     `GradScaler`. Use it beside a task's loss. For self-supervision, use `SphericalLoss`.
 
-    It does nothing in eval mode or without gradients, and adds no key to a state dict.
+    It does nothing in eval mode or without gradients, adds no key to a state dict, and takes no
+    random numbers from the global generator.
 
     Args:
         strength: the norm of the gradient that is added, over that of the one that arrives.
         layout, pool, spread, block_size, kernel, distributed, equal_batches: as for
-            `SphericalLoss`. Each rank measures the share on its own rows.
-        radius: the length to hold rows to. By default the scale is left to the task.
+            `SphericalLoss`. Each rank measures the norms of the gradients on its own rows.
+        radius: the norm to hold every row to. By default the scale is left to the task.
 
     Attributes:
-        last_zeta: ζ̂ from the latest training call, without gradient.
+        last_zeta: ζ̂ from the latest training call with two or more samples, without gradient.
+
+    Raises:
+        ValueError: for an unknown option, or a negative strength.
 
     Examples:
-        >>> layer = SphericalRegularization(0.1)
+        >>> layer = ts.SphericalRegularization(0.1)
         >>> z, g = torch.rand(64, 8, requires_grad=True), torch.randn(64, 8)
         >>> layer(z).backward(g)
         >>> round(float((z.grad - g).norm() / g.norm()), 3)
@@ -79,7 +83,15 @@ class SphericalRegularization(Regularizer):
         self._set_own_weight(check_positive("strength", value, zero=True))
 
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
-        """`z`, of shape `(n, d)`, `(views, n, d)` or the layout. `mask` is as for `as_rows`."""
+        """Pass the embeddings on.
+
+        Args:
+            z: embeddings `(n, d)`, `(views, n, d)`, or in the layout.
+            mask: as for `as_rows`.
+
+        Returns:
+            The values of `z`.
+        """
         if self.training and torch.is_grad_enabled():
             return self._pushed(z, mask)
         return z
@@ -90,11 +102,12 @@ class SphericalRegularization(Regularizer):
         module: str,
         *,
         field: Field = None,
-        mask: str | Callable[[Mapping[str, Any]], Tensor | None] | None = None,
+        mask: str | Callable[..., Tensor | None] | None = None,
     ) -> Attachment:
-        """Act on the output of a module of a model that you did not write, until `.remove()`.
+        """Act on the output of a module in a model that you did not write.
 
-        It follows the model's train and eval modes, and leaves its state dict as it was.
+        The layer follows that module's train and eval modes, and leaves the state dict as it was.
+        Attaching makes `torch.compile` check for hooks, which is a global setting.
 
         Args:
             model: the model that the training step calls.
@@ -102,6 +115,16 @@ class SphericalRegularization(Regularizer):
             field: as for `collect`.
             mask: the keyword of the model's call that marks the real positions, such as
                 "attention_mask", or a function of its keywords.
+
+        Returns:
+            A handle, whose `remove()` takes the layer off again.
+
+        Raises:
+            ValueError: if there is no such module, or a mask comes without a layout.
+
+        Warns:
+            SymmetryWarning: in training, with the reason, if the layer has added nothing in the
+                first 16 backward passes.
         """
         if mask is not None and self.layout is None:
             raise ValueError("a mask needs a layout, as in SphericalRegularization(layout='ntd')")

@@ -32,40 +32,57 @@ _ADDED = {
 
 @public()
 class SphericalLoss(ScalarModule, Regularizer):
-    """Push embeddings toward a spherical law whose rows have a given length.
+    """A regularizer that pushes embeddings toward a spherical distribution, such as N(0, I).
 
-        loss = weight · (2 d ζ̂ + 4 mean log²(‖zᵢ‖² / radius²) + spread · (d mean cos²ᵢⱼ − 1))
+        loss = weight · (2 d ζ̂ + 4 · penalty on the norms + spread · (d mean cos²ᵢⱼ − 1))
 
-    with σ² = 0.2 × the geometric mean of ‖zᵢ‖². Beside a mean-squared invariance term, start with
-    `weight=2 / d, spread=1`. The terms on pairs are unbiased, so the loss can dip below zero.
-
-    Beside a task's loss, use `SphericalRegularization`: no weight suits every model there.
+    For self-supervision, add it to a mean-squared invariance term, and start with
+    `norms="gaussian", weight=2 / d, spread=1`. Beside a task's loss, use
+    `SphericalRegularization`: no weight suits every model there. The terms on pairs are unbiased,
+    so the loss can dip below zero. It causes no host-device synchronization in a single process.
 
     Args:
-        learnable: let σ climb toward the asymmetry, within a factor of 1.25, while the encoder
-            descends. Its gradient is reversed, so give `parameters()` to the usual optimizer.
+        learnable: let the kernel's bandwidth climb toward the asymmetry while the encoder
+            descends, within a factor of 4 with Gaussian norms and of 1.25 otherwise. Its gradient
+            is reversed, so give `parameters()` to the usual optimizer. It gained nothing in our
+            benchmark.
         weight: the factor on the whole loss. If it is not given, it is 1 or what a state dict says.
         spread: the weight of the term that fills the dimensions evenly.
-        block_size: use only the pairs inside random blocks of this many rows, in linear time.
-        radius: the length that rows are held to. "auto" is √d, or unit variance in each
-            coordinate. `None` turns the anchor off, for embeddings that are already normalised.
+        block_size: compare only rows inside random blocks of this size, in time linear in n.
+        norms: the distribution that the norms are held to.
+
+            - "gaussian": that of N(0, radius² / d · I), so the norms can carry information.
+            - "equal": all equal to `radius`, which puts the embeddings on a sphere's surface.
+            - `None`: "equal", with a warning in up to 4 dimensions, where that does much harm.
+        radius: the root mean square of the norms.
+
+            - "auto": √d, or unit variance in each coordinate.
+            - a number.
+            - `None`: disables the penalty on the norms, for embeddings that are normalised.
         estimator: "analytic" or "paired", as for `zeta`.
-        kernel: as for `zeta`.
+        kernel: as for `zeta`. Its σ² is 0.2 × the geometric mean of ‖zᵢ‖².
         layout, pool: as for `as_rows`, except that every view is scored. Without a layout, all
             axes before `(n, d)` are views.
         distributed: `True` or a process group, to use the rows of all its ranks under
             `torch.distributed`. Every rank must then make every call.
-        equal_batches: a promise that in each call all ranks have as many rows. It saves asking
-            them, which is the only wait for the device.
+        equal_batches: a promise that in each call all ranks have equally many rows. It saves the
+            one synchronization that asking them causes.
 
     Attributes:
         last_zeta: ζ̂ from the latest call with two or more samples, without gradient. It is NaN if
             no call has had that many.
 
+    Raises:
+        ValueError: for an unknown option, or `norms="gaussian"` with `radius=None`.
+
     Examples:
         >>> views = torch.randn(2, 256, 32, requires_grad=True)
-        >>> loss = (views[0] - views[1]).square().mean() + SphericalLoss()(views)
+        >>> regularizer = ts.SphericalLoss(norms="gaussian", weight=2 / 32, spread=1)
+        >>> loss = (views[0] - views[1]).square().mean() + regularizer(views)
         >>> loss.backward()
+
+    See Also:
+        `gaussian_test` tests the result, and `callbacks.LossWeightScheduler` warms the weight up.
     """
 
     __jit_unused_properties__ = ("multiplier", "weight")
@@ -118,9 +135,14 @@ class SphericalLoss(ScalarModule, Regularizer):
 
     @torch.jit.unused
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
-        """The loss for `(n, d)`, or its mean over the views of `(views, n, d)` or of the layout.
+        """Compute the loss, as a mean over the views.
 
-        `mask` is as for `as_rows`. Samples that are all padding do not count.
+        Args:
+            z: embeddings `(n, d)`, `(views, n, d)`, or in the layout.
+            mask: as for `as_rows`. Samples that are all padding do not count.
+
+        Returns:
+            A scalar, in float32 or float64.
         """
         loss = self._evaluate(self._checked(z), mask, scale_gradient(self._log_multiplier(), -1))
         # The copy keeps the graph valid when a scheduler or DDP writes to the buffer.

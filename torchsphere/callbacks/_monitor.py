@@ -34,7 +34,7 @@ class SymmetryMonitor(Callback):
     dataloaders `/dataloader_idx_{i}`.
 
     Under DDP the sample spans all ranks, and all log the same values. Training is not changed in
-    any bit.
+    any bit, and no value of the embeddings makes the monitor raise: it warns, and logs NaN.
 
     Args:
         key: take the embeddings from this key of the dict that the step returns,
@@ -54,6 +54,15 @@ class SymmetryMonitor(Callback):
             `fitted_std`.
         seed: with the global step, it fixes the sample and the test.
         options: passed to `symmetry_test`, such as `center="differences"`.
+
+    Raises:
+        ValueError: unless exactly one of `key`, `module` and `extract` is given, or during a run
+            if that source gives no embeddings, or they do not fit the layout or the options.
+
+    Examples:
+        >>> from lightning.pytorch.callbacks import EarlyStopping
+        >>> monitor = ts.callbacks.SymmetryMonitor(module="encoder", layout="ntd", pool="mean")
+        >>> callbacks = [monitor, EarlyStopping("val/sphere_zeta")]  # for the Trainer
     """
 
     def __init__(
@@ -75,7 +84,7 @@ class SymmetryMonitor(Callback):
         gaussian: bool = False,
         std: float | None = 1.0,
         seed: int = 0,
-        **options: Any,
+        **options: object,
     ) -> None:
         arguments = {
             "key": key,

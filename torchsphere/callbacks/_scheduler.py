@@ -33,6 +33,14 @@ class LossWeightScheduler(Callback):
         module: the loss's name in the model, if the model has several. An attached layer goes
             by the name of the module that it follows.
         name: the stem of the logged name. Several schedulers need different ones.
+
+    Raises:
+        ValueError: if there is nothing to schedule, or when training starts, if the model has no
+            regularizer, or several and `module` names none.
+
+    Examples:
+        >>> scheduler = ts.callbacks.LossWeightScheduler(warmup_steps=1000, target_zeta=0.01)
+        >>> callbacks = [scheduler]  # for the Trainer
     """
 
     _resumed = False

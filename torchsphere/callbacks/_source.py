@@ -13,7 +13,7 @@ from .._models.hooks import Hook
 from .._models.modules import find
 from .._models.outputs import Field, check_field, pick
 
-Extract: TypeAlias = Callable[[LightningModule, Any, Any], Tensor]
+Extract: TypeAlias = Callable[..., Tensor]
 
 
 class Source:

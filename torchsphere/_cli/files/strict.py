@@ -33,7 +33,7 @@ def as_matrix(name: str, lengths: Array, values: Array, place: Place) -> Array:
             raise ValueError(f"{place(row)} of {name!r} is null or missing: remove the row")
         raise ValueError(
             f"{place(row)} of {name!r} is ragged: it has {length} numbers where most rows "
-            f"have {width}. Mend it, or choose other data with --key or --columns"
+            f"have {width}. Fix it, or choose other data with --key or --columns"
         )
     matrix = values.reshape(len(lengths), width)
     if len(bad := np.flatnonzero(~np.isfinite(matrix).all(1))):

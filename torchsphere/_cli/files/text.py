@@ -78,7 +78,7 @@ def parse_text(data: bytes, request: Request) -> Matrix:
 def _plain_numbers(
     lines: list[str], separator: str, positions: list[int], layout: Layout
 ) -> Array | None:
-    """The table at NumPy's speed, unless it has something to note, to mend or to refuse."""
+    """The table at NumPy's speed, unless it has something to note, to fix or to refuse."""
     if EMPTY in layout.other.values() or any(map(is_comment, lines[: layout.first_line - 1])):
         return None
     width, body = len(layout.names), [line for line in lines[layout.first_line - 1 :] if line]
@@ -212,7 +212,7 @@ def _number(cell: str, decimal: str, *, told: bool) -> float:
     if is_missing(cell):
         raise ValueError(f"{cell!r} is a missing value, NaN or infinity. Remove the row")
     if not is_number(cell):
-        raise ValueError(f"{cell!r:.40} is not a number. Mend it, or choose with --columns")
+        raise ValueError(f"{cell!r:.40} is not a number. Fix it, or choose with --columns")
     thousands = "," if decimal == "." else "."
     whole, _, fraction = cell.replace("−", "-").partition(decimal)
     if told and is_grouped(whole, thousands):

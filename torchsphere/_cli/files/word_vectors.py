@@ -27,7 +27,7 @@ def read_word_vectors(lines: list[str], request: Request) -> Matrix | None:
     overlong = [key for key in keys if key[1:] and is_number(key[-1]) and not is_whole(key[-1])]
     if 2 * len(overlong) > len(keys):
         raise ValueError(
-            f"line {first} announces vectors of {d} numbers, but the rows hold more: mend that line"
+            f"line {first} announces vectors of {d} numbers, but the rows hold more: fix that line"
         )
     if len(body) > promised and not any(map(FRACTION.fullmatch, body[0][1].split())):
         request.note(f"left out line {body.pop(0)[0]}: the header")
@@ -64,5 +64,5 @@ def _vector(number: int, line: str, d: int) -> list[float]:
     if len(words) > d + 1 and FRACTION.fullmatch(words[-d - 1]):
         raise ValueError(f"line {number}: more than a key and {d} numbers, so the row is ragged")
     if wrong := [word for word in words[-d:] if not is_number(word) or "," in word]:
-        raise ValueError(f"line {number}: {wrong[0]!r:.40} is not a number. Mend or remove the row")
+        raise ValueError(f"line {number}: {wrong[0]!r:.40} is not a number. Fix or remove the row")
     return [float(word.replace("−", "-")) for word in words[-d:]]

@@ -21,7 +21,14 @@ _SILENT = contextvars.ContextVar("silent", default=False)
 
 @public()
 class SymmetryWarning(UserWarning):
-    """A result was computed, but could mislead."""
+    """A result was computed, but could mislead.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", ts.SymmetryWarning)
+        ...     result = ts.symmetry_test(torch.randn(4, 3))  # too few rows to reach 0.05
+    """
 
 
 def warn(message: str) -> None:

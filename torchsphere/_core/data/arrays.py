@@ -1,6 +1,6 @@
 """Turn what users pass into tensors and arrays of real numbers."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -10,7 +10,10 @@ from torch import Tensor
 from ..base.numerics import accumulation_dtype, working_dtype
 
 Array: TypeAlias = npt.NDArray[Any]
-Data: TypeAlias = Any  # a tensor, or anything that NumPy takes as an array
+if TYPE_CHECKING:  # also data frames, columns of vectors, and whatever else NumPy takes as an array
+    Data: TypeAlias = Any
+else:  # what `help` shows
+    Data = Tensor | np.ndarray | list
 
 
 def as_real(x: Any, name: str = "x") -> Tensor | Array:
@@ -62,7 +65,7 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     if isinstance(x, Tensor):
         return x.to(working_dtype(x))
     narrow = x.dtype.kind == "f" and x.dtype.itemsize <= 4
-    # The copy also mends what torch refuses: foreign byte order, negative strides, read-only data.
+    # The copy also fixes what torch refuses: foreign byte order, negative strides, read-only data.
     return torch.from_numpy(np.array(x, np.float32 if narrow else np.float64, order="C"))
 
 

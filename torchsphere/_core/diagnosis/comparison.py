@@ -20,16 +20,22 @@ _NAME_WIDTH, _CELL_WIDTH = 14, 13  # for 80 columns
 @public()
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
-    """The result of `compare`, for k samples. Print it for a table.
+    """The result of `compare`, for k sets of embeddings. Print it for a table.
 
     Attributes:
-        names: the samples' names, in order.
+        names: the sets' names, in order.
         scores: `(k,)` tensors on the CPU for "zeta", "mean_cosine", "effective_dimension",
-            "isoscore" and "rankme". The last two are for as many rows as the smallest sample has.
+            "isoscore" and "rankme". The last two are for as many rows as the smallest set has.
         standard_errors: the same for their standard errors.
-        spherical: the same for spherical rows with each sample's size and radii.
-        n: each sample's number of rows, less any that were left out as zero.
-        d: each sample's dimension.
+        spherical: the same for spherical rows with each set's size and norms.
+        n: each set's number of rows, less any that were left out as zero.
+        d: each set's dimension.
+
+    Examples:
+        >>> x = torch.randn(300, 8)
+        >>> comparison = ts.compare({"spherical": x, "shifted": x + 1})
+        >>> comparison.scores["mean_cosine"].round(decimals=1).abs().tolist()
+        [0.0, 0.5]
     """
 
     names: list[str]
@@ -45,9 +51,17 @@ class Comparison:
     def difference(
         self, score: str, a: str, b: str, level: float = 0.95
     ) -> tuple[float, float, float]:
-        """The score of sample `a` less that of `b`, and the ends of its confidence interval.
+        """Estimate how much a score differs between two of the sets.
 
-        It is paired if the two have as many rows, so it can be far narrower than either error.
+        It is paired if the two have equally many rows, so it can be far narrower than either error.
+
+        Args:
+            score: a key of `scores`.
+            a, b: the names of the two sets.
+            level: the confidence level.
+
+        Returns:
+            The score of `a` minus that of `b`, and the two ends of its confidence interval.
         """
         check_option("score", score, COMPARED)
         for name in (a, b):
@@ -56,7 +70,7 @@ class Comparison:
         return self._contrast(score, self.names.index(a), self.names.index(b), level)
 
     def to_dict(self) -> dict[str, list[Any]]:
-        """Plain columns with an entry for each sample, for `pandas.DataFrame` or JSON."""
+        """Plain columns with an entry for each set, for `pandas.DataFrame` or JSON."""
         columns: dict[str, list[Any]] = {"name": [*self.names], "n": [*self.n], "d": [*self.d]}
         for score in COMPARED:
             columns[score] = self.scores[score].tolist()

@@ -26,7 +26,8 @@ class Split(NamedTuple):
         noise: `(m, 3)`. The standard deviation that each part has if it is really zero.
         offset_direction: `(m, d)`.
         axes: `(m, min(n, d), d)`, the most distorted first.
-        spread: `(m, min(n, d))`. The second moment along each axis over that of a spherical law.
+        spread: `(m, min(n, d))`. The second moment along each axis, over that of a
+            spherical distribution.
     """
 
     scores: Tensor

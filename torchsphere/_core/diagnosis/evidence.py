@@ -87,9 +87,9 @@ def gather_evidence(
         evidence["too_few_to_whiten"] = spread & (n < _ROWS_TO_WHITEN * d)
         if n >= _ROWS_TO_WHITEN * d:
             evidence["whitening_evens"] = whitening_evens(usual if ruled else z)
-    mended = evidence.get("whitening_evens", spread) & ~evidence["slight_spread"]
-    mended &= ~evidence.get("spread_from_long", spread)
-    if finer & ~mended & ~doubtful:
+    remedied = evidence.get("whitening_evens", spread) & ~evidence["slight_spread"]
+    remedied &= ~evidence.get("spread_from_long", spread)
+    if finer & ~remedied & ~doubtful:
         evidence["not_linear"] = zscores[:, 2] > 2
         if offset | spread:  # either also shows in the finer part
             evidence["not_linear"] = not_elliptical(z, seeds, thorough=False)

@@ -23,17 +23,22 @@ class Explanation:
 
     Attributes:
         zeta: `(...)`. The analytic estimate, which is the sum of the parts.
-        parts: `(..., 3)`. Its shares from an offset of the mean, from unequal spread along axes,
+        parts: `(..., 3)`. Its shares from an offset of the mean, from unequal variances,
             and from finer structure such as clusters.
         noise: `(..., 3)`. The standard deviation that each part has if it is really zero.
         offset_direction: `(..., d)`. The unit vector toward which the rows lean.
         axes: `(..., min(n, d), d)`. Unit vectors, the most distorted first.
-        axis_spread: `(..., min(n, d))`. How much the rows' directions spread along each axis,
-            as a second moment that is 1 for a spherical law.
+        axis_spread: `(..., min(n, d))`. The second moment of the rows' directions along each
+            axis, scaled to be 1 for a spherical distribution.
         row_scores: `(..., n)`. How much each row contributes. Their mean is `zeta`. With
             `center="differences"` the two rows of a pair share a score, and a row left over has
             the mean.
         bandwidth: `(...)`. σ.
+
+    Examples:
+        >>> explanation = ts.explain(torch.randn(500, 4) + torch.tensor([0.0, 1.0, 0.0, 0.0]))
+        >>> int(explanation.parts.argmax()), int(explanation.offset_direction.argmax())
+        (0, 1)
     """
 
     zeta: Tensor
@@ -61,7 +66,7 @@ class Explanation:
 
     @property
     def rogue(self) -> Tensor:
-        """`(..., d)`. Whether a coordinate has several times the share of a typical one."""
+        """`(..., d)`. Whether a coordinate has several times the mean square of a typical one."""
         return self._evidence["rogue"]
 
     @property

@@ -32,7 +32,7 @@ class Findings:
         lines += self._on_spread() if spread else []
         lines += self._on_coordinates(offset or spread)
         if finer and (self._centering or self._whitening):
-            lines.append("There may be finer structure too. Mend the above, then look again.")
+            lines.append("There may be finer structure too. Fix the above, then look again.")
         elif finer and self._holds("not_linear", True):
             lines.append("There are clusters, corners or skew, which no linear map will remove.")
         elif finer:
@@ -68,8 +68,9 @@ class Findings:
             with_them, without = self._number("dimension"), self._number("dimension_without_long")
             both = f"{with_them:.1f} with them, and " * (with_them <= without)
             yield (
-                f"{len(long):,} rows are very long (from 0: {some(long)}). The effective dimension "
-                f"is {both}{without:.1f} without{'' if both else ' them'}."
+                f"{len(long):,} rows have very large norms (from 0: {some(long)}). "
+                f"The effective dimension is {both}{without:.1f} "
+                f"without{'' if both else ' them'}."
             )
 
     def _on_offset(self) -> Iterator[str]:
@@ -103,7 +104,7 @@ class Findings:
             cause = f"Whitening would need more rows than these, several times d. {_GENTLY}"
         elif self._holds("whitening_evens", True):
             self._whitening = True
-            fitted = ", if fitted without the long rows" * self._holds("long")
+            fitted = ", if fitted without those outliers" * self._holds("long")
             cause = f"Whitening would even it out{fitted}. {_GENTLY}"
         else:
             cause = (
@@ -113,14 +114,15 @@ class Findings:
         rounded = float(f"{ratio:.2g}")
         yield (
             f"They are {'stretched' if ratio > 1 else 'flattened'} along "
-            f"{_in_words(self.first_axis)}, to {rounded:g} times a fair share. {cause}"
+            f"{_in_words(self.first_axis)}, to {rounded:g} times the variance of an average "
+            f"direction. {cause}"
         )
         if (span := int(self.evidence.get("span", d))) < d:
             yield f"They span only {span:,} of {d:,} dimensions. symmetry='elliptical' tests there."
 
     def _on_coordinates(self, explained: bool) -> Iterator[str]:
         if rogue := self._which("rogue"):
-            yield f"Rogue coordinates, far larger than the others: {some(rogue, 10, 'x[{}]')}."
+            yield f"Outsized coordinates, far larger than the others: {some(rogue, 10, 'x[{}]')}."
             if self._centering:
                 yield "The offset counts toward those, so some may go with it."
         if dead := self._which("dead"):

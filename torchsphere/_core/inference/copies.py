@@ -59,7 +59,7 @@ def warn_of_copies(count: int, n: int, finding: str) -> str:
         "them with torch.unique(x, dim=0). Copies from a padded last batch "
         "may differ by rounding: cut the rows to the data set's length"
     )
-    return "Duplicate rows could have caused this rejection, so the level is not guaranteed."
+    return "Duplicate rows could have caused this rejection, so the p-value is not exact."
 
 
 def warn_of_mirrored_ranks() -> str:
@@ -67,7 +67,7 @@ def warn_of_mirrored_ranks() -> str:
         "every rank passed the same rows, so each counts once a rank, and these duplicates cause "
         "false rejections. If the rows were gathered already, pass distributed=False"
     )
-    return "Every rank passed the same rows, so the level is not guaranteed: use distributed=False."
+    return "Every rank passed the same rows, so the p-value is not exact: use distributed=False."
 
 
 def pairs_of_copies(copy: Tensor) -> float:

@@ -101,7 +101,7 @@ class Options:
         zeta = self.statistic == "zeta" or (self.statistic == "auto" and not self.multi)
         if self.elliptical and (zeta or self.learned or self.method == "swap"):
             raise ValueError(
-                "symmetry='elliptical' refits the shape on fresh directions: leave statistic, "
+                "symmetry='elliptical' fits the shape again in each resample: leave statistic, "
                 "method and bandwidth at their defaults"
             )
         if self.differences and self.symmetry.negates:
@@ -117,13 +117,15 @@ class Options:
                 "test gets all its resamples from one matrix product"
             )
         if self.method == "rotation" and self.fold_size != FOLD_SIZE:
-            raise ValueError("fold_size applies to method='swap': the rotation test has no fold")
+            raise ValueError(
+                "fold_size applies to method='swap': the rotation test has no swap signs"
+            )
         self.check_twins(None)
 
     def check_twins(self, augmented: object) -> None:
         """Refuse twins that the other options leave no place for."""
         if self.elliptical and augmented is not None:
-            raise ValueError("symmetry='elliptical' uses no twins: drop augmented")
+            raise ValueError("symmetry='elliptical' uses no rotated copies: drop augmented")
         if self.method == "rotation" and not self.elliptical:
             require_spherical(self.symmetry, augmented, "method='rotation'")
         if self.learned:
@@ -131,7 +133,7 @@ class Options:
         if augmented is not None and self.differences:
             raise ValueError(
                 "center='differences' pairs the rows at random, so augmented cannot match them: "
-                "form the differences yourself, and pass them with their twins"
+                "form the differences yourself, and pass them with their rotated copies"
             )
 
     @property

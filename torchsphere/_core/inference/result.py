@@ -16,19 +16,19 @@ from .radii import RADII
 from .sizes import NEAR_CEILING
 
 ABOUT_ESTIMATE = {
-    False: "The center was estimated, so the level is not guaranteed.",
-    True: "The center was estimated and the test allows for that: the level is close, not exact.",
+    False: "The center was estimated, so the false-positive rate is not guaranteed.",
+    True: "The center was estimated and the test allows for that: the p-value is nearly exact.",
 }
 _MEANINGS = {
     "offset": "a common direction",
     "spread": "stretched, lost or correlated dimensions",
-    "axes": "rogue, dead, binary, saturated or sparse coordinates, or a cause above",
+    "axes": "outsized, dead, binary, saturated or sparse coordinates, or a cause above",
     "finer": "clusters, corners, skew, or a strong cause above",
 }
 _SIZES = {
     "offset": ("mean cosine {:z.3f}", "cosine\n{:z.3f}"),
     "spread": ("the directions fill {:.3g} of {:,} dimensions", "directions fill\n{:.3g} of {:,}"),
-    "axes": ("one coordinate has {:.3g} times its share", "largest\n{:.3g}×"),
+    "axes": ("one coordinate has {:.3g} times the mean square", "largest\n{:.3g}×"),
     "finer": ("zeta {:.3g}, with all the causes above", "ζ\n{:.3g}"),
 }
 
@@ -39,35 +39,40 @@ class SymmetryResult:
     """The result of a test, for data sets of shape `(...)` and k bandwidths.
 
     Attributes:
-        pvalue: `(...)`. Reject symmetry at level α if it is at most α. It is float64 where the
-            device has that, so that 50/1000 compares equal to 0.05.
+        pvalue: `(...)`. Reject symmetry if it is at most your false-positive rate α. It is float64
+            where the device has that, so that 50/1000 compares equal to 0.05.
         statistic: `(...)`. A soft maximum of all z-scores, or for `statistic="zeta"` at one
             bandwidth, ζ̂.
         null_distribution: `(..., B)`. The statistic of each resample, NaN after an early stop.
         n_resamples: `(...)`. How many resamples the p-value rests on.
         zeta: `(..., k)`. The unbiased estimate of ζ, which can be negative. After a fit, the
             omnibus statistic corrects it for that, and `statistic="zeta"` does not.
-        zscore: `(..., k)`. ζ̂ over its null standard deviation. Its null law is not normal.
-        standard_error: `(..., k)`. The standard error of ζ̂ for an asymmetric law.
+        zscore: `(..., k)`. ζ̂ over its null standard deviation. Under symmetry it is not normal.
+        standard_error: `(..., k)`. The standard error of ζ̂, for an asymmetric distribution.
         bandwidth: `(..., k)`. σ.
         n: the number of rows given.
         d: their dimension.
         method: "swap" or "rotation".
         symmetry: the name of the null hypothesis.
-        exact: whether the level is guaranteed, which it is unless the center was estimated,
+        exact: whether the false-positive rate is guaranteed. It is unless the center was estimated,
             the rows were centered or whitened by their own moments, or duplicates among them could
             have caused the rejection.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
             "finer", less those that do not apply, and in `gaussian_test` "radii". They level off
-            near 12 for swaps, and near √B for refits. Empty for "zeta".
+            near 12, or near √B with an estimated center or shape. Empty for "zeta".
         n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
-            only some were refitted.
+            a sample was taken to bound the time.
         fitted_std: `(...)`, from `gaussian_test`: the root of the mean squared coordinate.
-        radial_variation: `(...)`, from `gaussian_test`: how much the squared lengths vary, as a
+        radial_variation: `(...)`, from `gaussian_test`: how much the squared norms vary, as a
             multiple of a Gaussian's. It is 0 for a shell, and above 1 for heavy tails.
-        first_look: whether a cheap test was enough, so that the full one did not run.
+        first_look: whether a cheap first test was enough for every data set.
         rests_on: in words, the rows and pairs that the p-value rests on.
         rank: the dimensions tested: `d`, or for elliptical symmetry those that the rows span.
+
+    Examples:
+        >>> result = ts.symmetry_test(torch.randn(300, 4) + 1, generator=0)
+        >>> float(result.pvalue), bool(result.causes()["offset"])
+        (0.001, True)
     """
 
     pvalue: Tensor
@@ -118,7 +123,7 @@ class SymmetryResult:
     def causes(self, alpha: float = 0.05) -> dict[str, Tensor]:
         """For each part, `(...)`, whether it stands out: its z-score alone would reject.
 
-        For a symmetric law, the chance that any part stands out is at most α.
+        For a symmetric distribution, the probability that any part stands out is at most `alpha`.
         """
         critical = self.critical_value(alpha)
         return {name: (z > critical) & (self.pvalue <= alpha) for name, z in self.parts.items()}
@@ -141,8 +146,8 @@ class SymmetryResult:
     def confidence_interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The ends `(..., k)` of a normal interval for ζ at each bandwidth (Theorem 2.4).
 
-        It holds for an asymmetric law and large n, when the z-score is well above zero. At or
-        near symmetry ζ̂ is not normal and the interval is too wide: decide with the p-value.
+        It holds for an asymmetric distribution and large n, when the z-score is well above zero.
+        Near symmetry ζ̂ is not normal and the interval is too wide: decide with the p-value.
         """
         quantile = NormalDist().inv_cdf((1 + check_probability("level", level)) / 2)
         return (
@@ -193,7 +198,7 @@ class SymmetryResult:
             sigma, times = float(self.fitted_std), float(self.radial_variation)
             usual = abs(times - 1) < 3 * math.sqrt((0.5 + 3 / self.d) / self.n)
             how = "about as they should" if usual else "too much" if times > 1 else "too little"
-            lengths = f", and lengths vary {how} ({times:.2f}×)"
+            lengths = f", and the norms vary {how} ({times:.2f}×)"
             return f"σ\n{sigma:.3g}" if briefly else f"fitted σ is {sigma:.4g}{lengths}"
         if not (self._sizes and self._at_ceiling()):
             return _MEANINGS[part]
@@ -209,7 +214,7 @@ class SymmetryResult:
             lines.append(f"{name:>10} {float(zscore):11.2f}{reading}")
         if self._at_ceiling():
             lines.append(
-                f"These z-scores level off near {self._ceiling:.0f}, so tell models apart by the "
+                f"These z-scores saturate near {self._ceiling:.0f}, so tell models apart by the "
                 "sizes, or with compare."
             )
         if self.pvalue <= 0.05 and not any(causes.values()):

@@ -27,8 +27,8 @@ def warn_of_options(route: Route, n: int) -> None:
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
         warn(
-            f"center={options.center!r} is estimated from the rows under test, so the level is not "
-            f"guaranteed: a symmetric law can be rejected far too often or too seldom. {better}"
+            f"center={options.center!r} is estimated from the rows under test, so the "
+            f"false-positive rate is not guaranteed, and can be far too high or low. {better}"
         )
     if 1 / (options.n_resamples + 1) > _ALPHA:
         warn(
@@ -60,12 +60,12 @@ def warn_if_fitted(fitted: OwnMoments, options: Options) -> str:
         return ""
     if options.gaussian:
         warn(f"the rows were {done} by their own moments, so the p-value is not exact: test others")
-        return f"The rows were {done} by their own moments, so the level is not guaranteed."
+        return f"The rows were {done} by their own moments, so the p-value is not exact."
     warn(
         f"the rows were {done} by their own moments, so the p-value is not exact and the test "
         f"loses power. The call that allows for it has {call}"
     )
-    return f"The rows were {done} by their own moments, so the level is not guaranteed: use {call}."
+    return f"The rows were {done} by their own moments, so the p-value is not exact: use {call}."
 
 
 def warn_of_cost(route: Route, rows: Rows) -> None:
@@ -118,6 +118,6 @@ def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torc
         sees = "nothing but an offset of the mean" if too_wide[first, 0] else "nothing"
         warn(
             f"the kernel sees {sees}: the bandwidth is {float(bank.sigma[first, 0]):.3g} and a "
-            f"typical row is {float(median_radius(r[first])):.3g} long, so the test has little "
+            f"typical norm is {float(median_radius(r[first])):.3g}, so the test has little "
             "power. Use bandwidth='multi' or 'median', which follow the scale of the data"
         )

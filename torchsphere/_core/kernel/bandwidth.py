@@ -14,8 +14,8 @@ from ..base.limits import MAX_BANDWIDTH_RATIO, MAX_BANDWIDTHS
 from ..data.arrays import as_tensor, broadcasts
 from .kernels import Kernel
 
-BandwidthLike: TypeAlias = "float | str | Tensor | Bandwidth"
-BandwidthsLike: TypeAlias = "BandwidthLike | Sequence[BandwidthLike]"
+BandwidthLike: TypeAlias = float | str | Tensor
+BandwidthsLike: TypeAlias = BandwidthLike | Sequence[BandwidthLike]
 
 _WIDE = 0.3
 

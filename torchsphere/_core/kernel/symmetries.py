@@ -1,4 +1,7 @@
-"""Symmetries. Each draws a twin for every row, exchangeable with it if the symmetry holds."""
+"""Symmetries. Each draws a twin for every row: a randomly transformed copy of it.
+
+A row and its twin are exchangeable if the symmetry holds.
+"""
 
 import functools
 import inspect
@@ -90,7 +93,7 @@ def parse_symmetry(symmetry: SymmetryLike) -> Symmetry:
     if symmetry == ELLIPTICAL.name:
         raise ValueError("symmetry='elliptical' fits a linear map, which only symmetry_test does")
     if not callable(symmetry):
-        otherwise = "'elliptical' in a test, or a function (x, generator) that draws twins"
+        otherwise = "'elliptical' in a test, or a function (x, generator) that transforms rows"
         return SYMMETRIES[check_option("symmetry", symmetry, SYMMETRIES, otherwise)]
     try:
         inspect.signature(symmetry).bind(None, None)
@@ -110,7 +113,7 @@ def _draw_with(function: Draw, x: Tensor, generator: torch.Generator | None) -> 
         got = tuple(twins.shape) if isinstance(twins, Tensor) else type(twins).__name__
         raise ValueError(
             f"the symmetry function must return a tensor of shape {tuple(rows.shape)}, "
-            f"one twin for each row, got {got}"
+            f"one transformed copy of each row, got {got}"
         )
     return twins.to(x).reshape(x.shape)
 
@@ -128,4 +131,4 @@ def require_spherical(symmetry: Symmetry, augmented: object, option: str) -> Non
             f"not {symmetry.name}: leave it at its default"
         )
     if augmented is not None:
-        raise ValueError(f"{option} uses no twins, so augmented would be ignored: drop one of them")
+        raise ValueError(f"{option} draws no copies, so augmented would be ignored: drop either")

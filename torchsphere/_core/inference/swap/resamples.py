@@ -116,14 +116,14 @@ def checked_twins(
     if given is not None:
         if not same_lengths(z, given):
             warn(
-                "the rows of augmented differ in length from the centered rows of x, so they are "
-                "not twins and the level is not guaranteed"
+                "the rows of augmented differ in norm from the centered rows of x, so they are "
+                "not rotated copies, and the p-value is not exact"
             )
         return given
     twins = route.options.symmetry.draw(z, seeds.generator("twins", z.device, index))
     if route.options.symmetry.name == "custom" and not same_lengths(z, twins):
         raise ValueError(
-            "the symmetry function changed the length of a row: it must apply a random "
+            "the symmetry function changed the norm of a row: it must apply a random "
             "orthogonal map to each"
         )
     return twins
