@@ -45,21 +45,25 @@ plugins:
 nav:
   - index.md
   - which-call.md
-  - Guides:
+  - Measuring:
+      - guides/module.md
       - guides/compare.md
       - guides/whitening.md
+      - guides/untidy-rows.md
+  - Testing:
       - guides/testing.md
       - guides/gaussian.md
-      - guides/untidy-rows.md
+      - guides/scale.md
+  - Training:
       - guides/training.md
       - guides/lightning.md
       - guides/hugging-face.md
-      - guides/scale.md
       - guides/large-models.md
   - method.md
   - Evidence:
       - evidence/tests.md
       - evidence/speed.md
+      - evidence/compare.md
       - evidence/whitening.md
       - evidence/training.md
       - evidence/reproduction.md

@@ -61,7 +61,16 @@ def false_alarms() -> None:
 
 
 def intervals() -> None:
-    header("law", "rows", "", "zeta", "mean cosine", "effective dimension", "IsoScore", "RankMe")
+    header(
+        "distribution",
+        "rows",
+        "",
+        "zeta",
+        "mean cosine",
+        "effective dimension",
+        "IsoScore",
+        "RankMe",
+    )
     laws: list[tuple[str, Draw, int]] = [
         ("MiniLM, d = 384", real("MiniLM"), 200),
         ("DistilBERT, d = 768", real("DistilBERT"), 200),

@@ -303,7 +303,7 @@ def check_bad_input_on_one_rank_raises_on_all():
         ("text", {}, "real numbers"),
         (good, {"kernel": "x"}, "unknown kernel"),
         (good, {"n_resamples": 99}, "n_resamples"),
-        (good, {"symmetry": lambda x, generator: 2 * x}, "length of a row"),
+        (good, {"symmetry": lambda x, generator: 2 * x}, "norm of a row"),
     ]:
         fine = {"symmetry": lambda x, generator: -x} if "symmetry" in options else {}
         x, options = (x, options) if dist.get_rank() == 1 else (good, fine)

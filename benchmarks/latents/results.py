@@ -16,8 +16,9 @@ OURS: tuple[str, ...] = (
     "without zeta",
     "learnable",
     "twice as wide",
+    "twice as wide, no spread",
+    "a quarter of the weight",
 )
-OURS += ("twice as wide, no spread", "a quarter of the weight")
 
 
 def scores(log: Path, run: Run) -> dict[str, float]:

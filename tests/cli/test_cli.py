@@ -64,7 +64,7 @@ def test_json_is_the_result_of_the_library(run, x, file, flags, options):
 
 def test_verdicts_in_words(run, file):
     assert "about the origin is rejected" in run(file)[1]
-    assert "is not rejected at level 0.0001" in run(file, "--alpha", 1e-4)[1]
+    assert "is not rejected at alpha 0.0001" in run(file, "--alpha", 1e-4)[1]
 
 
 def test_the_reported_seed_repeats_the_run(run, file):
@@ -118,7 +118,7 @@ def test_the_whole_loop_runs_from_the_command_line(run, tmp_path):
     assert "name a new file" in run(file, *outputs)[2]
     assert "effective dimension" in run(file)[1]
     np.save(file, (x - x.mean(0)).numpy())
-    assert "(--center median)" in run(file)[2]
+    assert "has --center median" in run(file)[2]
 
 
 def test_partial_whitening(run, x, file, tmp_path):
@@ -132,7 +132,7 @@ def test_partial_whitening(run, x, file, tmp_path):
 def test_warnings_are_one_line(run, file):
     status, _, err = run(file, "--center", "mean", "--statistic", "zeta")
     assert status == 0
-    assert err.startswith("torchsphere: warning: center='mean'")
+    assert err.startswith("torchsphere: warning: --center mean")
     assert err.count("\n") == 1
 
 

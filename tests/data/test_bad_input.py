@@ -68,7 +68,7 @@ def test_errors_of_all_functions(function, x, options, error, message):
         ({"method": "rotation", "fold_size": 64}, "applies to method='swap'"),
         ({"augmented": X[1:]}, "shape and device of x"),
         ({"augmented": X * torch.nan}, "augmented has NaN in row 0"),
-        ({"augmented": X, "method": "rotation"}, "uses no twins"),
+        ({"augmented": X, "method": "rotation"}, "uses no rotated copies"),
         ({"augmented": X, "center": "differences"}, "pairs the rows at random"),
         ({"distributed": True}, "init_process_group"),
     ],
@@ -106,7 +106,7 @@ def test_non_finite_values_are_located(value, word):
         (X * 1e3, {"bandwidth": "paper", "method": "rotation"}, "sees nothing"),
         (X * 1e-4, {"bandwidth": "paper"}, "sees nothing but an offset"),
         (X.repeat(2, 1), {}, "50% of the rows are duplicates"),
-        (X, {"augmented": 2 * X}, "not twins"),
+        (X, {"augmented": 2 * X}, "not rotated copies"),
     ],
 )
 def test_warnings(x, options, message):

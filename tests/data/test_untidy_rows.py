@@ -163,10 +163,10 @@ def test_long_rows_are_named_with_the_scores_without_them(law, count):
     assert scores.long_rows == tuple(range(800, 800 + count))
     torch.testing.assert_close(scores.without_long_rows.effective_dimension, expected)
     for words in (said, str(ts.explain(untidy)), heard(monitored, untidy)[1]):
-        assert "very long" in words
+        assert "very large norms" in words
         assert f"{expected:.1f} without" in words
     assert "no long rows" in str(scores)
-    assert "very long" in heard(ts.whitening, untidy)[1]
+    assert "very large norms" in heard(ts.whitening, untidy)[1]
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -178,10 +178,10 @@ def test_all_kinds_mixed(seed):
     scores, said = heard(ts.isotropy, untidy)
     found = (scores.without_long_rows or scores).effective_dimension
     assert found == pytest.approx(float(ts.isotropy(x).effective_dimension), rel=0.03)
-    assert ("zero" in said, "long" in said) == (zeros > 0, long > 0)
+    assert ("zero" in said, "large norms" in said) == (zeros > 0, long > 0)
     words = str(ts.explain(untidy))
-    for count, kind in ((copies, "duplicates"), (zeros, "zero"), (long, "very long")):
-        assert (f" {count} rows are {kind}" in words) == (count > 0)
+    for count, kind in ((copies, "are duplicates"), (zeros, "are zero"), (long, "have very")):
+        assert (f" {count} rows {kind}" in words) == (count > 0)
 
 
 @pytest.mark.parametrize(

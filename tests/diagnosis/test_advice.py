@@ -60,7 +60,7 @@ def check_claims(x):
         assert ts.explain(mended).parts[0] < why.parts[0] / 2, words
         return mended
 
-    usual = x[~why._evidence["long"]] if "without the long rows" in words else x
+    usual = x[~why._evidence["long"]] if "without those outliers" in words else x
     whitened = ts.whitening(usual)(usual)[:, : int(why._evidence["span"])]
     spread = ts.explain(whitened).parts[1]
     if "Whitening would even it out" in words:
@@ -89,7 +89,7 @@ def test_an_offset_beside_long_rows_is_no_skew():
     x = torch.randn(1000, 64) + 1
     x[:50, 0] += 200
     words = str(ts.explain(x))
-    assert "50 rows are very long" in words
+    assert "50 rows have very large norms" in words
     assert "subtract each coordinate's median" in words
     assert "skew" not in words
 

@@ -153,7 +153,7 @@ def test_the_command_guards_a_release(tmp_path, capsys, monkeypatch):
 def test_the_test_s_printout_tells_models_apart(options, ceiling):
     x = torch.nn.functional.normalize(anisotropic(600, 48))
     result, scores = ts.symmetry_test(x, **options), ts.isotropy(x)
-    assert f"level off near {ceiling}" in str(result)
+    assert f"saturate near {ceiling}" in str(result)
     assert max(result.parts.values()) == pytest.approx(result._ceiling, rel=0.03)
     assert float(result._sizes["spread"]) == pytest.approx(
         float(scores.effective_dimension), rel=0.2 if options else 0.02

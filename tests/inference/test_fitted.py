@@ -95,7 +95,7 @@ def test_zeta_is_still_reported_about_the_center_asked_for():
 
 @pytest.mark.parametrize("options", [{"method": "swap"}, {"symmetry": "central"}])
 def test_where_no_calibrated_test_exists_the_paper_s_runs_with_a_warning(options):
-    with pytest.warns(ts.SymmetryWarning, match="level is not guaranteed"):
+    with pytest.warns(ts.SymmetryWarning, match="rate is not guaranteed"):
         assert not ts.symmetry_test(torch.randn(30, 8), center="median", **options).parts
 
 
@@ -142,7 +142,7 @@ def test_elliptical_works_in_the_span_that_layer_norm_leaves(dtype):
         (torch.eye(50)[:20] + 1, {"center": "differences"}, "at least 216 rows"),
         (torch.arange(30.0)[:, None].expand(30, 4), {}, "span 1 of their 4"),
         (torch.eye(3), {"statistic": "zeta"}, "at their defaults"),
-        (torch.eye(3), {"augmented": torch.eye(3)}, "uses no twins"),
+        (torch.eye(3), {"augmented": torch.eye(3)}, "uses no rotated copies"),
     ],
 )
 def test_elliptical_errors(x, options, message):

@@ -169,7 +169,7 @@ def test_estimated_centers_warn_and_match_an_optimiser(center):
     if center == "median":
         total = lambda c: np.linalg.norm(x.numpy() - c, axis=1).sum()  # noqa: E731
         point = torch.tensor(optimize.minimize(total, point, tol=1e-12).x)
-    with pytest.warns(ts.SymmetryWarning, match="level is not guaranteed") as caught:
+    with pytest.warns(ts.SymmetryWarning, match="rate is not guaranteed") as caught:
         found = ts.symmetry_test(x, center=center, statistic="zeta", generator=0)
     assert caught[0].filename == __file__
     assert not found.exact

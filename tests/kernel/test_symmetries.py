@@ -71,8 +71,8 @@ def test_central_zeta_is_that_of_the_papers_random_signs():
         ({"symmetry": "angular", "center": "differences"}, "always centrally symmetric"),
         ({"symmetry": "coordinate", "method": "rotation"}, "spherical symmetry only"),
         ({"symmetry": "central", "bandwidth": "learned"}, "spherical symmetry only"),
-        ({"symmetry": lambda x, generator: 2 * x}, "changed the length of a row"),
-        ({"symmetry": lambda x, generator: x[1:]}, "one twin for each row"),
+        ({"symmetry": lambda x, generator: 2 * x}, "changed the norm of a row"),
+        ({"symmetry": lambda x, generator: x[1:]}, "one transformed copy of each row"),
         ({"symmetry": lambda x: x}, "must take two arguments"),
     ],
 )

@@ -26,13 +26,13 @@ def verdict_in_words(result: SymmetryResult, args: argparse.Namespace, seed: int
     if args.gaussian:
         claim = result._hypothesis + " about the given center" * (args.center != "origin")
     if result.pvalue <= args.alpha:
-        verdict = f"{claim} is rejected at α = {args.alpha:g}."
+        verdict = f"{claim} is rejected at alpha {args.alpha:g}."
         if args.center == "origin" and result.symmetry in ("spherical", "elliptical"):
             verdict += "\nIf the center may lie elsewhere, test with --center median."
         elif args.center == "origin" and result.symmetry not in ("central", "angular", "gaussian"):
             verdict += "\nIf the center may lie elsewhere, test with --center differences."
     else:
-        verdict = f"{claim} is not rejected at α = {args.alpha:g}."
+        verdict = f"{claim} is not rejected at alpha {args.alpha:g}."
         verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
     return f"{result}\n  tested: {args.tested}\n  seed {seed}\n\nVerdict: {verdict}"
 

@@ -199,7 +199,7 @@ def _notes(
         (left_out, "Zero rows were left out, and if they are under half, from paired samples too"),
         (kept, "Nearly all rows are zero, too many to leave out, so they dominate the scores"),
         (copies, "Duplicates are not independent rows, so the errors may be too small"),
-        (long, "Very long rows, like a language model's first tokens, dominate the scores"),
+        (long, "Rows with very large norms, as first tokens have, dominate the scores"),
     )
     notes = [f"{words}: {some(which, 4)}." for which, words in sentences if which]
     for note in notes:

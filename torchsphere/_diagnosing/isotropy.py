@@ -57,7 +57,9 @@ class Isotropy:
             values = (float(getattr(one, name).mean()) for one in shown.values())
             lines.append(f"{title:<20}" + "  ".join(f"{value:z12.{digits}f}" for value in values))
         if self.long_rows:
-            lines.append(f"{len(self.long_rows):,} very long rows: {some(self.long_rows)}.")
+            lines.append(
+                f"{len(self.long_rows):,} long rows, with very large norms: {some(self.long_rows)}."
+            )
         return "\n  ".join(lines)
 
 

@@ -124,9 +124,9 @@ def find_ruling_rows(
     if ruling.inflate:
         dimension = f"the effective dimension is reported as {without[1]:.1f} without them"
     warn(
-        f"{place}{len(long):,} very long rows (from 0: {some(long)}) dominate the scores: "
-        f"{dimension}. IsoScore is {with_them[2]:.2g} with them, and {without[2]:.2g} without. If "
-        "they are outliers, such as the first tokens of a language model, leave them out"
+        f"{place}{len(long):,} rows with very large norms (from 0: {some(long)}) dominate the "
+        f"scores: {dimension}. IsoScore is {with_them[2]:.2g} with them, and {without[2]:.2g} "
+        "without. If they are outliers, like a language model's first tokens, leave them out"
     )
     return ruling
 
