@@ -14,6 +14,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _nothing_compiled():
+    """The compiler remembers shapes, so a file's tests would depend on the files before it."""
+    torch.compiler.reset()
+
+
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):
     if request.param == "cuda" and not torch.cuda.is_available():

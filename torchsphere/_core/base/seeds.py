@@ -56,9 +56,22 @@ class Seeds:
         return torch.Generator("cpu" if device.type == "meta" else device).manual_seed(seed)
 
 
+def random_integers(
+    low: int,
+    high: int,
+    shape: Sequence[int],
+    generator: torch.Generator | None,
+    device: torch.device,
+) -> Tensor:
+    """`torch.randint`, which cannot be compiled for a changing shape if given `generator=None`."""
+    if generator is None:
+        return torch.randint(low, high, shape, device=device)
+    return torch.randint(low, high, shape, generator=generator, device=device)
+
+
 def keys_from(generator: torch.Generator | None) -> RandomKeys:
     """Keys from a generator, or with `None` from the global one."""
-    return lambda shape, device: torch.randint(1, 2**31, shape, generator=generator, device=device)
+    return lambda shape, device: random_integers(1, 2**31, shape, generator, device)
 
 
 def hashed_keys(counter: Tensor, shape: Sequence[int], device: torch.device) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..base.checks import check_option
 from ..base.numerics import norm
+from ..base.seeds import random_integers
 
 Draw: TypeAlias = Callable[[Tensor, torch.Generator | None], Tensor]
 SymmetryLike: TypeAlias = str | Draw
@@ -64,7 +65,7 @@ def _flip(x: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 def _permute(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    keys = torch.randint(2**62, x.shape, generator=generator, device=x.device)
+    keys = random_integers(0, 2**62, x.shape, generator, x.device)
     return x.gather(-1, keys.argsort())
 
 
