@@ -68,7 +68,7 @@ def test_errors_of_all_functions(function, x, options, error, message):
         ({"method": "rotation", "fold_size": 64}, "applies to method='swap'"),
         ({"augmented": X[1:]}, "shape and device of x"),
         ({"augmented": X * torch.nan}, "augmented has NaN in row 0"),
-        ({"augmented": X, "method": "rotation"}, "uses no rotated copies"),
+        ({"augmented": X, "method": "rotation"}, "draws no copies"),
         ({"augmented": X, "center": "differences"}, "pairs the rows at random"),
         ({"distributed": True}, "init_process_group"),
     ],

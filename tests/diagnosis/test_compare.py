@@ -42,7 +42,7 @@ def test_the_scores_and_their_jackknife_against_plain_recomputation(shape, devic
     assert (zeta - expected[0]).norm() < 0.03 * expected[0].norm()
 
 
-@pytest.mark.filterwarnings("ignore:Very long rows")
+@pytest.mark.filterwarnings("ignore:Rows with very large norms")
 @pytest.mark.slow
 def test_coverage_of_independent_differences_on_heavy_tails():
     found = ts.compare({str(i): anisotropic(200, 12, 5) for i in range(300)})

@@ -40,7 +40,7 @@ TOKENS = {"input_ids": torch.randint(10, (6, 5), generator=torch.Generator().man
 TINY = {"hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
 
 
-@pytest.mark.filterwarnings("ignore:Very long rows")
+@pytest.mark.filterwarnings("ignore:Rows with very large norms")
 def test_gpt_2_s_last_layer_has_a_mean_cosine_near_1():
     """As Ethayarajh (2019) found."""
     found = pretrained.main(["distilbert/distilgpt2", "--samples", "128"])

@@ -192,14 +192,13 @@ def _notes(
         if (rows := ruling[name]) is not None:
             said = "" if long else "without them the effective dimension is "
             shown = ", as shown" * rows.inflate
-            long.append(
-                f"{len(rows.numbers):,} in {name} ({said}{rows.without_them[1]:.1f}{shown})"
-            )
+            dimension = float(rows.without_them[1])
+            long.append(f"{len(rows.numbers):,} in {name} ({said}{dimension:.1f}{shown})")
     sentences = (
         (left_out, "Zero rows were left out, and if they are under half, from paired samples too"),
         (kept, "Nearly all rows are zero, too many to leave out, so they dominate the scores"),
         (copies, "Duplicates are not independent rows, so the errors may be too small"),
-        (long, "Rows with very large norms, as first tokens have, dominate the scores"),
+        (long, "Rows with very large norms dominate the scores"),
     )
     notes = [f"{words}: {some(which, 4)}." for which, words in sentences if which]
     for note in notes:

@@ -24,7 +24,7 @@ class Isotropy:
     Attributes:
         mean_cosine: the mean cosine between two rows, about the origin (Ethayarajh 2019).
         effective_dimension: (tr Σ)² / tr Σ² of the distribution, from 1 to d. Unlike the next
-            two, it does not depend on n. Very long rows that would inflate it are left out of it.
+            two, it does not depend on n. It leaves out outliers in norm that would inflate it.
         isoscore: IsoScore, from 0 to 1 (Rudman et al. 2022).
         rankme: RankMe, from 1 to min(n, d) (Garrido et al. 2023).
         spherical: the same four for spherical rows with this n, d and norms.
@@ -80,8 +80,8 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
         ValueError: if `x` holds NaN or infinity, or has too few rows.
 
     Warns:
-        SymmetryWarning: of zero rows, which are left out, and of a few very long rows (outliers in
-            norm) that dominate the scores.
+        SymmetryWarning: of zero rows, which are left out, and of a few rows whose very large norms
+            dominate the scores.
 
     Examples:
         >>> x = torch.randn(2000, 64) * (torch.arange(64) < 16)

@@ -113,10 +113,11 @@ def find_ruling_rows(
     if not ruled:
         return None
 
-    i, with_them, without = numbers[ruled[0]], before[ruled[0]], after[ruled[0]]
+    i = numbers[ruled[0]]
     index = surveyed.long[i].nonzero()[:, 0]
     long = (index if rows.kept is None else rows.kept[i, index]).tolist()
-    ruling = RulingRows(tuple(long), with_them, without)
+    ruling = RulingRows(tuple(long), before[ruled[0]], after[ruled[0]])
+    with_them, without = ruling.with_them.tolist(), ruling.without_them.tolist()
     place = f"{name}: " if name else f"in data set {i}, " if rows.batch else ""
     dimension = (
         f"the effective dimension is {with_them[1]:.1f} with them, and {without[1]:.1f} without"
