@@ -5,6 +5,7 @@ import graphlib
 import importlib.util
 import re
 
+import pytest
 import torch
 
 import torchsphere as ts
@@ -76,6 +77,7 @@ def test_public_signatures_have_the_defaults_of_the_options():
         assert all(DEFAULTS.get(name, x) == x for name, x in call.__kwdefaults__.items())
 
 
+@pytest.mark.slow
 def test_the_functions_load_neither_lightning_nor_matplotlib():
     program = (
         "import sys; from torchsphere import *; import torchsphere.plots;"

@@ -21,6 +21,7 @@ from .reference import ERRORS
 BRIEFLY = ["--trainer.max_epochs=1", "--trainer.enable_progress_bar=false"]
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_loss_at_work(capsys):
     demo.main(["--steps", "120"])
     out = capsys.readouterr().out
@@ -32,6 +33,7 @@ def test_the_demo_shows_the_loss_at_work(capsys):
     assert accuracy > max(0.9, accuracy_without)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "words"),
     [(plain_loop, "accuracy"), (layers, "7 Linear"), (tokens, "effective dimension")],
@@ -41,6 +43,7 @@ def test_scripts(example, words, capsys):
     assert words in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_flow_s_latents_become_gaussian(capsys):
     flow.main(["--steps", "500"])
     _, first, *_, last = (line.split() for line in capsys.readouterr().out.splitlines())
@@ -57,6 +60,7 @@ def test_magic(magic_path, capsys):
     assert "| 1c | 60 | 64 | paper | 40 |" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", ["self_supervised", "supervised", "monitor_only"])
 def test_trainer_configs(config, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -113,6 +117,7 @@ def test_the_asymptotic_rivals_are_calibrated():
         assert stats.kstest(pvalues, "uniform").pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_reconstructed_monte_carlo_rival_has_its_published_power():
     job = Job(Point("3d", "origin", 100, 5, 0), "DT", 150, 199, 0)
     assert abs(errors_apart(job, run(job, None))) <= ERRORS

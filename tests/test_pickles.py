@@ -105,6 +105,7 @@ def test_new_pickles_hold_public_names_only(stored):
     assert not [name for name in ours if "._" in name]
 
 
+@pytest.mark.slow
 def test_a_new_process_needs_no_import_and_weights_only_needs_just_the_classes():
     plain = "ts.SphericalAsymmetry, ts.SphericalLoss, ts.SymmetryResult, ts.Explanation"
     program = (

@@ -15,6 +15,7 @@ def reads(task):
     return counted.count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "options"),
     [((500, 64), {}), ((2100, 8), {}), ((900, 100, 5), {}), ((20_000, 8), {"block_size": 512})],

@@ -90,6 +90,7 @@ class Plain(Model):
         return self.encoder(batch).square().mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [True, False])
 def test_a_compiled_model_logs_the_eager_values_from_few_graphs(whole):
     logged, counter = [], CompileCounter()
@@ -123,6 +124,7 @@ def test_extract_runs_under_the_trainer_s_autocast():
     assert validate(monitor, precision="bf16-mixed")["val/sphere_effective_rank"] > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["forward", "loss"])
 def test_a_schedule_reaches_code_that_was_compiled_before_it_began(before):
     class Fixed(Model):

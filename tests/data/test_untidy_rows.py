@@ -60,6 +60,7 @@ class Stepless(Model):
         return {"rows": batch}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", [ts.symmetry_test, streamed])
 def test_no_rejection_by_copies_is_called_exact(test):
     silent, flagged = [], 0
@@ -130,6 +131,7 @@ def test_zero_rows_are_left_out_and_counted(law, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("center", ["differences", "median", [5.0] * 6])
 def test_zero_rows_cause_no_rejection_about_another_center(center):
     x = torch.stack([with_zeros(torch.randn(100 - k % 7, 6) + 5, 10 + k % 7) for k in range(200)])

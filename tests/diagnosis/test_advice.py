@@ -75,6 +75,7 @@ def check_claims(x):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "fault"), list(itertools.product(LAWS, FAULTS)))
 def test_following_the_advice_does_what_it_says_and_comes_to_an_end(law, fault):
     x = FAULTS[fault](LAWS[law]())

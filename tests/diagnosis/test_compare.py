@@ -54,6 +54,7 @@ def test_coverage_of_independent_differences_on_heavy_tails():
         assert covered == pytest.approx(0.95, abs=ERRORS * (0.95 * 0.05 / 150) ** 0.5), score
 
 
+@pytest.mark.slow
 def test_near_symmetry_the_errors_are_not_too_small():
     found = ts.compare({str(i): torch.randn(100, 32) for i in range(60)})
     for score in SCORES:

@@ -62,6 +62,7 @@ def test_parts_are_fourier_terms_on_the_circle():
         assert float(found.parts[degree - 1]) == pytest.approx(float(terms.sum()) / (50 * 49))
 
 
+@pytest.mark.slow
 def test_under_symmetry_parts_have_mean_zero_and_the_stated_noise():
     found = ts.explain(torch.randn(600, 40, 16))
     for part, noise in zip(found.parts.T, found.noise.T, strict=True):
@@ -71,6 +72,7 @@ def test_under_symmetry_parts_have_mean_zero_and_the_stated_noise():
     assert "600 data sets" in repr(found)
 
 
+@pytest.mark.slow
 def test_differences_are_never_said_to_be_off_center():
     found = ts.explain(torch.randn(1500, 60, 2) * torch.tensor([9.0, 1.0]), center="differences")
     assert (found.zscores[:, 0] > 4).any()  # by chance, in about one data set in a hundred
@@ -89,6 +91,7 @@ def test_row_scores_point_at_planted_rows(center):
     torch.testing.assert_close(found.row_scores.mean(), found.zeta)
 
 
+@pytest.mark.slow
 def test_advice_that_was_followed_is_not_given_again():
     x = torch.empty(4000, 16).exponential_() @ torch.randn(16, 16)
     own, others = x[:2000], x[2000:]
@@ -105,6 +108,7 @@ def test_advice_that_was_followed_is_not_given_again():
         assert "no linear map will remove" in words
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(60, 600), (200, 80)])
 def test_fitting_gaussian_rows_invents_no_cause(n, d):
     x = torch.randn(20, n, d) + 1

@@ -279,6 +279,7 @@ def mutated(draw):
     return text
 
 
+@pytest.mark.slow
 @FUZZ
 @given(
     st.one_of(st.binary(), st.lists(st.sampled_from(PIECES), max_size=60).map("".join), mutated()),

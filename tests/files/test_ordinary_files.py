@@ -15,6 +15,7 @@ from .tables import DATA, METADATA, SHARES, WIDE, WRITERS, N, X
 from .test_files import parse, read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("writer", "form"),
     [

@@ -326,6 +326,7 @@ def mutations(texts):
     return mutated()
 
 
+@pytest.mark.slow
 @FUZZ
 @given(mutations([*TEXTS.values(), *(table(cell).to_csv() for cell in CELLS.values())]))
 def test_damaged_text_gives_whole_vectors_or_a_value_error(text):
@@ -335,6 +336,7 @@ def test_damaged_text_gives_whole_vectors_or_a_value_error(text):
         assert np.isfinite(found).all()
 
 
+@pytest.mark.slow
 @FUZZ
 @given(
     mutations(list(JSONS.values()))

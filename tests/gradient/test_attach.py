@@ -81,7 +81,11 @@ def test_at_strength_0_the_gradient_is_the_task_s(run):
 
 
 @pytest.mark.parametrize(
-    ("run", "compiled"), [*((run, False) for run in RUNS), ("plain", True), ("checkpointed", True)]
+    ("run", "compiled"),
+    [
+        *((run, False) for run in RUNS),
+        *(pytest.param(run, True, marks=pytest.mark.slow) for run in ("plain", "checkpointed")),
+    ],
 )
 def test_each_call_has_its_own_mask(run, compiled):
     expected, model = gradient(attached(Net())), attached(Net(RUNS[run]))
@@ -91,6 +95,7 @@ def test_each_call_has_its_own_mask(run, compiled):
     assert (expected - gradient(Net())).norm() > 0.01 * expected.norm()
 
 
+@pytest.mark.slow
 def test_a_compiled_model_with_checkpoints_is_right_for_one_call_and_warns_of_two():
     model = attached(Net(RUNS["checkpointed"]))
     model.compile(backend="eager")

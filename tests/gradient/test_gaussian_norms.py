@@ -57,6 +57,7 @@ def test_half_precision(dtype):
         torch.testing.assert_close(gaussian().to(dtype)(z), gaussian()(z.float()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True])
 def test_it_compiles_and_never_reads_from_the_device(masked):
     loss, z = gaussian(layout="ntd", pool="mean", learnable=True), torch.randn(16, 3, 6)
@@ -72,6 +73,7 @@ def test_it_compiles_and_never_reads_from_the_device(masked):
     assert on_meta.is_meta
 
 
+@pytest.mark.slow
 def test_it_trains_toward_a_standard_normal_where_equal_norms_make_a_ring():
     start, pvalues = torch.rand(200, 2) + 1, {}
     for norms in ("gaussian", "equal"):

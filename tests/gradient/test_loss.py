@@ -84,6 +84,7 @@ def test_the_bandwidth_climbs_while_the_embeddings_descend():
         assert (loss(z) - before).sign() == change
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [torch.optim.SGD, torch.optim.Adam])
 def test_the_bandwidth_stays_bounded(optimizer):
     loss, z = ts.SphericalLoss(learnable=True), torch.randn(32, 4) + 0.5
@@ -96,6 +97,7 @@ def test_the_bandwidth_stays_bounded(optimizer):
     assert loss.raw_multiplier.abs() < math.pi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d", "unit"), [(64, 16, False), (256, 64, False), (128, 16, True)])
 def test_training_beside_an_invariance_term_keeps_the_rank(n, d, unit):
     model, loss = nn.Linear(2 * d, d), ts.SphericalLoss(learnable=True)
@@ -118,6 +120,7 @@ def test_training_beside_an_invariance_term_keeps_the_rank(n, d, unit):
     assert unit or 0.7 < z.square().mean() < 1.3
 
 
+@pytest.mark.slow
 def test_training_beside_a_supervised_loss():
     x, found = torch.randn(2000, 16) + 1, []
     labels = x[:, :4].argmax(1)

@@ -20,6 +20,7 @@ def test_collapsed_feature_maps_score_far_worse_than_healthy_ones():
     assert loss(healthy[:1, :, :1, :1].expand_as(healthy)) > loss(healthy) + 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(64, 8, 7, 7), (128, 2, 16), (32, 100, 16)])
 def test_a_doubtful_shape_warns_once_and_computes_what_it_did(shape):
     loss, z = ts.SphericalLoss(), torch.randn(shape)
@@ -63,6 +64,7 @@ def test_spread_adds_the_mean_squared_cosine(estimator, kernel, device):
     torch.testing.assert_close(loss.last_zeta, plain.last_zeta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_size", [2, 7, 16])
 def test_blocks_are_unbiased_however_the_batch_is_sorted(block_size):
     z = torch.randn(48, 4, dtype=torch.float64)
@@ -93,6 +95,7 @@ def test_gradcheck(estimator):
     )
 
 
+@pytest.mark.slow
 def test_they_compile_as_one_graph_and_ignore_autocast():
     loss, z = ts.SphericalLoss(**OPTIONS), stretched(2, 11, 2, 3).requires_grad_()
     mask = torch.rand(2, 11, 2) < 0.6
@@ -104,6 +107,7 @@ def test_they_compile_as_one_graph_and_ignore_autocast():
     loss.to("meta")(z.to("meta"), mask.to("meta")).sum()
 
 
+@pytest.mark.slow
 def test_one_compiled_loss_serves_heads_of_several_widths():
     torch.compiler.reset()
     loss = ts.SphericalLoss()

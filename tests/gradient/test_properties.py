@@ -42,6 +42,7 @@ def attempt(function, *args, **options):
         return None
 
 
+@pytest.mark.slow
 @QUICK
 @given(
     data(),
@@ -91,6 +92,7 @@ def test_zeta(x, bandwidth, kernel, estimator):
     assert (value.abs() <= 2.001).all()
 
 
+@pytest.mark.slow
 @settings(QUICK, max_examples=100)
 @given(data(), CENTERS, BANDWIDTHS, KERNELS)
 def test_explain(x, center, bandwidth, kernel):

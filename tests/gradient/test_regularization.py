@@ -137,7 +137,7 @@ def two_calls(model, *compiled):
         *((form, None, False) for form in WRAPS),
         ("tuple", False, False),
         ("tensor", True, False),
-        ("nested", None, True),
+        pytest.param("nested", None, True, marks=pytest.mark.slow),
     ],
 )
 def test_attach(form, reentrant, compiled):
@@ -169,6 +169,7 @@ def test_attach_says_what_is_wrong():
         two_calls(model)
 
 
+@pytest.mark.slow
 def test_one_graph_follows_a_schedule():
     layer, counter = ts.SphericalRegularization(), CompileCounter()
     compiled, z, g = (

@@ -14,6 +14,7 @@ from ..reference import ERRORS, assert_mean, stretched, twins_of
 COVARIANCE = torch.diag(torch.tensor([9.0, 1.0, 1.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["paired", "analytic"])
 @pytest.mark.parametrize("variances", [[9.0, 1, 1], [3.0, 0, 0, 0], [1.0] * 5, [200.0] + [1] * 63])
 def test_estimates_are_unbiased_for_the_gaussian_value(estimator, variances):

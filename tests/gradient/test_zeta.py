@@ -32,6 +32,7 @@ def test_median_rule_ignores_zero_rows():
     assert float(ts.zeta(x, augmented=twins)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_leading_dimensions_are_separate_data_sets(estimator):
     x = stretched(4, 5, 200, 3, dtype=torch.float64) * torch.rand(4, 5, 1, 1)

@@ -52,6 +52,7 @@ def test_level(law, shape, options):
     assert "offset" not in result.parts or not isinstance(options["center"], str)
 
 
+@pytest.mark.slow
 def test_power_about_an_estimated_center(device):
     example = sampler(Point("6a", "spatial median", 200, 2, 0))(40 * 200, torch.Generator())
     for x in (example.view(40, 200, 2), skewed(40, 200, 4)):
@@ -115,6 +116,7 @@ def clusters(*shape):
     return torch.randn(shape) + 3 * torch.randn(7, shape[-1])[torch.randint(7, shape[:-1])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [skewed, corners, clusters])
 def test_elliptical_finds_structure_behind_any_linear_map(law):
     x, options = law(10, 400, 4).double(), {"symmetry": "elliptical", "center": "median"}

@@ -17,6 +17,7 @@ from ..models import Model, loader, trainer
 from ..reference import assert_mean, stretched
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [2.5, None])
 @pytest.mark.parametrize(
     ("n", "d", "options"),
@@ -50,6 +51,7 @@ def student(sets, n, d, freedom):
     return torch.randn(sets, n, d) / torch.randn(sets, n, freedom).square().mean(-1, True).sqrt()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "std", "words"),
     [
@@ -74,6 +76,7 @@ def test_lengths_that_depend_on_the_direction_are_found():
     assert [name for name, clear in ts.gaussian_test(x).causes().items() if clear] == ["finer"]
 
 
+@pytest.mark.slow
 def test_the_fifth_part_costs_little_against_faults_of_direction():
     x = stretched(1200, 115, 8, by=1.35)
     x = normalize(x, dim=-1) * torch.randn_like(x).norm(dim=-1, keepdim=True)

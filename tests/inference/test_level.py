@@ -39,6 +39,7 @@ def test_spherical_laws(law, method, m):
     assert_level(ts.symmetry_test(LAWS[law](m), method=method, n_resamples=19))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "m"), [("swap", 3000), ("rotation", 800)])
 @pytest.mark.parametrize(
     "options",
@@ -57,6 +58,7 @@ def test_options(method, m, options):
     assert_level(ts.symmetry_test(x, method=method, n_resamples=19, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"fold_size": 16}, {"fold_size": 16, "block_size": 20}])
 def test_folding(options):
     assert_level(ts.symmetry_test(torch.randn(3000, 70, 3), n_resamples=99, **options))
@@ -66,6 +68,7 @@ def test_enumeration():
     assert_level(ts.symmetry_test(torch.randn(8000, 8, 3)), level=6 / 128)
 
 
+@pytest.mark.slow
 def test_a_learned_bandwidth():
     assert_level(ts.symmetry_test(torch.randn(800, 32, 16), bandwidth="learned", n_resamples=19))
 

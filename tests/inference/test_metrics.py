@@ -43,6 +43,7 @@ def test_a_short_stream_enumerates_its_swaps():
     assert result.pvalue == ts.symmetry_test(x, symmetry="central").pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"block_size": 50}, {"center": "differences"}])
 def test_how_the_stream_is_cut_changes_nothing(options):
     x = stretched(1500, 4)
@@ -52,6 +53,7 @@ def test_how_the_stream_is_cut_changes_nothing(options):
     assert whole.compute()["pvalue"] == 0.001
 
 
+@pytest.mark.slow
 def test_level():
     metric = StreamingSymmetryTest(6, fold_size=12, n_resamples=19, bandwidth="median")
     rejected = 0

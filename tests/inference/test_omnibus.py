@@ -111,6 +111,7 @@ def test_a_part_that_the_symmetry_leaves_constant_does_not_count():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(30, 2), (12, 40)])
 def test_the_rotation_test_standardises_by_really_rotated_rows(n, d):
     x = stretched(n, d, dtype=torch.float64) * torch.rand(n, 1)
@@ -149,6 +150,7 @@ def oblique(*shape, by):
     return x + (by - 1) * (x @ axis)[..., None] * axis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "shape", "cause"),
     [
@@ -171,6 +173,7 @@ def test_each_fault_of_embeddings_is_seen_and_named(law, shape, cause):
     )
 
 
+@pytest.mark.slow
 def test_blocks_and_streams_see_a_slight_stretch():
     x = oblique(200_000, 64, by=1.07)
     metric = StreamingSymmetryTest(64)
@@ -180,6 +183,7 @@ def test_blocks_and_streams_see_a_slight_stretch():
         assert result.causes()["spread"]
 
 
+@pytest.mark.slow
 def test_causes_are_seldom_named_for_a_spherical_law():
     result = ts.symmetry_test(torch.randn(2000, 150, 6), n_resamples=99, block_size=40)
     assert_level(result)

@@ -24,6 +24,7 @@ MIDDLING = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", MIDDLING, ids=lambda point: point.example)
 def test_the_papers_settings_give_the_papers_power(point):
     job = Job(point, "paper", 500, 500, 0)

@@ -19,6 +19,7 @@ def test_reports_the_analytic_estimate(kernel, device):
     assert (result.pvalue == 0.05).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "d"), [(12, 3), (6, 7), (8, 200), (110, 5)])
 def test_resamples_have_the_law_of_really_rotated_rows(n, d):
     x = stretched(n, d, dtype=torch.float64) * torch.rand(n, 1)

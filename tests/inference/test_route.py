@@ -84,6 +84,7 @@ def test_the_level_of_the_two_steps(options, charged, always_looking, monkeypatc
         assert torch.equal(result.statistic > result.critical_value(0.1), result.pvalue <= 0.1)
 
 
+@pytest.mark.slow
 def test_few_resamples_pay_only_the_look_s_share(always_looking):
     x = torch.randn(6000, 32, 3)
     two_steps, full = (
@@ -120,6 +121,7 @@ def test_what_only_all_pairs_see_is_still_found(always_looking, monkeypatch):
     assert "was not enough, so this rests on all pairs of 600 rows" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, MEDIAN, ELLIPTICAL])
 def test_each_data_set_keeps_the_verdict_of_its_own_look(options, always_looking, monkeypatch):
     monkeypatch.setattr(route, "LOOK_ROWS", {"center": 60, "shape": 150})
@@ -164,6 +166,7 @@ def test_the_warning_prices_what_will_run(monkeypatch):
         ts.symmetry_test(torch.randn(40_000, 2))
 
 
+@pytest.mark.slow
 def test_a_pool_of_directions_keeps_the_level_and_the_z_scores(monkeypatch):
     monkeypatch.setattr(route, "_POOL_DIMENSIONS", 0)
     assert chosen(8, 64, method="rotation").pool

@@ -48,6 +48,7 @@ def test_several_bandwidths_share_their_swaps():
         assert float(result.pvalue) == np.mean(scores >= scores[0] - 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", PROFILES)
 def test_large_samples_match_the_dense_matrix(kernel):
     x, twins = pair(4200 if kernel == "gaussian" else 700)

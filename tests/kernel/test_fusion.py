@@ -51,6 +51,7 @@ def test_one_graph_serves_every_n(device):
     assert counters["stats"]["unique_graphs"] == 1
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_code_cached_for_another_processor_is_not_used(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))
@@ -64,6 +65,7 @@ def test_code_cached_for_another_processor_is_not_used(monkeypatch, tmp_path):
     assert hits == [0, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
@@ -79,6 +81,7 @@ def test_every_kind_of_tile_traces(shape, options, traced):
     assert 1 <= traced.frame_count <= 2  # one data set or block at a time, and several
 
 
+@pytest.mark.slow
 def test_a_stream_can_be_compiled(traced):
     x, found = torch.randn(1300, 4), []
     for compile in (True, False):

@@ -39,6 +39,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("symmetry", "having", "lacking"), CASES)
 def test_level_and_power(symmetry, having, lacking):
     options = {"symmetry": symmetry, "n_resamples": 39}
