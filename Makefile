@@ -39,7 +39,7 @@ test-install:
 	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/install-check
 
 test-oldest:
-	$(MAKE) test test-slow VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter torch==%,$(OLDEST))'
+	$(MAKE) test test-slow VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter "torch==%,$(OLDEST))'
 
 # With a GPU, pass a TORCH that has CUDA, if the pinned one does not.
 test-gpu: $(VENV)/.has-test $(VENV)/.has-benchmarks

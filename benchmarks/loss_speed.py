@@ -45,7 +45,7 @@ def step(name: str, n: int, d: int) -> Task:
 def times() -> None:
     header("time over ours", *LOSSES)
     for n, d in ((16, 32), (512, 256), (1024, 512), (4096, 256)):
-        own, *others = seconds({name: step(name, n, d) for name in LOSSES}).values()
+        own, *others = seconds({name: step(name, n, d) for name in LOSSES}, 21).values()
         row(f"{n}×{d}", f"1 ({own * 1e3:.1f} ms)", *(f"{other / own:.2f}" for other in others))
 
 

@@ -4,6 +4,7 @@ python -m tests.releases.record FOLDER OUTCOMES
 """
 
 import contextlib
+import gc
 import dataclasses
 import logging
 import pickle
@@ -54,6 +55,7 @@ def main(folder, target):
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         cases = calls.cases() | commands.cases()
+        gc.freeze()  # or a full collection makes some case look slow
         outcomes = {name: outcome_of(case) for name, case in cases.items()}
     Path(target).write_bytes(pickle.dumps(outcomes))
 
