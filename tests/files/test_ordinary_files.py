@@ -177,7 +177,7 @@ def test_hugging_face_datasets(tmp_path):
     datasets = pytest.importorskip("datasets")
     rows = datasets.Dataset.from_dict({"label": METADATA["label"], "z": WIDE.tolist()})
     datasets.DatasetDict(train=rows, test=rows).save_to_disk(tmp_path, num_shards={"train": 3})
-    datasets.load_from_disk(tmp_path / "train").map(lambda row: row)  # leaves a cache there
+    datasets.load_from_disk(str(tmp_path / "train")).map(lambda row: row)  # leaves a cache there
     np.testing.assert_array_equal(read(tmp_path / "train")[0], WIDE)
     with pytest.raises(ValueError, match="several splits.*test.*train"):
         read(tmp_path)
