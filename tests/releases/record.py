@@ -4,8 +4,8 @@ python -m tests.releases.record FOLDER OUTCOMES
 """
 
 import contextlib
-import gc
 import dataclasses
+import gc
 import logging
 import pickle
 import sys
