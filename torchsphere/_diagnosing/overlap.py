@@ -210,10 +210,10 @@ def _nearest(rows: Rows, order: Tensor, queries: Tensor, count: int) -> tuple[Te
 
 def _row_cosine(a: Rows, b: Rows) -> float:
     """Over the rows that are not zero in `a`."""
-    sums = []
+    sums = torch.zeros(2, dtype=a.dtype, device=a.device)
     step = chunk_size(a.d, a.device)
     for start in range(0, a.n, step):
         u, v = (directions(x.take(slice(start, min(a.n, start + step)))) for x in (a, b))
-        sums.append(torch.stack([(u * v.to(u)).sum(), u.square().sum()]))
-    total, count = torch.stack(sums).sum(0).tolist()
+        sums += torch.stack([(u * v.to(u)).sum(), u.square().sum()])
+    total, count = sums.tolist()
     return float(total / count)

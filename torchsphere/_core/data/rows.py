@@ -3,7 +3,7 @@
 import contextlib
 import math
 import mmap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..base.distributed import Ranks
 from ..base.limits import MAX_NUMBER, check_shape
+from ..base.numerics import accumulation_dtype
 from ..base.workspace import chunk_size
 from .arrays import Array, as_real, as_tensor
 
@@ -137,6 +138,19 @@ class Rows:
                     parts, room = [], step
         if parts:
             yield _joined(parts)
+
+    def per_row(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """`(m, n)`: the number that a function of pieces gives for each of this rank's rows.
+
+        They go into one buffer, since small tensors kept between large freed ones would pin their
+        memory: a list of the results can hold on to twice the size of the data.
+        """
+        dtype, done = accumulation_dtype(self.device), 0
+        values = torch.empty(self.m, self.local().n, dtype=dtype, device=self.device)
+        for piece in self.pieces():
+            values[:, done : done + piece.shape[1]] = function(piece)
+            done += piece.shape[1]
+        return values
 
     def take(self, index: Tensor | slice) -> Tensor:
         """Rows by their number among all ranks' rows. Every rank must call this together.

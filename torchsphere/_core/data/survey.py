@@ -199,8 +199,10 @@ def first_of(chosen: Tensor, count: int) -> Tensor:
 
 def require_finite(rows: Rows) -> None:
     """Only the check of `survey`, on this rank, with one read from the device."""
-    sizes = [piece.abs().max() for piece in rows.pieces()]
-    if sizes and not float(torch.stack(sizes).max()) <= MAX_NUMBER:
+    largest = torch.zeros((), dtype=rows.stored, device=rows.device)  # one buffer, as in `survey`
+    for piece in rows.pieces():
+        torch.maximum(largest, piece.abs().max(), out=largest)
+    if not float(largest) <= MAX_NUMBER:
         _name_bad_row(rows)
 
 

@@ -41,7 +41,7 @@ class Replicates(NamedTuple):
 
 def zeta_replicates(rows: Rows, groups: int) -> Replicates:
     """The analytic ζ̂ at the median rule. Beyond some thousands of rows, it is in blocks."""
-    n, r = rows.n, torch.cat([radii(piece[0]) for piece in rows.pieces()])
+    n, r = rows.n, rows.per_row(radii)[0]
     group, sigma = _groups(n, groups, rows.device), RULES["median"](r, rows.d)
     members = torch.nn.functional.one_hot(group, groups + 1).to(rows.dtype)
     sums = r.new_zeros(3, groups + 1, groups + 1)  # at σ, at the nudged σ, and the number of pairs

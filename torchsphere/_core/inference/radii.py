@@ -32,8 +32,7 @@ class Lengths(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, center: object) -> "Lengths":
         origin = center[:, None] if isinstance(center, Tensor) else 0
-        local = [radii(widen(piece) - origin) for piece in rows.pieces()]
-        r = torch.cat(local, 1) if local else widen(torch.zeros(rows.m, 0, device=rows.device))
+        r = rows.per_row(lambda piece: radii(widen(piece) - origin))
         if rows.ranks.size > 1:
             r = torch.cat(rows.ranks.concatenate(r[..., None]), 1)[..., 0]
         return cls(r, rows.d)
