@@ -163,7 +163,7 @@ class SphericalAsymmetry(ScalarModule):
         with torch.no_grad(), full_precision(rows.device):
             used = sample.read(slice(0, FIT_ROWS), torch.clone)
             sigma = fit_bandwidth(used, rows.dtype, parse_kernel(self.kernel), steps)
-            rule = Bandwidth(self.bandwidth)(sample.radii(), rows.d)
+            rule = Bandwidth(self.bandwidth).sigma(sample.radii(), rows.d)
             self.log_multiplier.copy_((sigma.log() - rule.log()).mean())
         self._fitted_on = _fingerprint(rows)
         return self

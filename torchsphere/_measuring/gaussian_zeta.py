@@ -43,7 +43,7 @@ def gaussian_zeta(covariance: Data, *, bandwidth: float | str | Tensor = "paper"
             "as there are no rows to apply a rule to"
         )
     d = matrix.shape[-1]
-    sigma = Bandwidth.of(bandwidth)(variances, d).detach()[..., None]
+    sigma = Bandwidth.of(bandwidth).sigma(variances, d).detach()[..., None]
     scaled = (variances / sigma / sigma).reshape(-1, d).numpy()
 
     paired = np.exp(-np.log1p(2 * scaled).sum(-1) / 2)

@@ -89,7 +89,7 @@ def zeta(
     with full_precision(device):
         sides = [directions(side) for side in sides] if group.unit else sides
         r = radii(sides[0])
-        sigma = rule(r, d)
+        sigma = rule.sigma(r, d)
         use_expm1 = None if rule.follows_data else needs_expm1(r, sigma).reshape(-1)
         z, *given = (in_units_of(sigma, side, dtype).reshape(-1, n, d) for side in sides)
         if estimator == "analytic":

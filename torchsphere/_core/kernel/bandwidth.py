@@ -61,7 +61,7 @@ class Bandwidth:
             _check_values(sigma)
         return cls(sigma)
 
-    def __call__(self, r: Tensor, d: int) -> Tensor:
+    def sigma(self, r: Tensor, d: int) -> Tensor:
         """σ for data sets with radii `r`, of shape `(..., n)`."""
         batch = tuple(r.shape[:-1])
         if isinstance(self.base, str):
@@ -124,7 +124,7 @@ def fit_bandwidths(given: Sequence[Bandwidth], batch: tuple[int, ...]) -> tuple[
 
 def resolve(bandwidths: Sequence[Bandwidth], r: Tensor, d: int) -> Tensor:
     """σ for each data set and bandwidth, `(m, k)`."""
-    sigma = torch.stack([bandwidth(r, d) for bandwidth in bandwidths], -1).detach()
+    sigma = torch.stack([bandwidth.sigma(r, d) for bandwidth in bandwidths], -1).detach()
     _check_values(sigma)
     if (sigma.amax(-1) / sigma.amin(-1)).max() > MAX_BANDWIDTH_RATIO:
         raise ValueError(
@@ -202,7 +202,7 @@ class KernelBank:
 def choose_bank(kernel: Kernel, rules: Sequence[Bandwidth], r: Tensor, d: int) -> KernelBank:
     """Apply the rules to data sets with radii `(m, n)`."""
     if follow_data(rules):
-        first = rules[0](r, d)
+        first = rules[0].sigma(r, d)
         sigma = torch.stack([first, *(first * rule.factor for rule in rules[1:])], -1)
         return KernelBank.of(kernel, sigma, torch.zeros_like(sigma, dtype=torch.bool), rules)
     sigma = resolve(rules, r, d)
