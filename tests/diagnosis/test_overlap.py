@@ -35,6 +35,13 @@ def test_against_scikit_learn(k, corpus_rows, monkeypatch, device):
     assert found.chance == k / 299
 
 
+def test_the_row_cosine_of_float32_rows_is_summed_in_float64():
+    a = torch.randn(300, 12)
+    b = a + 1e-4 * torch.randn_like(a)  # so close that float32 rounds the cosine to 1
+    expected = float(torch.cosine_similarity(a.double(), b.double()).mean())
+    assert ts.knn_overlap(a, b).row_cosine == pytest.approx(expected, abs=1e-12)
+
+
 def test_sampled_queries_search_all_the_rows():
     a = torch.randn(3000, 12)
     found = ts.knn_overlap(pd.DataFrame(a.numpy()), a[:, :8], max_queries=300)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.base.checks import check_count, some
 from .._core.base.limits import check_shape
-from .._core.base.numerics import directions, full_precision
+from .._core.base.numerics import accumulation_dtype, directions, full_precision
 from .._core.base.pickling import public
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.workspace import chunk_size
@@ -210,7 +210,7 @@ def _nearest(rows: Rows, order: Tensor, queries: Tensor, count: int) -> tuple[Te
 
 def _row_cosine(a: Rows, b: Rows) -> float:
     """Over the rows that are not zero in `a`."""
-    sums = torch.zeros(2, dtype=a.dtype, device=a.device)
+    sums = torch.zeros(2, dtype=accumulation_dtype(a.device), device=a.device)
     step = chunk_size(a.d, a.device)
     for start in range(0, a.n, step):
         u, v = (directions(x.take(slice(start, min(a.n, start + step)))) for x in (a, b))
