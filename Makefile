@@ -20,7 +20,7 @@ test-slow: $(VENV)/.has-test
 	$(RUN) pytest -n 2 -q --ignore tests/pretrained -m slow
 
 # Each release against the checkout. For other commits: COMPARE="--old HEAD~3 --identical"
-test-releases: $(VENV)/.has-test
+test-releases: $(VENV)/.has-test $(VENV)/.has-models
 	$(RUN) tests.releases $(COMPARE)
 
 # These download small pretrained models from Hugging Face.

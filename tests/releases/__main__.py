@@ -1,6 +1,6 @@
 """Run one seeded corpus under each release and under the checkout, and report what differs.
 
-Values are compared with the last release. Of the older ones, what ran must still run.
+Values are compared with the last two releases. Of the older ones, what ran must still run.
 """
 
 import argparse
@@ -8,7 +8,6 @@ import hashlib
 import io
 import os
 import pickle
-import re
 import subprocess
 import sys
 import tempfile
@@ -19,10 +18,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ..processes import ROOT
-from .accepted import ACCEPTED, RELEASES
+from .accepted import ACCEPTED, BY_VALUE, RELEASES
 from .differences import differences, is_slower
 
-CORPUS = ("releases/calls.py", "releases/commands.py", "releases/record.py", "files/tables.py")
+CORPUS = (
+    *(f"releases/{name}.py" for name in ("calls", "commands", "models", "record", "trainings")),
+    *("files/tables.py", "pretrained/architectures.py"),
+)
 
 
 def git(*arguments):
@@ -51,14 +53,15 @@ def record(commit, cache):
         return pickle.loads(target.read_bytes())
 
 
-def report(commit, old, new, accepted, **strictness):
+def report(commit, old, new, last_release, accepted, **strictness):
     """Print the differences from one commit, and count the cases that ran and that fail."""
     failed, reasons = set(), Counter()
     for name in old:
         meant = set()
-        for kind, details in differences(old[name], new[name], **strictness):
-            line = f"{commit}: {name}: {kind}: {' '.join(details.split())}"
-            reason = next((why for start, why in accepted.items() if re.match(start, line)), None)
+        for difference in differences(old[name], new[name], **strictness):
+            line, released = f"{commit}: {name}: {difference}", last_release[name]["values"]
+            covering = (x for x in accepted if x.covers(commit, name, difference, released))
+            reason = next((x.reason for x in covering), None)
             if reason is None and name not in failed:  # one line for each case
                 failed.add(name)
                 print(f"DIFFERS {line:.260}")
@@ -93,11 +96,12 @@ def main():
 
     with ThreadPoolExecutor(2) as pool:  # the two whose times are compared run side by side
         new, *recorded = pool.map(lambda commit: record(commit, cache), [args.new, *olds[::-1]])
-    accepted = {} if args.old else ACCEPTED
+    accepted = [] if args.old else ACCEPTED
     counts = [
-        report(commit, old, new, accepted, values=last, identical=args.identical and last)
+        report(commit, old, new, recorded[0], accepted, values=values, identical=identical)
         for commit, old in zip(olds[::-1], recorded, strict=True)
-        for last in [commit == olds[-1]]
+        for values in [bool(args.old) or commit in BY_VALUE]
+        for identical in [args.identical and commit == olds[-1]]
     ]
     ran, failed = map(sum, zip(*counts, strict=True))
     print(f"releases: {ran - failed} passed, {failed} failed")

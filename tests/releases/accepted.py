@@ -1,22 +1,45 @@
 """The releases, and the differences from them that are meant. Any other difference fails."""
 
-RELEASES = ("81dd6a0", "dc3112a", "d77d161")
+import re
+from typing import NamedTuple
 
-# A regular expression for the start of "release: case: kind: details", and the reason. When a
-# release is added above, drop the lines for the one before it that are not about an error.
-ACCEPTED = {
-    r"d77d161: SphericalLoss.* / mixed units: new warning: SphericalLoss holds all norms equal": (
-        "the same value, with a warning that equal norms do harm in four dimensions"
-    ),
-    r"d77d161: .* / timestamps: value: \S*exact": "corrected result: distinct rows are no copies",
-    r"d77d161: whitening.* / (mixed units|timestamps): value": "corrected result: unit variances",
-    r"d77d161: the warning's module: value": "corrected result: a plain string",
-    r"d77d161: Trainer .* / a last batch of one: value": "corrected result: last_zeta is not NaN",
-    r"d77d161: Trainer with warm-up / compiled: value": "corrected result: the schedule applies",
-    r"d77d161: .* one clear and one spherical data set: value": (
-        "more powerful: a data set keeps the verdict of its own first look"
-    ),
-    r"d77d161: isotropy / .* with a zero row: value: \.spherical": (
-        "quicker: other random draws for the spherical reference"
-    ),
-}
+import torch
+
+from .differences import change
+
+RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf")
+BY_VALUE = RELEASES[-2:]  # of the others, what ran must still run
+AS_RELEASED = object()  # the value that the last release gives, which has corrected an earlier one
+
+
+class Accepted(NamedTuple):
+    """One difference that is meant.
+
+    `releases`, `case` and `field` are regular expressions that must match in full. `new` is the new
+    value, or for the field "SymmetryWarning" a regular expression for the start of the message.
+    """
+
+    releases: str
+    case: str
+    field: str
+    new: object
+    reason: str
+
+    def covers(self, release, case, difference, last_release):
+        """`last_release` has the case's values there."""
+        places = zip(self[:3], (release, case, difference.field), strict=True)
+        if not all(re.fullmatch(pattern, text) for pattern, text in places):
+            return False
+        if difference.kind == "new warning":
+            return isinstance(self.new, str) and bool(re.match(self.new, difference.new))
+        new = difference.new
+        if difference.kind != "value" or torch.as_tensor(new != new).any():  # never NaN
+            return False
+        if self.new is AS_RELEASED:
+            return difference.field in last_release and not change(
+                last_release[difference.field], new
+            )
+        return not change(torch.tensor(self.new).to(new) if torch.is_tensor(new) else self.new, new)
+
+
+ACCEPTED = []

@@ -4,15 +4,13 @@ import copy
 import functools
 import itertools
 
-import lightning as L
 import pandas as pd
 import torch
 from torch import nn
 from torch.nn.functional import layer_norm, normalize
-from torch.utils.data import DataLoader
 
 import torchsphere as ts
-from torchsphere import callbacks, metrics, plots
+from torchsphere import metrics, plots
 
 
 def inputs():
@@ -53,6 +51,17 @@ def with_gradient(function, x):
     return value, torch.autograd.grad(value.sin().sum(), x)
 
 
+def with_parameters(module, x):
+    """`with_gradient`, and the gradients of the module's parameters."""
+    found, parameters = with_gradient(module, x), [*module.parameters()]
+    return (found, torch.autograd.grad(module(x).sum(), parameters)) if parameters else found
+
+
+def tested_by_the_module(x):
+    measure = ts.SphericalAsymmetry().fit(x[..., ::2, :], steps=2)
+    return measure.test(x[..., 1::2, :], n_resamples=39, generator=0)
+
+
 def streamed(x, **options):
     metric = metrics.StreamingSymmetryTest(32, generator=0, **options)
     for start in range(0, len(x), 50):
@@ -90,7 +99,14 @@ TESTS = [
     {"bandwidth": [1.0, 3.0], "block_size": 16},
     {"bandwidth": "learned"},
 ]
-LOSSES = [{}, {"spread": 1, "block_size": 16}, {"radius": None, "estimator": "paired"}]
+LOSSES = [
+    {},
+    {"spread": 1, "block_size": 16},
+    {"radius": None, "estimator": "paired"},
+    {"norms": "gaussian", "weight": 0.2, "spread": 1},
+    {"norms": "gaussian", "learnable": True, "kernel": "laplace", "radius": 2},
+    {"learnable": True, "estimator": "paired", "spread": 1},
+]
 
 
 def calls():
@@ -98,7 +114,7 @@ def calls():
         return ts.symmetry_test(x, n_resamples=39, generator=0, **options)
 
     def loss(x, **options):
-        return with_gradient(ts.SphericalLoss(**options), x)
+        return with_parameters(ts.SphericalLoss(**options), x)
 
     def zeta(x, **options):
         return with_gradient(functools.partial(ts.zeta, generator=0, **options), x)
@@ -126,73 +142,15 @@ def calls():
         "compare": lambda x: ts.compare({"all": x, "twice": 2 * x, "some": x[:20]}).to_dict(),
         "collect": collected,
         "power": lambda x: ts.power(x, [10, 20], repetitions=5, n_resamples=39, generator=0),
-        "SphericalAsymmetry": lambda x: with_gradient(ts.SphericalAsymmetry(learnable=True), x),
+        "SphericalAsymmetry": lambda x: with_parameters(ts.SphericalAsymmetry(learnable=True), x),
+        "SphericalAsymmetry, analytic": lambda x: with_parameters(
+            ts.SphericalAsymmetry(learnable=True, estimator="analytic"), x
+        ),
+        "SphericalAsymmetry, wide": lambda x: with_parameters(ts.SphericalAsymmetry(1e3), x),
+        "SphericalAsymmetry.test": tested_by_the_module,
+        "knn_overlap": lambda x: ts.knn_overlap(x, x[..., :3], k=3),
         "SphericalAsymmetry.fit": lambda x: ts.SphericalAsymmetry().fit(x, steps=2).multiplier,
         "SphericalRegularization": lambda x: with_gradient(ts.SphericalRegularization(), x),
-    }
-
-
-class Model(L.LightningModule):
-    def __init__(self, scale=1.0):
-        super().__init__()
-        self.encoder, self.loss, self.scale = nn.Linear(12, 6), ts.SphericalLoss(), scale
-        self.losses = []
-
-    def forward(self, x):
-        return self.loss(self.encoder(x))
-
-    def training_step(self, batch):
-        loss = self(batch)
-        self.log("zeta", self.loss.last_zeta, on_step=False, on_epoch=True)
-        self.losses.append(loss.detach())
-        return loss
-
-    def validation_step(self, batch):
-        return {"z": self.scale * self.encoder(batch)}
-
-    def configure_optimizers(self):
-        return torch.optim.SGD(self.parameters(), 0.001)
-
-
-def fitted(x, callback, *, compiled=False, scale=1.0):
-    """What a short training leaves behind."""
-    model, loader = Model(scale), DataLoader(x, 32)
-    if compiled:
-        torch.compiler.reset()
-        model.forward = torch.compile(model.forward, backend="eager")
-        model(x[:32])
-    quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
-    watching = [callback(), L.pytorch.callbacks.EarlyStopping("zeta", patience=9)]
-    trainer = L.Trainer(
-        accelerator="cpu", max_epochs=2, callbacks=watching, **dict.fromkeys(quiet, False)
-    )
-    trainer.fit(model, loader, loader)
-    state = {"weight": model.loss.weight, "state dict": model.state_dict()}
-    return {
-        "epochs": trainer.current_epoch,
-        "losses": model.losses,
-    } | state, trainer.callback_metrics
-
-
-def trainings(x):
-    monitor = functools.partial(callbacks.SymmetryMonitor, n_resamples=39)
-    watchers = {
-        "warm-up": lambda: callbacks.LossWeightScheduler(100),
-        "steering": lambda: callbacks.LossWeightScheduler(2, target_zeta=0.01),
-        "monitor": lambda: monitor("z", explain=True),
-        "monitor of a module": lambda: monitor(module="encoder", stages=("train", "val")),
-        "monitor of the epoch": lambda: monitor("z", whole_epoch=True, center="differences"),
-    }
-    runs = {
-        "plain": functools.partial(fitted, x[:96]),
-        "a last batch of one": functools.partial(fitted, x[:97]),
-        "collapsed": functools.partial(fitted, x[:96], scale=0.0),
-        "compiled": functools.partial(fitted, x[:96], compiled=True),
-    }
-    return {
-        f"Trainer with {name} / {run}": functools.partial(runs[run], watchers[name])
-        for name, run in itertools.product(watchers, runs)
-        if run != "compiled" or name in ("warm-up", "monitor of a module")
     }
 
 
@@ -249,6 +207,12 @@ def cases():
         for (name, call), (kind, x) in itertools.product(calls().items(), given.items())
     }
     others = {
+        "zeta under vmap": lambda: torch.vmap(functools.partial(ts.zeta, estimator="analytic"))(
+            given["batch"][0]
+        ),
+        "SphericalAsymmetry under vmap": lambda: torch.vmap(
+            ts.SphericalAsymmetry(estimator="analytic")
+        )(given["batch"][0]),
         "gaussian_zeta": lambda: ts.gaussian_zeta(given["cone"].T.cov()),
         "plot_report": lambda: drawn(given["cone"]),
         "plot_comparison": lambda: len(
@@ -256,4 +220,4 @@ def cases():
         ),
         "the warning's module": lambda: type(ts.SymmetryWarning.__module__) is str,
     }
-    return crossed | others | trainings(given["cone"]) | tokens() | large()
+    return crossed | others | tokens() | large()

@@ -5,12 +5,15 @@ import functools
 import io
 import itertools
 import json
+import re
 import runpy
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
+import torch
 
 from ..files.tables import DATA, METADATA, WIDE, WRITERS, X
 
@@ -24,7 +27,7 @@ FLAGS = (
 
 
 def command(*arguments):
-    """The exit status of `torchsphere`, its JSON, and whether it warned."""
+    """The exit status of `torchsphere`, its JSON, and how many warnings it gave."""
     out, err, status = io.StringIO(), io.StringIO(), 0
     with (
         mock.patch("sys.argv", ["torchsphere", *map(str, arguments)]),
@@ -39,7 +42,7 @@ def command(*arguments):
         raise ValueError(err.getvalue().strip())
     report = json.loads(out.getvalue()) if "--json" in arguments else {}
     report.pop("version", None)
-    return {"status": status, "json": report, "warned": "warning:" in err.getvalue()}
+    return {"status": status, "json": report, "warnings": err.getvalue().count("warning:")}
 
 
 def fingerprint(path, *flags):
@@ -58,6 +61,19 @@ def reads_rightly(path, clean, *flags):
 _fingerprint_of_clean = functools.cache(fingerprint)
 
 
+def passes_the_gate(seed):
+    """Independent samples of one distribution, with some zero rows."""
+    random = np.random.default_rng(seed)
+    for name in ("first.npy", "later.npy"):
+        np.save(name, random.normal(size=(400, 8)) * (random.random((400, 1)) > 0.01))
+    assert not command("compare", "first.npy", "later.npy", "--fail-if-worse")["status"]
+
+
+def names_the_missing_file(name):
+    with pytest.raises(ValueError, match=re.escape(name)):
+        command("test", name)
+
+
 def tables():
     """Every form by every writer: alone, and beside kinds of metadata that take turns."""
     kinds = itertools.cycle(METADATA)
@@ -74,6 +90,8 @@ def folder_of(files):
             (path := folder / name).parent.mkdir(parents=True, exist_ok=True)
             if isinstance(content, str):
                 path.write_text(content)
+            elif path.suffix == ".ckpt":
+                torch.save(torch.tensor(content), path)
             else:
                 pd.DataFrame(content).add_prefix("c").to_parquet(path)
 
@@ -89,6 +107,10 @@ def others():
         "shards beside settings": {"0.parquet": X[:9], "1.parquet": X[9:], "config.json": "{}"},
         "shards named like settings": {f"{k}.json": json.dumps(v.tolist()) for k, v in topics},
     }
+    for manifest in ("manifest.json", "manifest.jsonl", "manifest.txt"):
+        for first, second in (("0", "1"), ("part=0/rows", "part=1/rows")):
+            shards = {f"{first}.ckpt": X[:9], f"{second}.ckpt": X[9:], manifest: '{"model": "e5"}'}
+            folders[f"{first[:4]} and other checkpoints beside {manifest}"] = shards
     yield from ((name, X, folder_of(files)) for name, files in folders.items())
     yield "matrix.npz", WIDE, lambda path: np.savez(path, z=WIDE, labels=METADATA["label"])
     yield "matrix.txt", WIDE, lambda path: np.savetxt(path, WIDE)
@@ -109,11 +131,18 @@ def cases():
     found["reading / timestamps, without duplicates"] = functools.partial(
         reads_rightly, "timestamps.npy", "timestamps.npy", "--drop-duplicates"
     )
+    found |= {f"the gate / seed {i}": functools.partial(passes_the_gate, i) for i in range(6)}
+    found["a missing file"] = functools.partial(names_the_missing_file, "bandwidth=2.npy")
+    np.save("signs.npy", np.sign(WIDE[:, :8]))
+    np.save("lost.npy", WIDE[:, :8] * (np.arange(len(WIDE)) > 0)[:, None])
     lines = [
         *(f"test a.npy --seed 0 --json {flags}" for flags in FLAGS),
         "test b.npy --seed 0 --explain --plot a.png --whitening layer.pt",
         "compare a.npy b.npy --json --fail-if-worse",
         "compare b.npy a.npy --json --fail-if-worse",
         "compare a.npy b.npy --plot b.png",
+        "compare a.npy lost.npy --json --fail-if-worse",
+        "compare a.npy signs.npy --json --min-overlap 0.5",
+        "compare a.npy signs.npy --json --min-overlap 0.99 --fail-if-worse",
     ]
     return found | {f"torchsphere {x}": functools.partial(command, *x.split()) for x in lines}

@@ -1,32 +1,59 @@
 """How the outcome of a case differs between an older commit and a newer one."""
 
 import math
+from difflib import SequenceMatcher
+from typing import NamedTuple
 
 import torch
 
 SLOWER, NOTICEABLE = 3, 0.05  # times, and seconds
 
 
+class Difference(NamedTuple):
+    """`field` is a value's path or a warning's category, and `new` the value or the message."""
+
+    kind: str
+    field: str
+    new: object
+    old: object = None
+
+    def __str__(self):
+        if self.kind in ("value", "dtype", "shape"):
+            return f"{self.kind}: {self.field} was {_brief(self.old)}, is {_brief(self.new)}"
+        return " ".join(f"{self.kind}: {self.field} {self.new or ''}".split())
+
+
 def differences(old, new, *, values, identical=False):
-    """Each as a kind and its details. Without `values`, only what ran must still run."""
+    """Without `values`, only what ran must still run."""
     if old["error"]:
         if identical and not new["error"]:
-            yield "no error", old["error"]
+            yield Difference("no error", "", old["error"])
         return
     if new["error"]:
-        yield "new error", new["error"]
+        yield Difference("new error", "", new["error"])
         return
     for path, before in old["values"].items():
         if path not in new["values"]:
-            yield "lost key", path
-        elif values and (kind := _change(before, new["values"][path], identical)):
-            yield kind, f"{path} was {_brief(before)}, is {_brief(new['values'][path])}"
+            yield Difference("lost key", path, None)
+        elif values and (kind := change(before, new["values"][path], identical)):
+            yield Difference(kind, path, new["values"][path], before)
     if values:
-        for category in new["warnings"].keys() - old["warnings"].keys():
-            yield "new warning", new["warnings"][category]
+        yield from _more_warnings("new warning", old["warnings"], new["warnings"])
     if identical:
-        for category in old["warnings"].keys() - new["warnings"].keys():
-            yield "lost warning", old["warnings"][category]
+        yield from _more_warnings("lost warning", new["warnings"], old["warnings"])
+
+
+def _more_warnings(kind, before, after):
+    """Warnings are counted by category, since they may be reworded. The least familiar are new."""
+    for category in sorted({category for category, _ in after}):
+        known, said = ([text for c, text in x if c == category] for x in (before, after))
+
+        def familiarity(text, known=known):
+            return max((SequenceMatcher(None, text, other).ratio() for other in known), default=0)
+
+        if len(said) > len(known):
+            for text in sorted(said, key=familiarity)[: len(said) - len(known)]:
+                yield Difference(kind, category, text)
 
 
 def is_slower(old, new):
@@ -34,7 +61,7 @@ def is_slower(old, new):
     return ran and new["seconds"] > SLOWER * old["seconds"] + NOTICEABLE
 
 
-def _change(a, b, identical):
+def change(a, b, identical=False):
     if type(a) is not type(b) or getattr(a, "dtype", None) != getattr(b, "dtype", None):
         return "dtype"
     if isinstance(a, float):

@@ -40,7 +40,7 @@ def outcome_of(case):
             error = f"{type(raised).__name__}: {raised}"
     seconds = time.process_time() - start
     ours = [w for w in caught if "site-packages" not in w.filename or "Symmetry" in str(w.category)]
-    said = {w.category.__name__: str(w.message) for w in ours}
+    said = [(w.category.__name__, str(w.message)) for w in ours]
     return {"values": values, "error": error, "warnings": said, "seconds": seconds}
 
 
@@ -48,13 +48,13 @@ def main(folder, target):
     sys.path.insert(0, folder)
     import torchsphere
 
-    from . import calls, commands
+    from . import calls, commands, models, trainings
 
     assert Path(torchsphere.__file__).is_relative_to(folder), torchsphere.__file__
     torch.set_num_threads(1)
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        cases = calls.cases() | commands.cases()
+        cases = calls.cases() | trainings.cases() | models.cases() | commands.cases()
         gc.freeze()  # or a full collection makes some case look slow
         outcomes = {name: outcome_of(case) for name, case in cases.items()}
     Path(target).write_bytes(pickle.dumps(outcomes))

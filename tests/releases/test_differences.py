@@ -1,9 +1,12 @@
 """The comparison of releases sees each kind of change."""
 
+import warnings
+
 import pytest
 import torch
 
-from .differences import differences
+from .accepted import AS_RELEASED, Accepted
+from .differences import Difference, differences
 from .record import outcome_of
 
 ONE = torch.ones(2)
@@ -36,4 +39,26 @@ def test_kinds(new, kinds, to_the_bit):
     outcomes = outcome_of(lambda: ONE), outcome_of(new)
     for identical, expected in ((False, kinds), (True, to_the_bit)):
         found = differences(*outcomes, values=True, identical=identical)
-        assert [kind for kind, _ in found] == expected
+        assert [x.kind for x in found] == expected
+
+
+def test_a_second_warning_of_a_category_is_seen():
+    def saying(*texts):
+        return outcome_of(lambda: any(warnings.warn(text, stacklevel=1) for text in texts))
+
+    old = saying("few rows")
+    assert not [*differences(old, saying("too few rows"), values=True)]
+    (found,) = differences(old, saying("too few rows", "a dead encoder"), values=True)
+    assert (found.kind, found.new) == ("new warning", "a dead encoder")
+
+
+@pytest.mark.parametrize("pinned", [[2.0, 2.0], AS_RELEASED])
+def test_a_line_accepts_its_own_field_and_value_only(pinned):
+    def covers(field, new, released=2 * ONE):
+        line, difference = Accepted("r", "c", "f", pinned, ""), Difference("value", field, new, ONE)
+        return line.covers("r", "c", difference, {field: released})
+
+    assert covers("f", 2 * ONE)
+    assert not covers("f", 3 * ONE)
+    assert not covers("g", 2 * ONE)
+    assert not covers("f", torch.nan * ONE, torch.nan * ONE)
