@@ -21,7 +21,7 @@ def saved(item):
     return io.BytesIO(file.getvalue())
 
 
-@pytest.fixture(params=[f"{version}{again}" for version in "123" for again in ("", ", again")])
+@pytest.fixture(params=[f"{version}{again}" for version in "1234" for again in ("", ", again")])
 def stored(request):
     found = torch.load(STORED / f"pickles{request.param[0]}.pt", weights_only=False)
     return torch.load(saved(found), weights_only=False) if "again" in request.param else found
@@ -37,7 +37,14 @@ def test_modules(stored):
     for module, value in named(stored, "asymmetry") + named(stored, "loss"):
         torch.testing.assert_close(module(X), value)
         assert "learnable=" in repr(module)
-    assert stored["objects"]["asymmetry"].test(X[30:]).pvalue < 1
+    measure = stored["objects"]["asymmetry"]
+    sigma = (
+        measure.multiplier.detach()
+        * ts.symmetry_test(X[30:], bandwidth=measure.bandwidth).bandwidth
+    )
+    expected = ts.symmetry_test(X[30:], bandwidth=sigma[0], kernel=measure.kernel, generator=0)
+    found = measure.test(X[30:], generator=0)
+    torch.testing.assert_close((found.pvalue, found.zeta), (expected.pvalue, expected.zeta))
 
 
 def test_streams_go_on(stored):
@@ -116,8 +123,9 @@ def test_a_new_process_needs_no_import_and_weights_only_needs_just_the_classes()
     assert python("-c", program) == "4\n"
 
 
-def test_a_comparison_and_a_layer():
-    objects, values = torch.load(STORED / "pickles3.pt", weights_only=False).values()
+@pytest.mark.parametrize("version", "34")
+def test_a_comparison_and_a_layer(version):
+    objects, values = torch.load(STORED / f"pickles{version}.pt", weights_only=False).values()
     assert objects["comparison"].difference("zeta", "b", "a") == pytest.approx(values["comparison"])
     assert objects["comparison"].to_dict() == values["comparison as a dict"]
     assert "if spherical" in str(objects["comparison"])
@@ -127,6 +135,12 @@ def test_a_comparison_and_a_layer():
     assert (float(loss.weight), loss.state_dict()["weight"]) == (pytest.approx(0.02), 0.5)
 
 
+def test_an_overlap_and_a_layer_in_a_warm_up():
+    objects, values = torch.load(STORED / "pickles4.pt", weights_only=False).values()
+    assert str(objects["overlap"]) == values["overlap in words"]
+    assert objects["layer in a warm-up"].strength == pytest.approx(0.02)
+
+
 def gradient_through(module, mask):
     x = X.view(20, 3, 3).clone().requires_grad_()
     module(x, mask).sin().sum().backward()
@@ -134,8 +148,9 @@ def gradient_through(module, mask):
 
 
 @pytest.mark.parametrize("again", [False, True])
-def test_a_model_with_an_attached_layer(again):
-    stored = torch.load(STORED / "attached1.pt", weights_only=False)
+@pytest.mark.parametrize("version", "14")
+def test_a_model_with_an_attached_layer(version, again):
+    stored = torch.load(STORED / f"attached{version}.pt", weights_only=False)
     stored = torch.load(saved(stored), weights_only=False) if again else stored
     model, mask = stored["model"], stored["mask"]
     torch.testing.assert_close(gradient_through(model, mask), stored["gradient"])
