@@ -1,4 +1,5 @@
 import contextlib
+import functools
 
 import pytest
 import torch
@@ -259,3 +260,54 @@ def test_the_default_says_when_it_cuts_a_loader_that_is_not_shuffled():
     ts.collect(model, DataLoader(x, 512, shuffle=True))
     ts.collect(model, DataLoader(x, 512), max_samples=2048)
     ts.collect(model, DataLoader(x[:2048], 512))
+
+
+@pytest.mark.parametrize("kind", ["true at the padding", "additive", "causal", "no padding"])
+def test_a_mask_in_the_convention_of_torch_nn(kind):
+    x, real = torch.randn(8, 6, 4), MASK.bool()
+    mask, real = {
+        "true at the padding": (~real, real),
+        "additive": (real.float().log(), real),
+        "causal": (torch.ones(6, 6).triu(1).bool(), None),
+        "no padding": (real & False, None),
+    }[kind]
+    model, batch = taking("x, attention_mask"), (x, mask, LENGTHS)
+    assert torch.equal(ts.collect(model, [batch], "", layout="ntd", pool="first")[""], x[:, 0])
+    guessed = pytest.warns(ts.SymmetryWarning, match="taken to be true at the padding")
+    with guessed if kind == "true at the padding" else contextlib.nullcontext():
+        rows = ts.collect(model, [batch], "", layout="ntd", pool="mean")[""]
+    torch.testing.assert_close(rows, ts.as_rows(x, "ntd", mask=real, pool="mean"))
+
+
+@pytest.mark.parametrize(
+    ("mask", "message"),
+    [(torch.arange(6) >= LENGTHS.clamp(max=5)[:, None], "every first"), (MASK[:, :3], "not fit")],
+)
+def test_a_tuple_s_mask_that_cannot_be_told_is_said(mask, message):
+    with pytest.warns(ts.SymmetryWarning, match=message):
+        ts.collect(taking("x, attention_mask"), [(X, mask)], "", layout="ntd", pool="mean")
+
+
+def test_time_is_not_taken_for_the_features_of_convolutions():
+    class Speech(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.stem = nn.ModuleList(nn.Sequential(nn.Conv1d(n, 4, 1)) for n in (1, 4))
+            self.blocks = nn.ModuleList(nn.TransformerEncoderLayer(4, 1, 8) for _ in range(3))
+
+        def forward(self, x):
+            z = self.stem[1](self.stem[0](x)).mT
+            return functools.reduce(lambda z, block: block(z), self.blocks, z)
+
+    batches = [torch.randn(5, 1, length) for length in (4, 9)]
+    assert [*ts.collect(Speech(), batches, layout="ntd")] == ["blocks.0", "blocks.1", "blocks.2"]
+    with pytest.warns(ts.SymmetryWarning, match="4 channels.*'ndt'"):
+        ts.collect(Speech(), batches[1:], "stem.0", layout="ntd")
+    with pytest.raises(ValueError, match="width changed from 4 to 9"):
+        ts.collect(Speech(), batches, "stem.0", layout="ntd")
+
+
+def test_a_refusal_does_not_advise_the_layout_that_was_given():
+    batch = {"attention_mask": MASK, "x": X.transpose(0, 1)}
+    with pytest.raises(ValueError, match="or else layout='nvd'"):
+        ts.collect(taking("x, attention_mask"), [batch], "", layout="tnd")

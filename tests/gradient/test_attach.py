@@ -156,3 +156,32 @@ def test_a_layer_that_adds_nothing_says_why(situation, message):
                 model.spare(y)
             y.sum().backward()
     assert not any(p._post_accumulate_grad_hooks for p in model.parameters())
+
+
+@pytest.mark.parametrize("run", ["reentrant", "checkpointed", "nested"])
+@pytest.mark.parametrize("output", ["in place", "hidden in a closure"])
+def test_each_call_has_its_own_mask_whatever_becomes_of_its_output(run, output):
+    def outputs_of(model):
+        if output == "in place":
+            return [model(*batch).div_(2) for batch in batches()]
+        model.forward = lambda x, mask, forward=model.forward: lambda y=forward(x, mask): y  # noqa: B008
+        return [model(*batch)() for batch in batches()]
+
+    models = attached(Net(RUNS[run])), attached(Net())
+    torch.testing.assert_close(*(gradient(model, outputs_of(model)) for model in models))
+
+
+def test_in_eval_mode_an_attachment_does_nothing_at_all():
+    model, ((x, mask),) = attached(Net()).eval(), batches(1)
+    exported = torch.export.export(model, (x, mask)).run_decompositions().module()
+    torch.testing.assert_close(exported(x, mask), Net()(x, mask))
+    slopes = (torch.func.grad(lambda x, m=m: m(x, mask).sin().sum())(x) for m in (model, Net()))
+    torch.testing.assert_close(*slopes)
+
+
+def test_the_layer_acts_on_what_an_earlier_hook_returns():
+    models, layer = (Net(), Net()), ts.SphericalRegularization(0.5, layout="ntd", pool="mean")
+    models[0].first.register_forward_hook(lambda _, __, z: layer(z.tanh()))
+    models[1].first.register_forward_hook(lambda _, __, z: z.tanh())
+    layer.attach(models[1], "first")
+    torch.testing.assert_close(*map(gradient, models))

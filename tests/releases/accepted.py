@@ -42,4 +42,59 @@ class Accepted(NamedTuple):
         return not change(torch.tensor(self.new).to(new) if torch.is_tensor(new) else self.new, new)
 
 
-ACCEPTED = []
+def _since_d77d161(case, field, reason, new=AS_RELEASED):
+    return Accepted("d77d161", case, field, new, reason)
+
+
+_WARNING = "SymmetryWarning"
+_SPHERICAL = r"\.spherical\.(mean_cosine|effective_dimension|isoscore|rankme)"
+_LOGGED = r"(epochs|weight|losses\.\d+|state dict\.encoder\.\w+)|\.1\.(zeta|(train|val)/sphere_\w+)"
+
+# When a release is added, drop the lines of the one that leaves `BY_VALUE`.
+ACCEPTED = [
+    _since_d77d161(
+        r"SphericalLoss.* / mixed units",
+        _WARNING,
+        "the same value, with a warning that equal norms do harm in four dimensions",
+        "SphericalLoss holds all norms equal",
+    ),
+    _since_d77d161(
+        ".* / timestamps", r"\S*\.exact", "corrected: distinct rows are no copies", True
+    ),
+    _since_d77d161(
+        "whitening.* / (mixed units|timestamps)", r"\.[01]", "corrected: unit variances"
+    ),
+    _since_d77d161("the warning's module", "", "corrected: a plain string", True),
+    _since_d77d161(
+        "Trainer .* / a last batch of one", rf"\.0\.{_LOGGED}", "corrected: last_zeta is not NaN"
+    ),
+    _since_d77d161(
+        "Trainer with warm-up / compiled", rf"\.0\.{_LOGGED}", "corrected: the schedule applies"
+    ),
+    _since_d77d161(
+        ".* one clear and one spherical data set",
+        r"\.(pvalue|statistic|null_distribution|zeta|zscore|standard_error|bandwidth|parts\.\w+)",
+        "more powerful: a data set keeps the verdict of its own first look",
+    ),
+    _since_d77d161(
+        "isotropy / .* with a zero row", _SPHERICAL, "quicker: other draws for the reference"
+    ),
+    _since_d77d161(
+        "torchsphere compare a.npy lost.npy .*",
+        r"\.status",
+        "corrected: a row that has become zero fails the gate",
+        1,
+    ),
+    _since_d77d161(
+        "collect / (T5|BART|Whisper|GPT-2|torch.nn) .*",
+        _WARNING,
+        "the same rows, with a warning where the meaning of a tuple's entry cannot be told",
+        "in a batch that is a tuple",
+    ),
+    _since_d77d161(
+        "collect / (T5|BART|Whisper) .* by (key|position|function) / .*",
+        _WARNING,
+        "the same rows, with a warning about the other stack, which the mask is not for",
+        "collect left out|'decoder.*' is in the decoder",
+    ),
+]

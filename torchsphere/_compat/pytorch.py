@@ -135,6 +135,25 @@ def in_backward_pass() -> bool:
     return current is None or current() is not None
 
 
+def next_node_number() -> int:
+    """Each thread numbers the autograd nodes that it makes. If unknown, 0: no node is placed."""
+    number = _private("_C._autograd._get_sequence_nr")
+    return 0 if number is None else int(number())
+
+
+def running_node_number() -> int:
+    """That of the node that the backward pass is running. If unknown, −1."""
+    current = _private("_C._current_autograd_node")
+    number = getattr(current and current(), "_sequence_nr", None)
+    return -1 if number is None else int(number())
+
+
+def base_of(x: Tensor) -> Tensor:
+    """The tensor that `x` is a view of, or else `x`."""
+    base: Tensor | None = getattr(x, "_base", None)
+    return x if base is None else base
+
+
 @contextlib.contextmanager
 def outside_selective_checkpointing() -> Iterator[None]:
     """Hide our operators from a checkpoint that saves the results of some.

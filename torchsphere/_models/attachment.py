@@ -1,13 +1,16 @@
 """A layer put after a module of someone else's model, by hooks."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
-from .._compat.pytorch import make_compiled_code_see_hooks
+from .._compat.pytorch import forward_hooks, make_compiled_code_see_hooks
+from .._compat.transformers import captures_outputs
 from .._core.base.checks import warn
 from .call_masks import CallMasks
 from .calls import forward_parameters
@@ -16,7 +19,7 @@ from .modules import find
 from .outputs import Field, changed, check_field
 
 _PATIENCE = 16  # backward passes without the layer's gradient
-_STORED = ("layer", "_name", "_field", "_mask", "_keywords", "_handles")
+_STORED = ("layer", "_name", "_field", "_mask", "_keywords", "_handles", "_module")
 
 
 class Attachment:
@@ -43,8 +46,8 @@ class Attachment:
         ]
         self._masks = CallMasks(name)
         self._check: _ArrivalCheck | None = _ArrivalCheck(model, module, name)
-        # First among the hooks, since those that record the output must record ours.
-        self._handles = [module.register_forward_hook(self, prepend=True)]
+        self._module: nn.Module | None = module
+        self._handles = [_register_before_capturing_hooks(module, self)]
         if mask is not None:
             self._handles.append(model.register_forward_pre_hook(self._begin, with_kwargs=True))
             self._handles.append(model.register_forward_hook(self._end, always_call=True))
@@ -58,7 +61,11 @@ class Attachment:
         self._masks = CallMasks(self._name)
 
     def __call__(self, module: nn.Module, inputs: Any, output: Any) -> Any:
-        if not (module.training and torch.is_grad_enabled()):
+        if not module.training:
+            return None
+        if not torch.is_grad_enabled():
+            if not torch.compiler.is_compiling():  # as when an outer checkpoint is recomputed
+                self._masks.follow_backward_pass()
             return None
         return changed(output, self._field, f"module {self._name!r}", self._through_layer)
 
@@ -69,7 +76,7 @@ class Attachment:
         return pushed
 
     def _begin(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if not torch.is_grad_enabled():
+        if not self._is_training(model):
             return
         keywords = dict(zip(self._keywords, args, strict=False)) | kwargs
         if len(args) == 1 and isinstance(args[0], Mapping):  # as a SentenceTransformer takes them
@@ -89,16 +96,32 @@ class Attachment:
         self._masks.begin(keywords.get(str(self._mask)))
 
     def _end(self, model: nn.Module, inputs: Any, output: Any) -> None:
-        if torch.is_grad_enabled():
+        if self._is_training(model):
             self._masks.end(output)
+
+    def _is_training(self, model: nn.Module) -> bool:
+        """If not, the hooks do nothing, so that exports and `torch.func` see none of them."""
+        if self._module is None:  # an earlier release's pickle does not name it
+            self._module = find(model, self._name)
+        return torch.is_grad_enabled() and (model.training or self._module.training)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy of the model keeps the layer, but not what belongs to a run of the original."""
         return {name: vars(self)[name] for name in _STORED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in _STORED})
+        vars(self).update({name: state.get(name) for name in _STORED})
         self._masks, self._check = CallMasks(self._name), None
+
+
+def _register_before_capturing_hooks(module: nn.Module, hook: Attachment) -> RemovableHandle:
+    """After all of the user's hooks, but before transformers' own, which must record our output."""
+    hooks = forward_hooks(module)
+    last = [*itertools.takewhile(lambda key: captures_outputs(hooks[key]), reversed(hooks))]
+    handle = module.register_forward_hook(hook)
+    for key in reversed(last):
+        hooks[key] = hooks.pop(key)
+    return handle
 
 
 class _ArrivalCheck:

@@ -115,7 +115,8 @@ def _call_with_tuple(
         entry, parameter = batch[count], positional[count] if count < len(positional) else None
         name = parameter.name if parameter else f"argument {count}"
         is_the_mask = mask_position in (count, count - len(batch))
-        if is_the_mask and takes_a_mask and name != "attention_mask":
+        has_its_mask = "attention_mask" in (p.name for p in positional[: count + 1])
+        if is_the_mask and takes_a_mask and not has_its_mask:
             kwargs["attention_mask"] = entry
             break
         if getattr(entry, "ndim", 0) < 2:  # usually the labels

@@ -12,9 +12,10 @@ from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomS
 from .._compat.pytorch import compiler_is_loaded
 from .._core.base.checks import check_count, some, warn
 from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.data.layout import likely_layouts
 from .calls import NAME_THE_ENTRIES, Call, evaluating, on_device_of, plan_call
 from .masks import Mask, has_targets
-from .modules import matching, names_of_runs, stacks_of
+from .modules import channels_of, matching, names_of_runs, stacks_of
 from .outputs import Field, check_field, pick
 from .shapes import Origin, Shaper
 
@@ -56,7 +57,7 @@ def collect(
         mask: what marks the real positions.
 
             - `None`: the batch's "attention_mask", or for a decoder that has a target of its own
-              "decoder_attention_mask" or `labels != -100`.
+              "decoder_attention_mask" or `labels != -100`. Where that may be wrong, it warns.
             - a key of the batch, or a position in it.
             - a function of the batch, which may return `None` for no mask.
         pool: as for `as_rows`. "random" takes the same position in all layers of one shape.
@@ -94,11 +95,16 @@ def collect(
     limit = _DEFAULT_SAMPLES if max_samples is None else check_count("max_samples", max_samples)
     encoder_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
     taps = [_Tap(name, names_of_runs(model, name), name in optional) for name in layers]
+    channels = {name: channels_of(layer) for name, layer in layers.items()}
     origin, step, samples = Origin(None, {}, "", False), 0, 0
 
     def keep(tap: _Tap, module: nn.Module, inputs: Any, output: Any) -> None:
-        def rows() -> Tensor:
+        def rows() -> Tensor | None:
             z = pick(output, field, "the module")
+            if _has_channels_first(z, channels[tap.name], layout):
+                if tap.name in optional:  # a stem, as that of a speech model
+                    return None
+                _warn_of_channels(tap.name, z, channels[tap.name], str(layout), first=step == 0)
             generator = seeds.generator("positions", z.device, step)
             return shaper.rows(z, origin._replace(module=tap.name), generator)[0]
 
@@ -112,7 +118,7 @@ def collect(
         for step, given in enumerate(batches):
             batch = on_device_of(model, given)
             call = plan_call(model, batch, mask if isinstance(mask, int) else None)
-            origin = Origin(batch, call.named, "", has_targets(call.named, encoder_decoder))
+            origin = Origin(batch, call.named, "", has_targets(call.named, encoder_decoder), field)
             _run(model, call, first=step == 0)
             samples += min(filter(None, [tap.end_batch() for tap in taps]), default=0)
             if samples >= limit:
@@ -143,18 +149,26 @@ class _Tap:
         self.name, self._aliases, self._optional = name, aliases, optional
         self.parts: list[Tensor] = []
         self.unexpected_runs, self.failure = 0, ""
-        self._runs = 0
+        self._runs, self._passed_over = 0, False
         self._first: Tensor | None = None
         self._wanted: Tensor | None = None
 
-    def take(self, rows: Callable[[], Tensor]) -> None:
-        """Called at each run of the module."""
+    def take(self, rows: Callable[[], Tensor | None]) -> None:
+        """Called at each run of the module. `None` leaves the layer out without a word."""
         is_first, is_wanted = self._runs == 0, self._runs == self._aliases.index(self.name)
         self._runs += 1
         if self.failure or not (is_first or is_wanted):
             return
         try:
-            kept = rows().to("cpu", copy=True)  # a later layer may work in place
+            if (kept := rows()) is None:
+                self._passed_over = True
+                return
+            kept = kept.to("cpu", copy=True)  # a later layer may work in place
+            if self.parts and kept.shape[1] != self.parts[0].shape[1]:
+                raise ValueError(
+                    f"its width changed from {self.parts[0].shape[1]} to {kept.shape[1]} between "
+                    "batches, so the layout's d is not on the axis of its features"
+                )
         except (TypeError, ValueError) as error:
             if not self._optional:
                 raise type(error)(f"module {self.name!r}: {error}") from None
@@ -173,13 +187,28 @@ class _Tap:
             )
         self.failure = self.failure or ("" if runs else "the model did not call it")
         rows = self._wanted if runs == len(self._aliases) else self._first
-        if self.failure or rows is None:
+        if self.failure or self._passed_over or rows is None:
             self.parts.clear()
             return 0
         if runs not in (1, len(self._aliases)):
             self.unexpected_runs = runs
         self.parts.append(rows)
         return len(rows)
+
+
+def _has_channels_first(z: Tensor, channels: set[int], layout: str | None) -> bool:
+    """Whether this is a convolution's output as it comes, and the layout says otherwise."""
+    if layout is None or z.is_nested or z.ndim != len(layout) or z.ndim < 3:
+        return False
+    return z.shape[1] in channels and layout[1] != "d"
+
+
+def _warn_of_channels(name: str, z: Tensor, channels: set[int], layout: str, first: bool) -> None:
+    if first and z.shape[layout.index("d")] not in channels:
+        warn(
+            f"{name!r} is a convolution with {z.shape[1]} channels, but layout {layout!r} takes "
+            f"another axis for its features: use {likely_layouts(z.shape, besides=layout)}"
+        )
 
 
 def _run(model: nn.Module, call: Call, *, first: bool) -> None:

@@ -119,3 +119,10 @@ def _kinds(blocks: nn.Module) -> set[type]:
 
 def _size(module: nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
+
+
+def channels_of(module: nn.Module) -> set[int]:
+    """The widths of a module that mixes its features by convolutions alone. Else it is empty."""
+    mixing = [m for m in module.modules() if any(p.ndim > 1 for p in m.parameters(recurse=False))]
+    convolutions = [m for m in mixing if isinstance(m, nn.Conv1d | nn.Conv2d | nn.Conv3d)]
+    return {m.out_channels for m in convolutions} if len(convolutions) == len(mixing) else set()

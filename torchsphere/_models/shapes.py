@@ -16,7 +16,18 @@ from .._core.data.layout import (
     pool_positions,
     positions_shape,
 )
-from .masks import SOURCE_MASK, TARGET_MASK, FoundMask, Mask, given_mask, side_of, usual_mask
+from .masks import (
+    NO_MASK,
+    SOURCE_MASK,
+    TARGET_MASK,
+    FoundMask,
+    Mask,
+    as_meant,
+    given_mask,
+    side_of,
+    usual_mask,
+)
+from .outputs import Field
 
 
 class Origin(NamedTuple):
@@ -26,12 +37,14 @@ class Origin(NamedTuple):
         named: the batch's entries by name, where they have names.
         module: the name of the module that gave them, or "".
         with_targets: whether a decoder got a sequence of its own.
+        field: the entry of the module's output that they are.
     """
 
     batch: Any
     named: Mapping[str, Any]
     module: str
     with_targets: bool
+    field: Field = None
 
 
 class Shaper:
@@ -63,10 +76,10 @@ class Shaper:
         if self._layout is None or (one_each and len(self._layout) > 2):
             rows = self._guess(z := as_tensor(z, "z"), samples)
         else:
-            mask = self._find_mask(origin)
-            if z.is_nested and mask.values is not None:  # as in nn.TransformerEncoder in eval mode
-                z = z.to_padded_tensor(0.0, (*mask.values.shape, z.size(-1)))
+            if z.is_nested:  # as in nn.TransformerEncoder in eval mode
+                z = self._padded(z, origin)
             z = self._unflatten(as_tensor(z, "z"), self._layout, samples)
+            mask = self._find_mask(origin, z.shape)
             self._check_fit(z, self._layout, mask, origin)
             views, real = pool_positions(
                 z, self._layout, mask.values, self._pool, keys_from(generator)
@@ -79,7 +92,15 @@ class Shaper:
         self._check_count(len(rows), z.shape, origin)
         return rows, real
 
-    def _find_mask(self, origin: Origin) -> FoundMask:
+    def _padded(self, z: Tensor, origin: Origin) -> Tensor:
+        """To the shape of the mask, if there is one."""
+        if self._mask is not None:
+            mask = given_mask(self._mask, origin.batch, origin.named).values
+        else:
+            mask = origin.named.get(SOURCE_MASK) if self._strict else None
+        return z if mask is None else z.to_padded_tensor(0.0, (*mask.shape, z.size(-1)))
+
+    def _find_mask(self, origin: Origin, shape: torch.Size) -> FoundMask:
         if self._mask is not None:
             in_decoder = origin.with_targets and side_of(origin.module) == "decoder"
             if self._mask == SOURCE_MASK and in_decoder:
@@ -89,9 +110,15 @@ class Shaper:
                     f"mask: pass mask={TARGET_MASK!r}",
                 )
             return given_mask(self._mask, origin.batch, origin.named)
-        if self._strict and self._has_positions:
-            return usual_mask(origin.named, origin.module, origin.with_targets)
-        return FoundMask(None, "")
+        if not (self._strict and self._has_positions and len(shape) == len(self._layout or "")):
+            return NO_MASK
+        place = ".".join(str(x) for x in (origin.module, origin.field) if x)
+        positions = positions_shape(shape, self._layout or "")
+        found = usual_mask(origin.named, place, origin.with_targets, positions)
+        found = as_meant(found, positions, self._pool, isinstance(origin.batch, list | tuple))
+        if found.doubt:
+            self._warn_once("mask", found.doubt)
+        return found
 
     @property
     def _has_positions(self) -> bool:
@@ -99,7 +126,7 @@ class Shaper:
 
     def _check_fit(self, z: Tensor, layout: str, mask: FoundMask, origin: Origin) -> None:
         """The layout must name the axes, and a mask must fit them. One that fits must be used."""
-        layouts = likely_layouts(z.shape, batch_length(origin.batch))
+        layouts = likely_layouts(z.shape, batch_length(origin.batch), besides=layout)
         if z.ndim != len(layout):
             raise ValueError(
                 f"layout {layout!r} names {len(layout)} axes, but the output has shape "
@@ -113,7 +140,9 @@ class Shaper:
             raise ValueError(
                 f"the mask {mask.name} has shape {given}, but in layout {layout!r} the output "
                 f"{tuple(z.shape)} needs {shape}. Pass mask= a function of the batch that gives "
-                f"one of that shape, or mask=lambda batch: None for no mask, or else {layouts}"
+                f"one of that shape, or mask=lambda batch: None for no mask"
+                + f", or else {layouts}"
+                * bool(layouts)
             )
         if self._mask is None and mask.values is None and self._has_positions:
             for key, entry in origin.named.items():
@@ -132,12 +161,14 @@ class Shaper:
         samples = counts[0]
         # More rows than samples are what 'nd' vouches for, and without a layout `_guess` has said.
         if rows < samples or self._layout not in (None, "nd"):
+            layouts = likely_layouts(shape, samples, besides=self._layout)
             source = repr(origin.module) if origin.module else "the embeddings"
             self._warn_once(
                 "count",
                 f"{source} gave {rows} rows for {samples} samples, from an output of shape "
-                f"{tuple(shape)}. Check the axes: {self._caller} with "
-                f"{likely_layouts(shape, samples)}",
+                f"{tuple(shape)}. Check the axes"
+                + f": {self._caller} with {layouts}"
+                * bool(layouts),
             )
 
     @staticmethod

@@ -69,8 +69,13 @@ def pool_positions(
     return Pooled(rows.where(mask.any(2), 0), mask.any(2)[..., 0])
 
 
-def likely_layouts(shape: Sequence[int], samples: int | None = None) -> str:
-    """For a message: the usual layouts that fit a shape, with so many samples if that is known."""
+def likely_layouts(
+    shape: Sequence[int], samples: int | None = None, *, besides: str | None = None
+) -> str:
+    """For a message: the usual layouts that fit a shape, with so many samples if that is known.
+
+    It is empty if the only one is that `besides`, which has been tried.
+    """
     places = "thw"[5 - len(shape) :] if len(shape) in (4, 5) else "p" * (len(shape) - 2)
     if len(shape) < 3:
         usual = {"nd": "rows"}
@@ -85,7 +90,8 @@ def likely_layouts(shape: Sequence[int], samples: int | None = None) -> str:
         usual = {f"nd{places}": "feature maps", f"n{places}d": "those with the channels last"}
         usual[f"vn{places[1:]}d"] = "views"
     fitting = {x: use for x, use in usual.items() if shape and shape[x.index("n")] == samples}
-    return "layout=" + ", ".join(f"{x!r} for {use}" for x, use in (fitting or usual).items())
+    offered = [f"{x!r} for {use}" for x, use in (fitting or usual).items() if x != besides]
+    return "layout=" * bool(offered) + ", ".join(offered)
 
 
 def positions_shape(shape: Sequence[int], layout: str) -> tuple[int, ...]:
