@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._core.base.checks import require
+from ._core.base.text import printable
 from ._core.diagnosis.comparison import COMPARED, Comparison
 from ._core.diagnosis.explanation import PART_TITLES, Explanation
 from ._core.inference.result import SymmetryResult
@@ -210,7 +211,7 @@ def plot_comparison(comparison: Comparison) -> "Figure":
             ax.xaxis.set_major_formatter("{x:g}")
             ax.minorticks_off()
         ax.grid(axis="y", linewidth=0.3)
-    axes[0].set_yticks(range(count), [*map(str, comparison.names)])
+    axes[0].set_yticks(range(count), [*map(printable, comparison.names)])
     axes[0].set_ylim(count - 0.5, -0.5)
     caption = "bars: 95% intervals    filled: clearly unlike the first    red: if spherical"
     figure.supxlabel(caption, fontsize="small")

@@ -1,6 +1,7 @@
 import io
 import json
 import sys
+import xml.etree.ElementTree
 
 import numpy as np
 import pytest
@@ -196,3 +197,41 @@ def test_advice_is_given_as_flags(tmp_path, capsys):
     assert "has --symmetry elliptical --center median" in err
     assert main(["test", str(tmp_path / "center=1" / "x.npy")]) == 2
     assert "center=1/x.npy" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["bandwidth=2.npy", "a  {b} center='mean'.npy"])
+def test_an_error_names_a_file_as_it_was_typed(name, capsys):
+    assert main(["test", name]) == 2
+    assert f"error: {name}: " in capsys.readouterr().err
+
+
+def test_a_file_s_name_is_only_text(tmp_path, capsys):
+    x, names = torch.randn(40, 4), ["a.npy", "$_$.npy", "\x1b[31m.npy"]
+    for i, name in enumerate(names):
+        np.save(tmp_path / name, x * (torch.arange(40) >= i)[:, None])
+    flags = ["--fail-if-worse", "--min-overlap", "1", "--plot", str(tmp_path / "a.svg")]
+    assert main(["compare", *(str(tmp_path / name) for name in names), *flags]) == 1
+    said = "".join(capsys.readouterr())
+    assert "\x1b" not in said
+    assert r"\x1b[31m.npy has more zero rows" in said
+    assert xml.etree.ElementTree.parse(tmp_path / "a.svg")
+
+
+@pytest.mark.parametrize("totals", [False, True])
+def test_a_last_row_of_totals_gets_a_warning(totals, tmp_path, capsys):
+    x = torch.randn(40, 3).double()
+    rows = torch.cat([x, x.sum(0, keepdim=True) if totals else x[:1] + 1])
+    np.savetxt(tmp_path / "x.csv", rows, "%.2f", ",")
+    assert main(["test", str(tmp_path / "x.csv")]) == 0
+    assert ("row of totals" in capsys.readouterr().err) == totals
+
+
+@pytest.mark.parametrize("manifest", ["manifest.json", "manifest.txt", "index.json"])
+@pytest.mark.parametrize("shard", ["{}.ckpt", "part={}/rows.ckpt"])
+def test_checkpoints_beside_a_manifest_are_the_shards(manifest, shard, tmp_path, capsys):
+    (tmp_path / manifest).write_text('{"model": "small"}')
+    for path in (tmp_path / shard.format(i) for i in range(2)):
+        path.parent.mkdir(exist_ok=True)
+        torch.save(torch.randn(30, 5), path)
+    assert main(["test", str(tmp_path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n"] == 60

@@ -187,6 +187,17 @@ def test_a_candidate_that_has_gained_zero_rows_is_worse(zeros, gate):
     assert "more zero rows" not in gate(candidate, candidate.repeat(2, 1), "--fail-if-worse")[1]
 
 
+@pytest.mark.parametrize("later_rows", [150, 200])
+def test_independent_samples_fail_for_zero_rows_only_beyond_chance(later_rows, gate):
+    def fails(share):
+        shapes = ((200, 0.01), (later_rows, share))
+        samples = (torch.randn(n, 8) * (torch.rand(n, 1) > p) for n, p in shapes)
+        return "more zero rows" in gate(*samples, "--fail-if-worse")[1]
+
+    assert sum(fails(0.01) for _ in range(20)) <= 20 / 60 + 4 * (20 / 60) ** 0.5
+    assert fails(0.15)
+
+
 def test_the_overlap_catches_what_the_scores_cannot(gate):
     x = anisotropic(300, 16)
     shuffled = x[torch.randperm(300)]

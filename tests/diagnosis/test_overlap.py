@@ -91,3 +91,14 @@ def test_a_collapse_does_not_look_like_agreement(value):
 def test_errors(a, b, message):
     with pytest.raises(ValueError, match=message):
         ts.knn_overlap(a, b)
+
+
+@pytest.mark.parametrize("signed", [False, True])
+def test_packed_bits_get_a_warning_whose_code_unpacks_them(signed):
+    x = torch.randn(100, 60).numpy()
+    codes = np.packbits(x > 0, axis=1)
+    codes = (codes.astype(int) - 128).astype("int8") if signed else codes
+    with pytest.warns(ts.SymmetryWarning, match="packed bits") as said:
+        ts.knn_overlap(x, codes)
+    unpacked = eval(str(said[0].message).partition("first: ")[2], {"np": np, "codes": codes})
+    assert (unpacked == np.sign(x)).all()

@@ -3,10 +3,12 @@
 import argparse
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from .. import __version__
 from .._core.base.checks import check_positive, silence
+from .._core.base.text import printable
 from .._core.data.rows import Rows
 from .._core.diagnosis.comparison import COMPARED, Comparison
 from .._diagnosing.compare import ENOUGH_ROWS, check_cost, compare
@@ -55,11 +57,15 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
             report["too_little_overlap"] = changed
         print(json.dumps(report))
     else:
-        print(comparison, f"Compared: {'; '.join(dict.fromkeys(sources))}.", sep="\n")
-        for line in (*(f"{name}: {x}" for name, x in overlaps.items()), *worse, *changed, *limits):
-            print(line)
+        print(comparison, printable(f"Compared: {'; '.join(dict.fromkeys(sources))}."), sep="\n")
+        for name, overlap in overlaps.items():
+            print(f"{printable(name)}: {overlap}")
+        for line in (*worse, *changed, *limits):
+            print(printable(line))
     if args.plot is not None:
-        plot_comparison(comparison).savefig(args.plot, dpi=130)
+        # matplotlib would take what stands between two dollars for a formula.
+        labels = [name.replace("$", r"\$") for name in comparison.names]
+        plot_comparison(replace(comparison, names=labels)).savefig(args.plot, dpi=130)
     return _FAILED if worse or changed else 0
 
 
@@ -81,8 +87,8 @@ def _check_flags(args: argparse.Namespace) -> float:
 def _overlaps(samples: dict[str, Rows], seed: int) -> dict[str, Overlap]:
     with silence():  # `compare` will warn
         check_cost([*samples.values()])
-    (_, first), *later = samples.items()
-    return {name: knn_overlap(first, rows, generator=seed) for name, rows in later}
+        (_, first), *later = samples.items()
+        return {name: knn_overlap(first, rows, generator=seed) for name, rows in later}
 
 
 def _not_checked(with_overlap: bool) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from .advice import as_flags
+from .messages import on_one_line
 
 _COMMANDS = {"test": ".testing", "compare": ".comparing"}
 _BAD_INPUT, _INTERRUPTED, _CLOSED = 2, 130, 141
@@ -18,7 +18,8 @@ _BAD_INPUT, _INTERRUPTED, _CLOSED = 2, 130, 141
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(_BAD_INPUT, f"torchsphere: error: {message} (see {self.prog} --help)\n")
+        _say("error", f"{message} (see {self.prog} --help)")
+        self.exit(_BAD_INPUT)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -169,7 +170,7 @@ def _attach_negative_values(argv: Sequence[str]) -> list[str]:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"torchsphere: {kind}: {' '.join(as_flags(message).split())}", file=sys.stderr)
+    print(f"torchsphere: {kind}: {on_one_line(message)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,6 +5,8 @@ import math
 from typing import Any
 
 from .. import __version__
+from .._core.base.advice import Advice
+from .._core.base.text import printable
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation
 from .._core.diagnosis.scores import SCORES
@@ -34,7 +36,8 @@ def verdict_in_words(result: SymmetryResult, args: argparse.Namespace, seed: int
     else:
         verdict = f"{claim} is not rejected at alpha {args.alpha:g}."
         verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
-    return f"{result}\n  tested: {args.tested}\n  seed {seed}\n\nVerdict: {verdict}"
+    tested = printable(args.tested)
+    return Advice("{}\n  tested: {}\n  seed {}\n\nVerdict: {}", result, tested, seed, verdict)
 
 
 def as_json(

@@ -11,7 +11,9 @@ from .._core.base.limits import MAX_COMPARED_SIDE, check_shape
 from .._core.base.numerics import full_precision
 from .._core.base.progress import Advance, ignore, progress_bar, share_of
 from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.base.text import printable
 from .._core.data.arrays import Data
+from .._core.data.packed_bits import warn_of_packed_bits
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.data.survey import Survey, survey
@@ -70,6 +72,7 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
         )
     given = {name: _checked(x, name) for name, x in samples.items()}
     check_cost([*given.values()])
+    warn_of_packed_bits([*given.values()])
     surveys, seeds = {name: survey(rows) for name, rows in given.items()}, Seeds.of(generator)
     orders = {name: _order(rows, surveys, name, seeds) for name, rows in given.items()}
     n, d = [order.shape[1] for order in orders.values()], [rows.d for rows in given.values()]
@@ -200,7 +203,7 @@ def _notes(
         (copies, "Duplicates are not independent rows, so the errors may be too small"),
         (long, "Rows with very large norms dominate the scores"),
     )
-    notes = [f"{words}: {some(which, 4)}." for which, words in sentences if which]
+    notes = [printable(f"{words}: {some(which, 4)}.") for which, words in sentences if which]
     for note in notes:
         warn(note)
     return notes

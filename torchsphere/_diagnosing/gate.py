@@ -1,5 +1,6 @@
 """The release check behind `--fail-if-worse`: has a later sample lost isotropy, or rows?"""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 
 from scipy import special
@@ -10,9 +11,11 @@ from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.diagnosis.comparison import COMPARED, Comparison
 from .compare import compare
+from .overlap import knn_overlap
 
 FALSE_ALARMS = 0.05
 _ROUNDING = 1e-6
+_SAME_INPUTS, _QUERIES = 0.25, 200  # the share of the neighbours, beyond chance
 
 
 def failures(
@@ -25,7 +28,11 @@ def failures(
     (first, *later), reasons = comparison.names, []
     each = FALSE_ALARMS / (3 * len(later))
     for i, name in enumerate(later, 1):
-        if _gained_zero_rows(*comparison._zero_rows[i], *comparison._zero_rows[0], each):
+        (zeros, n), (zeros_before, n_before) = (comparison._zero_rows[j] for j in (i, 0))
+        # Among the same inputs there is no chance to allow for, so any gain counts.
+        if _gained_zero_rows(zeros, n, zeros_before, n_before, each) or (
+            zeros > zeros_before and _of_the_same_inputs(samples[0], samples[i], seed)
+        ):
             now, before = ("{:,} of {:,}".format(*comparison._zero_rows[j]) for j in (i, 0))
             reasons.append(f"{name} has more zero rows than {first}: {now} against {before}.")
         judged, j = comparison, i
@@ -37,10 +44,16 @@ def failures(
 
 
 def _gained_zero_rows(zeros: int, n: int, zeros_before: int, n_before: int, chance: float) -> bool:
-    """Of the same inputs any gain counts. Of others, one that chance does not explain."""
-    if n == n_before or not zeros_before:
-        return zeros > zeros_before
+    """Whether the share of zero rows has grown by more than chance explains."""
     return bool(special.bdtrc(zeros - 1, zeros + zeros_before, n / (n + n_before)) < chance)
+
+
+def _of_the_same_inputs(first: Rows, later: Rows, seed: int) -> bool:
+    """Whether the rows keep their neighbours, as they would not in an independent sample."""
+    with silence(), contextlib.suppress(ValueError):  # other sizes, or too few distinct rows
+        overlap = knn_overlap(first, later, max_queries=_QUERIES, generator=seed)
+        return overlap.value > overlap.chance + _SAME_INPUTS * (1 - overlap.chance)
+    return False
 
 
 def _at_equal_sizes(first: Rows, later: Rows, seed: int) -> Comparison:

@@ -13,6 +13,7 @@ from .._core.base.pickling import public
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.workspace import chunk_size
 from .._core.data.arrays import Data
+from .._core.data.packed_bits import warn_of_packed_bits
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.data.survey import require_finite, survey
@@ -116,6 +117,7 @@ def knn_overlap(
     """
     first, second = Rows.of(a, "a"), Rows.of(b, "b")
     _check_pair(first, second)
+    warn_of_packed_bits([first, second])
     k, max_queries = check_count("k", k), check_count("max_queries", max_queries, 2)
     surveyed = survey(first)
     require_finite(second)

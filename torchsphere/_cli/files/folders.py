@@ -25,6 +25,7 @@ _CHECKPOINT = re.compile(
     re.I,
 )
 _SETTINGS = re.compile(r"(config|args|params|meta(data)?|info|metrics|state)\.json$", re.I)
+_MANIFEST = re.compile(r"(manifest|readme)\.", re.I)
 
 
 def format_of(path: Path) -> str:
@@ -55,7 +56,8 @@ def _data_files(folder: Path, width_of: Width) -> list[Path]:
     files, partitioned = _own(folder), _partitioned(folder, width_of)
     if partitioned and not any(map(width_of, files)):  # its own are settings or a manifest
         files = partitioned
-    files = files or _last_resort(folder, width_of)
+    if all(_MANIFEST.match(file.name) and not width_of(file) for file in files):
+        files = _last_resort(folder, width_of) or files
     if not files:
         raise ValueError(f"{folder}: the folder holds no data files")
     if len(set(map(format_of, files))) > 1:
@@ -93,7 +95,7 @@ def _partitioned(folder: Path, width_of: Width) -> list[Path]:
     for part in inner:
         files += _own(part) + _partitioned(part, width_of) or _last_resort(part, width_of)
     usual = [file for file in files if format_of(file) not in (".json", ".ckpt")]
-    return usual or ([] if _last_resort(folder, width_of) else files)
+    return usual or ([] if any(map(width_of, _last_resort(folder, width_of))) else files)
 
 
 def _last_resort(folder: Path, width_of: Width) -> list[Path]:
@@ -102,7 +104,7 @@ def _last_resort(folder: Path, width_of: Width) -> list[Path]:
     documents = [file for file in files if format_of(file) == ".json"]
     checkpoints = [file for file in files if format_of(file) == ".ckpt"]
     data = [file for file in documents if not _SETTINGS.search(file.name)]
-    if not data:
+    if not data or (checkpoints and not any(map(width_of, data))):
         return checkpoints or documents
     # A name such as real_estate.json proves nothing: rows like the others' make it a shard.
     return [f for f in documents if f in data or (width_of(f) and width_of(f) == width_of(data[0]))]

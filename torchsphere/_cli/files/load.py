@@ -7,12 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..._core.base.checks import warn
 from ..._core.data.rows import Rows
 from . import arrow, binary
 from .folders import JSON, format_of, shards_of
 from .json_records import parse_json
 from .request import Request, listed
-from .table import Matrix
+from .table import Matrix, ends_in_totals
 from .text import parse_text
 
 _MAX_TEXT_BYTES = 2**31
@@ -63,6 +64,12 @@ def load(paths: Sequence[Path], request: Request) -> Loaded:
         raise ValueError("a file is listed twice, and its rows would be duplicates")
     shards = {file: _read(file, request) for file in files}
     filled = {file: shard for file, shard in shards.items() if any(shard.values.shape)} or shards
+    for file, shard in filled.items():
+        if (shard.names or file.suffix.lower() not in _READERS) and ends_in_totals(shard.values):
+            warn(
+                f"{file}: the last row is the sum of the others, and is tested as a sample. If it "
+                "is a row of totals, remove it"
+            )
     first = next((file for file, shard in filled.items() if shard.names), next(iter(filled)))
     matrices = [_matched(file, shard, first, filled[first]) for file, shard in filled.items()]
     sources = {shard.source: None for shard in filled.values() if not shard.names}

@@ -16,6 +16,7 @@ DIGITS = "numbers stored as text"
 PACKED = "lists, bytes or base64"
 
 _HEAD = 100
+_FEWEST_SUMMED, _ROUNDED_TOTALS = 4, 0.02
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|idx|id|row|.*[_ .]id|level_0|\.\.\.1", re.I)
 EMBEDDING = re.compile(r"(.*\.)?embeddings?", re.I)
 _BASE64 = re.compile(r"[A-Za-z0-9+/]{64,}=*")
@@ -143,6 +144,15 @@ def _with_gaps(name: str, column: Array) -> str | None:
     if len(present) == len(column) or (present != present.round()).any():
         return None
     return named_role(name) if len(present) else EMPTY
+
+
+def ends_in_totals(values: Array) -> bool:
+    """Whether the last row is the sum of the others, to within the rounding of printed numbers."""
+    if len(values) < _FEWEST_SUMMED or not values[-1].any():
+        return False
+    with np.errstate(all="ignore"):
+        gap = np.abs(values[:-1].sum(0, dtype=float) - values[-1]).sum()
+        return bool(gap < _ROUNDED_TOTALS * np.abs(values[-1]).sum(dtype=float))
 
 
 def select_columns(matrix: Matrix, request: Request) -> Matrix:

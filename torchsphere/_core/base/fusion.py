@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._compat.pytorch import inductor, mark_dynamic, recompile_limit
+from .advice import Advice, Argument
 from .checks import warn
 
 _OPTIONS: dict[str, Any] = {
@@ -33,7 +34,8 @@ class Fused:
                 raise
             except Exception as error:  # each stage of the compiler has errors of its own
                 self._failure = repr(getattr(error, "inner_exception", error))[:200]
-        warn(f"compile=True failed, so the test goes on without it: {self._failure}")
+        option = Argument("compile", True)
+        warn(Advice("{} failed, so the test goes on without it: {}", option, self._failure))
         return None
 
     @functools.cached_property

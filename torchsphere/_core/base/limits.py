@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from .advice import Advice
+
 MAX_ROWS = 2**31 - 1
 MAX_DIMENSION = 2**24
 MAX_BLOCK_ROWS = 2**24
@@ -42,6 +44,9 @@ def check_block(rows: int, d: int, fix: str) -> None:
     """Refuse to compare all pairs of more rows than any machine could hold or finish."""
     if rows > MAX_BLOCK_ROWS or rows * d > MAX_BLOCK_NUMBERS:
         raise ValueError(
-            f"all pairs of {rows:,} rows in {d:,} dimensions is above the limit of "
-            f"{MAX_BLOCK_ROWS:,} rows and {MAX_BLOCK_NUMBERS:,} numbers: {fix}"
+            Advice(
+                f"all pairs of {rows:,} rows in {d:,} dimensions is above the limit of "
+                f"{MAX_BLOCK_ROWS:,} rows and {MAX_BLOCK_NUMBERS:,} numbers: {{}}",
+                fix,
+            )
         )

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..base.checks import check_option, check_probability
 from ..base.pickling import public
+from ..base.text import printable
 from .scores import SCORES, TITLES
 
 COMPARED = dict(zip(("zeta", *SCORES), ("zeta", *TITLES), strict=True))
@@ -99,7 +100,7 @@ class Comparison:
 
     def _short_names(self) -> list[str]:
         """Long names lose their leading parts, or their middle if that would confuse two."""
-        names = [str(name) for name in self.names]
+        names = [printable(name) for name in self.names]
 
         def tail(name: str) -> str:
             while len(name) > _NAME_WIDTH and (rest := re.split("[./]", name, maxsplit=1)[1:]):

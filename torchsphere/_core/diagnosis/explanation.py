@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.advice import Advice
 from ..base.pickling import public
 from ..inference.result import SymmetryResult
 from .findings import Findings
@@ -90,7 +91,7 @@ class Explanation:
         for i, title in enumerate(PART_TITLES):
             part, noise = float(self.parts[i]), float(self.noise[i])
             lines.append(f"{title:<19}{part:11.3e} (noise {noise:.1e})  {self._reading(i)}")
-        return "\n  ".join([*lines, *self._findings()])
+        return Advice.joined("\n  ", [*lines, *self._findings()])
 
     def _reading(self, i: int) -> str:
         if not self._present[i] and self._evidence["fitted"][i]:

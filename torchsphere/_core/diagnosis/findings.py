@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..base.advice import ANY_SHAPE, Advice
 from ..base.checks import some
 
 _GENTLY = (
@@ -107,18 +108,22 @@ class Findings:
             fitted = ", if fitted without those outliers" * self._holds("long")
             cause = f"Whitening would even it out{fitted}. {_GENTLY}"
         else:
-            cause = (
+            cause = Advice(
                 "Their covariance would not even it out, as happens with heavy tails or clusters. "
-                "symmetry='elliptical' tests whether any linear map would."
+                "{} tests whether any linear map would.",
+                ANY_SHAPE,
             )
         rounded = float(f"{ratio:.2g}")
-        yield (
+        yield Advice(
             f"They are {'stretched' if ratio > 1 else 'flattened'} along "
             f"{_in_words(self.first_axis)}, to {rounded:g} times the variance of an average "
-            f"direction. {cause}"
+            "direction. {}",
+            cause,
         )
         if (span := int(self.evidence.get("span", d))) < d:
-            yield f"They span only {span:,} of {d:,} dimensions. symmetry='elliptical' tests there."
+            yield Advice(
+                f"They span only {span:,} of {d:,} dimensions. {{}} tests there.", ANY_SHAPE
+            )
 
     def _on_coordinates(self, explained: bool) -> Iterator[str]:
         if rogue := self._which("rogue"):

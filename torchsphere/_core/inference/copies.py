@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..base.advice import Advice, Code
 from ..base.checks import warn
 from ..base.seeds import Seeds
 from ..data.sample import permutations
@@ -54,10 +55,13 @@ def matters(pvalue: float, without: float) -> bool:
 def warn_of_copies(count: int, n: int, finding: str) -> str:
     share = f"{count / n:.0%}" if 100 * count >= n else f"{100 * count / n:.1g}%"
     warn(
-        f"{share} of the rows are duplicates of others ({count:,} of {n:,}), and they could have "
-        f"caused the rejection: {finding}. Unless the data are discrete or have collapsed, remove "
-        "them with torch.unique(x, dim=0). Copies from a padded last batch "
-        "may differ by rounding: cut the rows to the data set's length"
+        Advice(
+            f"{share} of the rows are duplicates of others ({count:,} of {n:,}), and they could "
+            f"have caused the rejection: {finding}. Unless the data are discrete or have "
+            "collapsed, remove them with {}. Copies from a padded last batch may differ by "
+            "rounding: cut the rows to the data set's length",
+            Code("torch.unique(x, dim=0)", "--drop-duplicates"),
+        )
     )
     return "Duplicate rows could have caused this rejection, so the p-value is not exact."
 

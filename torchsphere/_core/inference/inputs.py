@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..base.advice import Advice, Argument
 from ..base.checks import warn
 from ..base.distributed import Ranks
 from ..base.limits import MAX_RESULT_NUMBERS, check_block, check_shape
@@ -82,7 +83,8 @@ def fit_options(options: Options, rows: Rows) -> Options:
 def check_limits(inputs: Inputs, route: Route) -> None:
     """Refuse a route that no machine could hold or finish."""
     rows, resamples = inputs.rows, inputs.options.n_resamples
-    check_block((route.estimate or route).block, rows.d, "pass block_size=512")
+    fix = Advice("pass {}", Argument("block_size", 512))
+    check_block((route.estimate or route).block, rows.d, fix)
     if rows.m * resamples > MAX_RESULT_NUMBERS:
         raise ValueError(
             f"{rows.m:,} data sets with {resamples:,} resamples each is above the limit of "

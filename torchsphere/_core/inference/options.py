@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..base.advice import ANY_SHAPE, DIFFERENCES, MEDIAN, ROTATION, Advice, Argument
 from ..base.checks import check_count, check_flag, check_option, check_positive
 from ..base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
 from ..data.center import ESTIMATES, Center, parse_center
@@ -95,26 +96,39 @@ class Options:
     def __post_init__(self) -> None:
         if self.gaussian and isinstance(self.center, str):
             raise ValueError(
-                f"the Gaussian test needs a known mean, got center={self.center!r}: pass it as a "
-                "vector, or for an unknown one test (x[0::2] - x[1::2]) / 2 ** 0.5"
+                Advice(
+                    "the Gaussian test needs a known mean, got {}: pass it as a vector, or for an "
+                    "unknown one test (x[0::2] - x[1::2]) / 2 ** 0.5",
+                    Argument("center", self.center),
+                )
             )
         zeta = self.statistic == "zeta" or (self.statistic == "auto" and not self.multi)
         if self.elliptical and (zeta or self.learned or self.method == "swap"):
             raise ValueError(
-                "symmetry='elliptical' fits the shape again in each resample: leave statistic, "
-                "method and bandwidth at their defaults"
+                Advice(
+                    "{} fits the shape again in each resample: leave statistic, method and "
+                    "bandwidth at their defaults",
+                    ANY_SHAPE,
+                )
             )
         if self.differences and self.symmetry.negates:
             raise ValueError(
-                "the difference of two independent rows is always centrally symmetric, so "
-                f"center='differences' could never reject {self.symmetry.name} symmetry: "
-                "pass the center as a vector, or estimate it with center='median'"
+                Advice(
+                    "the difference of two independent rows is always centrally symmetric, so {} "
+                    f"could never reject {self.symmetry.name} symmetry: pass the center as a "
+                    "vector, or estimate it with {}",
+                    DIFFERENCES,
+                    MEDIAN,
+                )
             )
         refits = self.method == "auto" and (self.elliptical or self.estimates_center)
         if self.method != "rotation" and self.stop_after is not None and not refits:
             raise ValueError(
-                "stop_after applies to method='rotation' and to a fitted center or shape: the swap "
-                "test gets all its resamples from one matrix product"
+                Advice(
+                    "stop_after applies to {} and to a fitted center or shape: the swap test gets "
+                    "all its resamples from one matrix product",
+                    ROTATION,
+                )
             )
         if self.method == "rotation" and self.fold_size != FOLD_SIZE:
             raise ValueError(
@@ -127,9 +141,9 @@ class Options:
         if self.elliptical and augmented is not None:
             raise ValueError("symmetry='elliptical' uses no rotated copies: drop augmented")
         if self.method == "rotation" and not self.elliptical:
-            require_spherical(self.symmetry, augmented, "method='rotation'")
+            require_spherical(self.symmetry, augmented, ROTATION)
         if self.learned:
-            require_spherical(self.symmetry, None, "bandwidth='learned'")
+            require_spherical(self.symmetry, None, Argument("bandwidth", "learned"))
         if augmented is not None and self.differences:
             raise ValueError(
                 "center='differences' pairs the rows at random, so augmented cannot match them: "

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..base.advice import Advice
 from ..base.checks import check_probability
 from ..base.pickling import public
 from ..base.workspace import settings
@@ -103,6 +104,10 @@ class SymmetryResult:
     _zeros: int = field(default=0, kw_only=True)
     _caveat: str = field(default="", kw_only=True)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the caveat as a plain string."""
+        return vars(self) | {"_caveat": "".join(self._caveat)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         caveat = "" if state["exact"] else ABOUT_ESTIMATE[False]
         added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
@@ -110,7 +115,7 @@ class SymmetryResult:
 
     def _with_caveat(self, caveat: str) -> "SymmetryResult":
         """The result with one more reason why its level is not guaranteed, if there is one."""
-        joined = "\n  ".join(filter(None, (self._caveat, caveat)))
+        joined = Advice.joined("\n  ", filter(None, (self._caveat, caveat)))
         return replace(self, exact=False, _caveat=joined) if caveat else self
 
     def _sized(self, measure: Callable[[], dict[str, Tensor]]) -> "SymmetryResult":
@@ -172,7 +177,7 @@ class SymmetryResult:
             lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
         if self._caveat:
             lines.append(self._caveat)
-        return "\n  ".join([title, *lines])
+        return Advice.joined("\n  ", [title, *lines])
 
     def _describe_batch(self) -> list[str]:
         p = self.pvalue

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.advice import ANY_SHAPE, DIFFERENCES, MEDIAN, Advice, Argument, Code
 from ..base.checks import warn
 from ..data.own_moments import OwnMoments
 from ..data.rows import Rows
@@ -23,25 +24,35 @@ def warn_of_options(route: Route, n: int) -> None:
     """Warn of what follows from the options and the number of observations tested."""
     options = route.options
     if options.estimates_center and not route.refits:
-        better = "center='differences' is exact"
+        better = "{} is exact"
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
         warn(
-            f"center={options.center!r} is estimated from the rows under test, so the "
-            f"false-positive rate is not guaranteed, and can be far too high or low. {better}"
+            Advice(
+                "{} is estimated from the rows under test, so the false-positive rate is not "
+                f"guaranteed, and can be far too high or low. {better}",
+                Argument("center", options.center),
+                DIFFERENCES,
+            )
         )
     if 1 / (options.n_resamples + 1) > _ALPHA:
         warn(
-            f"with {options.n_resamples} resamples the p-value can never reach {_ALPHA}: "
-            "use n_resamples=19 at the very least"
+            Advice(
+                f"with {options.n_resamples} resamples the p-value can never reach {_ALPHA}: "
+                "use {} at the very least",
+                Argument("n_resamples", 19),
+            )
         )
     signs = min(n, options.fold_size)
     if route.method == "swap" and not options.gaussian and 0.5 ** (signs - 1) > _ALPHA:
         cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
         least = 0.5 ** (signs - (not route.omnibus or options.symmetry.negates))
         warn(
-            f"with {cause} the p-value is never below {least:.2g}: the swap test needs at least 6 "
-            "(12 rows with center='differences')"
+            Advice(
+                f"with {cause} the p-value is never below {least:.2g}: the swap test needs at "
+                "least 6 (12 rows with {})",
+                DIFFERENCES,
+            )
         )
 
 
@@ -50,44 +61,40 @@ def warn_if_fitted(fitted: OwnMoments, options: Options) -> str:
     centered, standardised, whitened = (flags.any() for flags in fitted)
     any_shape = options.elliptical or options.symmetry.negates
     if (whitened or standardised) and not any_shape:
-        done, call = (
-            "whitened" if whitened else "standardised",
-            "symmetry='elliptical', center='median'",
-        )
+        done = "whitened" if whitened else "standardised"
+        call = Advice("{}{}{}", ANY_SHAPE, Code(", ", " "), MEDIAN)
     elif centered and not isinstance(options.center, str):
-        done, call = "centered", "center='median'"
+        done, call = "centered", Advice("{}", MEDIAN)
     else:
         return ""
     if options.gaussian:
         warn(f"the rows were {done} by their own moments, so the p-value is not exact: test others")
         return f"The rows were {done} by their own moments, so the p-value is not exact."
-    warn(
-        f"the rows were {done} by their own moments, so the p-value is not exact and the test "
-        f"loses power. The call that allows for it has {call}"
-    )
-    return f"The rows were {done} by their own moments, so the p-value is not exact: use {call}."
+    fact = f"rows were {done} by their own moments, so the p-value is not exact"
+    warn(Advice("the {} and the test loses power. The call that allows for it has {}", fact, call))
+    return Advice("The {}: use {}.", fact, call)
 
 
 def warn_of_cost(route: Route, rows: Rows) -> None:
     """Say at once if the test will take long, and what would shorten it."""
-    options, fixes = route.options, []
+    options, fixes = route.options, list[str]()
     if rows.m > 1:
         fixes.append("test fewer data sets")
     if (route.estimate or route).block > 2 * LOOK_BLOCK and not options.elliptical:
-        fixes.append("pass block_size=512, for time linear in the rows")
+        fixes.append(Advice("pass {}, for time linear in the rows", Argument("block_size", 512)))
     if options.method != "auto" and route.omnibus:
         fixes.append("leave method at 'auto'")
     elif route.method == "rotation":
-        fixes.append("pass method='swap'")
+        fixes.append(Advice("pass {}", Argument("method", "swap")))
     if route.method != "swap":
         fixes.append("ask for fewer resamples")
     elif not options.compile:
-        fixes.append("pass compile=True")
+        fixes.append(Advice("pass {}", Argument("compile", True)))
     slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
     if slower > 1:
-        fixes.append("use dtype=torch.float32")
+        fixes.append(Advice("use {}", Code("dtype=torch.float32", "--dtype float32")))
     flops = rows.m * route.flops * slower / rows.ranks.size
-    warn_if_long(f"the test of {route}", flops / route.size.speed, ", or ".join(fixes))
+    warn_if_long(f"the test of {route}", flops / route.size.speed, Advice.joined(", or ", fixes))
 
 
 def warn_if_long(work: str, flops: float, fix: str) -> None:
@@ -96,7 +103,8 @@ def warn_if_long(work: str, flops: float, fix: str) -> None:
         units = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
         size, unit = next(unit for unit in units if seconds >= 2 * unit[0])
         time = f"{seconds / size:,.0f} {unit}"
-        warn(f"{work} will be slow: up to about {time} on a small machine. To be quicker, {fix}")
+        slow = f"{work} will be slow: up to about {time} on a small machine"
+        warn(Advice("{}. To be quicker, {}", slow, fix))
 
 
 def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torch.dtype) -> None:
@@ -117,7 +125,10 @@ def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torc
         first = int(blind.nonzero()[0])
         sees = "nothing but an offset of the mean" if too_wide[first, 0] else "nothing"
         warn(
-            f"the kernel sees {sees}: the bandwidth is {float(bank.sigma[first, 0]):.3g} and a "
-            f"typical norm is {float(median_radius(r[first])):.3g}, so the test has little "
-            "power. Use bandwidth='multi' or 'median', which follow the scale of the data"
+            Advice(
+                f"the kernel sees {sees}: the bandwidth is {float(bank.sigma[first, 0]):.3g} and a "
+                f"typical norm is {float(median_radius(r[first])):.3g}, so the test has little "
+                "power. Use {} or 'median', which follow the scale of the data",
+                Argument("bandwidth", "multi"),
+            )
         )

@@ -12,6 +12,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from ..base.advice import Advice
 from ..base.checks import check_option
 from ..base.numerics import norm
 from ..base.seeds import random_integers
@@ -124,12 +125,16 @@ def same_lengths(x: Tensor, twins: Tensor) -> bool:
     return torch.allclose(norm(twins), norm(x), rtol=2e-2, atol=1e-6)
 
 
-def require_spherical(symmetry: Symmetry, augmented: object, option: str) -> None:
+def require_spherical(symmetry: Symmetry, augmented: object, option: object) -> None:
     """Refuse twins of any other kind where all directions are averaged over."""
     if symmetry.name != "spherical":
         raise ValueError(
-            f"{option} averages over all directions, so it applies to spherical symmetry only, "
-            f"not {symmetry.name}: leave it at its default"
+            Advice(
+                "{} averages over all directions, so it applies to spherical symmetry only, not "
+                "{}: leave it at its default",
+                option,
+                symmetry.name,
+            )
         )
     if augmented is not None:
         raise ValueError(f"{option} draws no copies, so augmented would be ignored: drop either")

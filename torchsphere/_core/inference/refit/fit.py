@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...base.advice import ANY_SHAPE, Advice
 from ...base.numerics import in_units_of, radii, widen
 from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
@@ -101,11 +102,17 @@ def _check_span(rows: Rows, x: Tensor, options: Options) -> None:
     needed = fewest_for_a_shape(dimensions) * (1 + options.differences)
     if rows.n < needed:
         raise NoShapeError(
-            f"symmetry='elliptical' needs at least {needed:,} rows to fit a shape in "
-            f"{dimensions:,} dimensions, got {rows.n:,}: use more rows or fewer columns"
+            Advice(
+                f"{{}} needs at least {needed:,} rows to fit a shape in {dimensions:,} dimensions, "
+                f"got {rows.n:,}: use more rows or fewer columns",
+                ANY_SHAPE,
+            )
         )
     if rank < 2:
         raise NoShapeError(
-            f"the rows span {rank} of their {rows.d} dimensions, and symmetry='elliptical' "
-            "needs 2: the embeddings have collapsed"
+            Advice(
+                f"the rows span {rank} of their {rows.d} dimensions, and {{}} needs 2: the "
+                "embeddings have collapsed",
+                ANY_SHAPE,
+            )
         )
