@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 import torchsphere as ts
 from benchmarks.rivals import QuickSIGReg, VICReg, info_nce
-from torchsphere._core.gradient.norms import gaussian_norm_terms
+from torchsphere._training.norms import gaussian_norm_terms
 
 from .worlds import COUPLINGS, WORLDS
 

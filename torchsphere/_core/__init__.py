@@ -2,7 +2,7 @@
 
     diagnosis   what is wrong with the rows, and by how much
     inference   the tests
-    gradient    the differentiable estimates and the loss
+    gradient    the differentiable estimates
     kernel      kernels, bandwidths and symmetries, and their tiles
     data        the input
     base        checks, limits, precision, seeds and collectives

@@ -16,10 +16,10 @@ from .._core.base.pickling import plain
 from .._core.base.seeds import keys_from
 from .._core.data.arrays import as_tensor
 from .._core.data.layout import POOLS, Pooled, check_layout, likely_layouts, pool_positions
-from .._core.gradient.batch import Batch
 from .._core.gradient.estimators import ESTIMATORS
-from .._core.gradient.objective import Objective
 from .._core.kernel.kernels import KernelLike, parse_kernel
+from .batch import Batch
+from .spherical_objective import Objective
 
 _LONELY_CALLS = 8  # in a row, which no short last batch explains
 _MOST_VIEWS = 12  # multi-crop training goes up to about this

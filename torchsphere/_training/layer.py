@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from .._core.base.checks import check_positive
 from .._core.base.pickling import public
 from .._core.base.seeds import hashed_keys
-from .._core.gradient.share import with_share
 from .._core.kernel.kernels import KernelLike
 from .._models.attachment import Attachment
 from .._models.outputs import Field
 from .base import Regularizer
+from .share import with_share
 
 
 @public()

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from .._core.base.checks import check_option, check_positive, warn
 from .._core.base.pickling import public
 from .._core.data.arrays import as_tensor
-from .._core.gradient.batch import scale_gradient
-from .._core.gradient.norms import NORMS
 from .._core.kernel.kernels import KernelLike
 from .._models.scalar_module import ScalarModule
 from .base import Regularizer
+from .batch import scale_gradient
+from .norms import NORMS
 
 # The largest factor by which a learnable σ can move. With equal norms it is the released one.
 _EQUAL_RANGE, _GAUSSIAN_RANGE = 1.25, 4.0

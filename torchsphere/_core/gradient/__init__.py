@@ -1,1 +1,1 @@
-"""The differentiable estimates of ζ and the loss. They never read from the device."""
+"""The differentiable estimates of ζ. They never read from the device."""

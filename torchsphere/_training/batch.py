@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.distributed import Ranks
-from ..base.numerics import linearised, widen
-from .pair_sum import Pairs
+from .._core.base.distributed import Ranks
+from .._core.base.numerics import linearised, widen
+from .._core.gradient.pair_sum import Pairs
 
 
 class Batch(NamedTuple):

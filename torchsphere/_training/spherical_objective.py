@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import linearised, norm, widen
-from ..kernel.interpolation import FEW_NODES, chebyshev_total
-from ..kernel.kernels import Kernel
-from ..kernel.quadrature import Angles
-from ..kernel.symmetries import gaussian_like, with_radii
+from .._core.base.numerics import linearised, norm, widen
+from .._core.gradient.pair_sum import Pairs, needs_gradient
+from .._core.kernel.interpolation import FEW_NODES, chebyshev_total
+from .._core.kernel.kernels import Kernel
+from .._core.kernel.quadrature import Angles
+from .._core.kernel.symmetries import gaussian_like, with_radii
 from .batch import Batch, over_all_pairs, over_blocks
 from .norms import gaussian_norm_terms
-from .pair_sum import Pairs, needs_gradient
 
 _ZETA_WEIGHT = 2.0  # times d
 _NORM_WEIGHT = 4.0

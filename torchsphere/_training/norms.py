@@ -7,7 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..base.numerics import constants, widen
+from .._core.base.numerics import constants, widen
 
 NORMS = ("equal", "gaussian")
 
