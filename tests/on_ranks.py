@@ -54,6 +54,7 @@ def check_ddp_gradients_equal_those_of_one_process():
         ([300, 590], {"spread": 2.0, "radius": None}),
         ([7, 50], {"spread": 2.0, "estimator": "paired", "block_size": 8}),
         ([0, 50], {"block_size": 40}),
+        ([0, 50], {"spread": 1.0}),
         ([7, 50], {"norms": "gaussian", "spread": 1.0}),
         ([0, 50], {"norms": "gaussian", "block_size": 8}),
     ]:

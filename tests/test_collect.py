@@ -309,5 +309,5 @@ def test_time_is_not_taken_for_the_features_of_convolutions():
 
 def test_a_refusal_does_not_advise_the_layout_that_was_given():
     batch = {"attention_mask": MASK, "x": X.transpose(0, 1)}
-    with pytest.raises(ValueError, match="or else layout='nvd'"):
+    with pytest.raises(ValueError, match="or else layout=(?!.*'tnd')"):
         ts.collect(taking("x, attention_mask"), [batch], "", layout="tnd")

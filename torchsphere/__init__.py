@@ -45,7 +45,7 @@ _HOMES = {
     "Overlap": "._diagnosing.overlap",
     "PowerResult": "._hypothesis_tests.power",
     "SphericalAsymmetry": "._measuring.asymmetry",
-    "SphericalLoss": "._training.loss",
+    "SphericalLoss": "._training.spherical_loss",
     "SphericalRegularization": "._training.layer",
     "SymmetryResult": "._core.inference.result",
     "SymmetryWarning": "._core.base.checks",
@@ -84,7 +84,7 @@ if TYPE_CHECKING:
     from ._models.as_rows import as_rows
     from ._models.collect import collect
     from ._training.layer import SphericalRegularization
-    from ._training.loss import SphericalLoss
+    from ._training.spherical_loss import SphericalLoss
 else:
 
     def __getattr__(name: str) -> object:

@@ -33,6 +33,22 @@ def test_a_flag_is_left_set_or_inherited_as_it_was(kind, own):
     assert FLAGS[kind].fp32_precision == own
 
 
+@pytest.mark.parametrize("kind", FLAGS)
+@pytest.mark.parametrize("setting", ["high", "medium"])
+@pytest.mark.filterwarnings("ignore:.*CUDA is not available")
+def test_the_older_setting_can_be_read_during_a_call_and_is_restored(kind, setting):
+    torch.set_float32_matmul_precision(setting)
+    before = [flag.fp32_precision for flag in FLAGS.values()]
+    try:
+        with full_precision(torch.device(kind)):
+            assert not torch.backends.cuda.matmul.allow_tf32
+            assert torch.get_float32_matmul_precision() == "highest"
+        assert torch.get_float32_matmul_precision() == setting
+        assert [flag.fp32_precision for flag in FLAGS.values()] == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_overlapping_threads_do_not_undo_each_other():
     FLAGS["cpu"].fp32_precision = "tf32"
     inside, leave = threading.Event(), threading.Event()

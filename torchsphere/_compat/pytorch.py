@@ -6,7 +6,6 @@ layers do, and the stream does the same for the states of a TorchMetrics `Metric
 """
 
 import contextlib
-import functools
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -36,8 +35,10 @@ def makes_fake_tensors() -> bool:
 def force_ieee_products(backend: str) -> Callable[[], None] | None:
     """Turn off TF32 and bfloat16 in float32 products. If either was on, return how to undo that.
 
-    `torch.backends` cannot set a backend's own flag without setting the generic one, nor tell a
-    flag that was set from one that inherits. The fallback is the older setting for all backends.
+    PyTorch has an older setting for all backends, and refuses to read it unless it agrees with the
+    newer flags, so both are switched. `torch.backends` cannot set a backend's own flag without
+    setting the generic one, nor tell a flag that was set from one that inherits. The fallback is
+    the older setting alone.
     """
     get, put = (_private(f"_C._{name}_fp32_precision_{name}ter") for name in ("get", "set"))
     if get is None or put is None:
@@ -59,9 +60,19 @@ def force_ieee_products(backend: str) -> Callable[[], None] | None:
 
     if get(backend, "matmul") not in ("tf32", "bf16"):
         return None
-    before = as_set([("generic", "all"), (backend, "all"), (backend, "matmul")])
-    put(backend, "matmul", "ieee")
-    return functools.partial(put, backend, "matmul", before)
+    backends = ("cuda", "mkldnn")
+    newer = {x: as_set([("generic", "all"), (x, "all"), (x, "matmul")]) for x in backends}
+    for name in backends:  # which agrees with any older setting
+        put(name, "matmul", "ieee")
+    older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+
+    def undo() -> None:
+        torch.set_float32_matmul_precision(older)
+        for name in backends:
+            put(name, "matmul", newer[name])
+
+    return undo
 
 
 def onednn_product(left: Tensor, right: Tensor) -> Tensor:
@@ -127,6 +138,12 @@ def children_by_name(module: nn.Module) -> dict[str, nn.Module]:
 def own_tensors(module: nn.Module) -> dict[str, Tensor | None]:
     """A module's parameters and buffers, also while it is being built. No fallback."""
     return {**vars(module).get("_parameters", {}), **vars(module).get("_buffers", {})}
+
+
+def pickled_tensor(state: dict[str, Any], name: str) -> Tensor | None:
+    """The data of a buffer or a parameter in a module's pickled state. No fallback."""
+    tensor: Tensor | None = (state["_parameters"] | state["_buffers"]).get(name)
+    return None if tensor is None else tensor.data
 
 
 def in_backward_pass() -> bool:

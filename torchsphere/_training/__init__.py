@@ -1,1 +1,1 @@
-"""The two regularizers: a term of the loss, and a layer."""
+"""The regularizers: two terms of a loss, and a layer. Start at `base`."""

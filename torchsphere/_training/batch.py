@@ -1,13 +1,14 @@
-"""A training batch, perhaps spread over ranks, and each rank's share of its pairs."""
+"""A training batch, perhaps spread over ranks."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._core.base.distributed import Ranks
-from .._core.base.numerics import linearised, widen
-from .._core.gradient.pair_sum import Pairs
+
+RandomOrder: TypeAlias = Callable[[int, torch.device], Tensor]
 
 
 class Batch(NamedTuple):
@@ -48,51 +49,21 @@ class Batch(NamedTuple):
         count = self.real.sum(-1, keepdim=True).clamp(min=1)
         return (values * self.real).sum(-1, keepdim=True) / count
 
+    def blocks(self, size: int | None, random_order: RandomOrder) -> tuple[int, Tensor | None]:
+        """The rows in a block, and if there are several blocks, an order that all ranks share.
 
-def over_all_pairs(
-    pairs: Pairs, sides: list[Tensor], log_zoom: Tensor, batch: Batch
-) -> tuple[Tensor, Tensor]:
-    """The kernel's sum with the gradient of both sums, and the squared cosines' sum.
-
-    Each rank takes its own rows against all. `log_zoom` `(views,)` has scaled all the sides.
-    """
-    ranks, local, real = batch.ranks, batch.local, batch.real
-    if ranks.size == 1:
-        total, cosines, grads = pairs.sums(sides, real=real)
-        return pairs.attached(total, sides, grads), cosines
-    first = [side.detach().roll(-local.start, 1) for side in sides]
-    real = None if real is None else real.roll(-local.start, 1)
-    total, cosines, grads = pairs.sums(first, real=real, n_local=local.stop - local.start)
-    sides = [side[:, local] for side in sides]
-    # The scale also acts through the other ranks' rows, whose grads only they know.
-    outward = torch.zeros_like(total)
-    for side, grad in zip(sides, grads, strict=False):
-        outward += widen((side.detach() * grad).sum(-1)).sum(-1)
-    total, cosines, everyone = ranks.sum(torch.stack([total, cosines, outward]))
-    total = linearised(total, log_zoom, (everyone - outward).to(log_zoom.dtype), pairs.factor)
-    return pairs.attached(total, sides, grads), cosines
+        Random blocks keep an estimate unbiased however the batch is sorted.
+        """
+        n = self.z.shape[1]
+        if size is None or size >= n:
+            return n, None
+        return size, self.ranks.first(random_order(n, self.z.device))
 
 
-def over_blocks(
-    pairs: Pairs, sides: list[Tensor], order: Tensor, size: int, batch: Batch
-) -> tuple[Tensor, Tensor]:
-    """The same for the pairs inside blocks of the rows in `order`, which are dealt to the ranks."""
-    (views, n, d), ranks = sides[0].shape, batch.ranks
-    sums = widen(sides[0].new_zeros(2, views))
-    grads = [torch.zeros_like(side) for side in sides if pairs.differentiate]
-    low, high = (n // size * rank // ranks.size * size for rank in (ranks.rank, ranks.rank + 1))
-    for start, end, rows in ((low, high, size), (n - n % size, n, n % size * (ranks.rank == 0))):
-        if rows < 2 or start == end:
-            continue
-        index = order[start:end]
-        blocks = [side.detach().index_select(1, index).view(-1, rows, d) for side in sides]
-        real = None if batch.real is None else batch.real[:, index].reshape(-1, rows)
-        block_sums = pairs.sums(blocks, real=real)
-        sums += torch.stack([block_sums.kernel, block_sums.cosines]).view(2, views, -1).sum(-1)
-        for grad, part in zip(grads, block_sums.grads, strict=True):
-            grad.index_copy_(1, index, part.reshape(views, -1, d))
-    total, cosines = ranks.sum(sums)
-    return pairs.attached(total, sides, [ranks.sum(grad) for grad in grads]), cosines
+def in_blocks(x: Tensor, size: int) -> Tensor:
+    """`(views, n, ...)` as `(views · blocks, size, ...)`, with the last block filled by zeros."""
+    padding = (0, 0) * (x.ndim - 2) + (0, -x.shape[1] % size)
+    return torch.nn.functional.pad(x, padding).reshape(-1, size, *x.shape[2:])
 
 
 def scale_gradient(x: Tensor, factor: float) -> Tensor:

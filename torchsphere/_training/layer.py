@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._compat.regularizers import upgraded_layer
 from .._core.base.checks import check_positive
 from .._core.base.pickling import public
 from .._core.base.seeds import hashed_keys
@@ -15,6 +16,7 @@ from .._models.attachment import Attachment
 from .._models.outputs import Field
 from .base import Regularizer
 from .share import with_share
+from .spherical_objective import SphericalObjective
 
 
 @public()
@@ -52,6 +54,8 @@ class SphericalRegularization(Regularizer):
 
     __jit_unused_properties__ = ("strength",)
 
+    norms = None
+
     def __init__(
         self,
         strength: float = 0.1,
@@ -65,22 +69,25 @@ class SphericalRegularization(Regularizer):
         distributed: bool | dist.ProcessGroup = True,
         equal_batches: bool = False,
     ) -> None:
-        super().__init__(
-            spread, block_size, radius, "analytic", kernel, layout, pool, distributed, equal_batches
-        )
-        # A tensor, so that compiled code follows a schedule. On the host, where no cast reaches it.
-        self._in_force = torch.zeros((), dtype=torch.float64, device="cpu")
+        super().__init__(radius, block_size, layout, pool, distributed, equal_batches)
+        self.spread, self.estimator, self.kernel = spread, "analytic", kernel
+        # A tensor, so that compiled code follows a change. On the host, where no cast reaches it.
+        self._strength = torch.zeros((), dtype=torch.float64, device="cpu")
         self.strength = strength
         self._draws = _new_counter()
 
     @property
     def strength(self) -> float:
-        """The share in force, which a scheduler may change."""
-        return float(self._in_force)
+        """The share in force, which is the layer's own times any scheduler's factor.
+
+        Assigning to it sets the layer's own.
+        """
+        return float(self._weight_in_force())
 
     @strength.setter
     def strength(self, value: float) -> None:
-        self._set_own_weight(check_positive("strength", value, zero=True))
+        self._strength.fill_(check_positive("strength", value, zero=True))
+        self._set_factor(None)
 
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
         """Pass the embeddings on.
@@ -139,10 +146,20 @@ class SphericalRegularization(Regularizer):
             )
             return z
 
-        def objective(z: Tensor) -> Tensor:
-            return self._evaluate(z, mask, z.new_zeros(()))
+        share = self._weight_in_force().float()
+        return with_share(self._checked(z), lambda z: self._evaluate(z, mask), share)
 
-        return with_share(self._checked(z), objective, self._in_force.float())
+    def _objective(self, d: int, radius: float | None) -> SphericalObjective:
+        return SphericalObjective(
+            radius,
+            False,
+            self._kernel,
+            self.estimator,
+            self.spread,
+            self.block_size,
+            self._random_order,
+            fused=True,
+        )
 
     def _random_keys(self, shape: Sequence[int], device: torch.device) -> Tensor:
         """Never from the global generator, or the dropout that follows would shift.
@@ -156,18 +173,10 @@ class SphericalRegularization(Regularizer):
         return self._random_keys((n,), device).argsort()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_draws": _new_counter()} | state)
+        super().__setstate__({"_draws": _new_counter()} | upgraded_layer(state))
 
-    def _own_weight(self) -> float:
-        return self._configured
-
-    def _schedule(self, weight: float | None) -> None:
-        self._in_force.fill_(self._configured if weight is None else weight)
-        self._scheduled_to = weight
-
-    def _set_own_weight(self, weight: float) -> None:
-        self._configured = weight
-        self._schedule(None)
+    def _own_weight(self) -> Tensor:
+        return self._strength
 
     def extra_repr(self) -> str:
         layout = "" if self.layout is None else f", layout={self.layout!r}, pool={self.pool!r}"

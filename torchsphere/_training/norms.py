@@ -7,7 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._core.base.numerics import constants, widen
+from .._core.base.numerics import constants, linearised, norm, widen
 
 NORMS = ("equal", "gaussian")
 
@@ -15,11 +15,17 @@ NORMS = ("equal", "gaussian")
 _MAX_LOG_ODDS, _INTERVALS = 18.0, 2048
 
 
+def squared_norms(z: Tensor) -> Tensor:
+    """‖z‖², with a backward pass of one product."""
+    return linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
+
+
 def gaussian_norm_terms(squares: Tensor, d: int, real: Tensor | None) -> Tensor:
     """(log(1 + sᵢ) − log(1 + qᵢ))² for squared norms s `(views, n)`, in units of the variance.
 
     qᵢ is the quantile of χ² with d degrees of freedom at (rank of sᵢ − ½) / n, among the `real`
-    rows of its view. The logarithm keeps large norms from dominating, and the 1 small ones.
+    rows of its view. The logarithm keeps large norms from dominating, and adding 1 does the
+    same for norms near zero.
     """
     keys = squares.detach() if real is None else squares.detach().where(real > 0, torch.inf)
     order = keys.argsort(stable=True)

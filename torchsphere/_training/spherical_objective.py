@@ -1,19 +1,29 @@
-"""The pieces of the training loss: ζ̂ at the batch's own scale, and a penalty on the norms."""
+"""The objective of `SphericalLoss` and of the layer.
 
-from collections.abc import Callable
+    σ²     = 0.2 × the geometric mean of ‖z‖², times the multiplier squared
+    zeta   = 2 d ζ̂
+    norms  = 4 × the penalty on the norms
+    spread = its weight × (d × the mean squared cosine − 1)
+
+σ follows the rows, so shrinking them cannot hide asymmetry. Neither can sending most rows to zero,
+since every row's norm is penalized.
+"""
+
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.base.numerics import linearised, norm, widen
+from .._core.base.numerics import widen
 from .._core.gradient.pair_sum import Pairs, needs_gradient
 from .._core.kernel.interpolation import FEW_NODES, chebyshev_total
 from .._core.kernel.kernels import Kernel
 from .._core.kernel.quadrature import Angles
 from .._core.kernel.symmetries import gaussian_like, with_radii
-from .batch import Batch, over_all_pairs, over_blocks
-from .norms import gaussian_norm_terms
+from .batch import Batch, RandomOrder, in_blocks
+from .norms import gaussian_norm_terms, squared_norms
+from .objective import Evaluation
+from .shared_pairs import over_all_pairs, over_blocks
 
 _ZETA_WEIGHT = 2.0  # times d
 _NORM_WEIGHT = 4.0
@@ -22,8 +32,13 @@ _SOFT_ZERO = 1e-6  # added to ‖z‖², as a fraction of its target or of its m
 _TINY = 1e-30  # keeps the gradient of a root finite at a zero row
 
 
-class Objective(NamedTuple):
-    """The options of `SphericalLoss`, with the radius as a number."""
+class SphericalObjective(NamedTuple):
+    """The options of `SphericalLoss`, with the radius as a number.
+
+    Attributes:
+        fused: let the term "zeta" carry the gradient of "spread" too, so that one matrix product
+            serves both. Only their sum is then meaningful. The values are the same either way.
+    """
 
     radius: float | None
     gaussian_norms: bool
@@ -31,76 +46,88 @@ class Objective(NamedTuple):
     estimator: str
     spread: float
     block_size: int | None
-    random_order: Callable[[int, torch.device], Tensor]
+    random_order: RandomOrder
+    log_multiplier: Tensor | None = None
+    fused: bool = False
 
-    def evaluate(
-        self, batch: Batch, log_multiplier: Tensor
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The loss at weight 1, ζ̂ without a gradient, and under a mask whether there was a pair.
+    def evaluate(self, batch: Batch) -> Evaluation:
+        z, (_, n, d) = batch.z, batch.z.shape
+        given = self.log_multiplier
+        log_multiplier = z.new_zeros(()) if given is None else given.to(z.dtype)
+        zero_with_graph = 0 * log_multiplier  # every parameter must get a gradient
+        squares = squared_norms(z)
+        if n == 0:
+            return Evaluation({"zeta": zero_with_graph, "norms": squares.sum()}, {})
 
-        The first two are means over the views. ζ̂ is `None` if there are fewer than two rows.
-
-        σ follows the geometric mean of the radii, so shrinking the embeddings cannot hide
-        asymmetry. Neither can sending most rows to zero, since every row's norm is penalized.
-        """
-        z, (_, n, d), nothing = batch.z, batch.z.shape, 0 * log_multiplier
-        squares = linearised(norm(z.detach()).square(), z, z.detach(), 2.0)
-        if n == 0:  # every parameter must stay in the graph
-            return nothing + squares.sum(), None, None
-
-        level = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
-        logs = (squares / level + _SOFT_ZERO).log()
-        if self.radius is None:
-            penalty = 0 * logs.sum()
-        elif self.gaussian_norms:
-            penalty = batch.mean(gaussian_norm_terms(squares * (d / level), d, batch.real)).mean()
-        else:
-            penalty = batch.mean(logs.square()).mean()
+        target_square = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
+        log_squares = (squares / target_square + _SOFT_ZERO).log()
+        penalty = self._penalty(batch, squares, log_squares, target_square)
         if n == 1:
-            return nothing + _NORM_WEIGHT * penalty, None, None
+            return Evaluation({"zeta": zero_with_graph, "norms": _NORM_WEIGHT * penalty}, {})
 
-        log_sigma = torch.add(log_multiplier, batch.mean(logs), alpha=0.5)
-        zoom = (-log_sigma).exp() * (level * _WIDTH) ** -0.5
-        zeta, spread, share = self._over_pairs(batch, zoom, (squares + _TINY).sqrt() * zoom)
-        loss = _ZETA_WEIGHT * d * zeta + _NORM_WEIGHT * penalty
-        has_pair = None if batch.real is None else share > 0
-        return loss + self.spread * spread, zeta.detach() / share, has_pair
+        log_sigma = torch.add(log_multiplier, batch.mean(log_squares), alpha=0.5)
+        inverse_sigma = (-log_sigma).exp() * (target_square * _WIDTH) ** -0.5
+        radii = (squares + _TINY).sqrt() * inverse_sigma
+        zeta, spread, fraction_with_pairs = self._over_pairs(batch, inverse_sigma, radii)
+        terms = {
+            "zeta": _ZETA_WEIGHT * d * zeta,
+            "norms": _NORM_WEIGHT * penalty,
+            "spread": self.spread * spread,
+        }
+        has_pair = None if batch.real is None else fraction_with_pairs > 0
+        return Evaluation(terms, {"zeta": zeta.detach() / fraction_with_pairs}, has_pair)
 
-    def _over_pairs(self, batch: Batch, zoom: Tensor, r: Tensor) -> tuple[Tensor, ...]:
-        """ζ̂; d times the mean squared cosine, less 1; and the share of views that have a pair.
+    def _penalty(
+        self, batch: Batch, squares: Tensor, log_squares: Tensor, target_square: Tensor | float
+    ) -> Tensor:
+        if self.radius is None:
+            return 0 * log_squares.sum()
+        if not self.gaussian_norms:
+            return batch.mean(log_squares.square()).mean()
+        d = batch.z.shape[-1]
+        return batch.mean(gaussian_norm_terms(squares * (d / target_square), d, batch.real)).mean()
 
-        The first carries both gradients.
-        """
+    def _over_pairs(self, batch: Batch, inverse_sigma: Tensor, radii: Tensor) -> tuple[Tensor, ...]:
+        """ζ̂; d times the mean squared cosine, less 1; and the fraction of views with a pair."""
         z, real, (_, n, d) = batch.z, batch.real, batch.z.shape
-        sides = [z * zoom[..., None]]
+        sides = [z * inverse_sigma[..., None]]
         if self.estimator == "paired":
-            sides.append(with_radii(r, batch.ranks.first(gaussian_like(z, None))))
-        pairs = Pairs(self.kernel, needs_gradient(sides), self.spread / _ZETA_WEIGHT)
+            sides.append(with_radii(radii, batch.ranks.first(gaussian_like(z, None))))
+        cosine_weight = self.spread / _ZETA_WEIGHT if self.fused else 0.0
+        pairs = Pairs(self.kernel, needs_gradient(sides), cosine_weight)
         if real is not None:  # padding must not stretch the range of the radii
-            r = r.where(real > 0, batch.mean(r).detach())
+            radii = radii.where(real > 0, batch.mean(radii).detach())
 
-        size = n if self.block_size is None else min(n, self.block_size)
-        if size == n:
-            total, cosines = over_all_pairs(pairs, sides, zoom[:, 0].log(), batch)
-        else:  # random blocks keep the estimate unbiased however the batch is sorted
-            order = batch.ranks.first(self.random_order(n, z.device))
+        size, order = batch.blocks(self.block_size, self.random_order)
+        if order is None:
+            total, cosines = over_all_pairs(pairs, sides, inverse_sigma[:, 0].log(), batch)
+        else:
             total, cosines = over_blocks(pairs, sides, order, size, batch)
-            r, real = r[:, order], None if real is None else real[:, order]
+            radii, real = radii[:, order], None if real is None else real[:, order]
         if self.estimator == "analytic":
-            angles = Angles.of(d, z.dtype, z.device)
-            total = total - chebyshev_total(
-                widen(r),
-                FEW_NODES,
-                lambda nodes: angles.table(self.kernel, nodes, None),
-                size,
-                real,
-            )
+            total = total - self._total_if_spherical(radii, d, size, real)
+        if not self.fused:
+            cosines = _squared_cosines(z if order is None else z[:, order], size)
 
         count = _count_pairs(n, size, real, total)
         per_pair = 1 / count.clamp(min=1)
         zeta, spread = total * per_pair, (d * cosines - count) * per_pair
         zeta = zeta * count.sign()  # rounding must not give a view without pairs a value
         return tuple(x.to(z.dtype).mean() for x in (zeta, spread, count.sign()))
+
+    def _total_if_spherical(self, radii: Tensor, d: int, size: int, real: Tensor | None) -> Tensor:
+        """Σ K̄(rᵢ, rⱼ), the kernel's mean over all rotations, for the same pairs."""
+        angles = Angles.of(d, radii.dtype, radii.device)
+        return chebyshev_total(
+            widen(radii), FEW_NODES, lambda r: angles.table(self.kernel, r, None), size, real
+        )
+
+
+def _squared_cosines(z: Tensor, size: int) -> Tensor:
+    """Their sum over i ≠ j inside consecutive blocks. Padding is zero rows, which add nothing."""
+    u = in_blocks(torch.nn.functional.normalize(z, dim=-1), size)
+    blocks = (u.mT @ u).square().sum((1, 2)) - u.square().sum(2).square().sum(1)
+    return blocks.view(len(z), -1).sum(1)
 
 
 def _count_pairs(n: int, size: int, real: Tensor | None, like: Tensor) -> Tensor:

@@ -116,8 +116,8 @@ def unit_rows(z: Tensor) -> Tensor:
 
 
 _LOCK = threading.Lock()
-_calls: dict[str, int] = {"cuda": 0, "mkldnn": 0}  # the flags are global, so the last one restores
-_undo: dict[str, Callable[[], None]] = {}
+_calls = 0  # the flags are global, so the last call to end restores them
+_undo: list[Callable[[], None]] = []
 
 
 @contextlib.contextmanager
@@ -143,17 +143,18 @@ def full_precision(device: torch.device) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _ieee_products(backend: str) -> Iterator[None]:
+    global _calls
     with _LOCK:
-        _calls[backend] += 1
+        _calls += 1
         if (undo := force_ieee_products(backend)) is not None:
-            _undo[backend] = undo
+            _undo[:] = [undo]
     try:
         yield
     finally:
         with _LOCK:
-            _calls[backend] -= 1
-            if not _calls[backend] and backend in _undo:
-                _undo.pop(backend)()
+            _calls -= 1
+            if not _calls and _undo:
+                _undo.pop()()
 
 
 def linearised(value: Tensor, x: Tensor, slope: Tensor, factor: float = 1.0) -> Tensor:

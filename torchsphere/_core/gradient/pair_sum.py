@@ -83,65 +83,93 @@ class Pairs:
         n_local: int,
         size: int,
     ) -> Sums:
-        """A grad is sᵢ Σⱼ sⱼ K′ᵢⱼ (zⱼ − zᵢ), with s = −1 for twins."""
-        count, n, local_panels = len(sides), sides[0].shape[1], -(-n_local // size)
+        """Go through the tiles on and above the diagonal that hold a local row."""
+        panels = _Panels(sides, real, n_local, size)
+        total = widen(sides[0].new_zeros(len(sides[0])))
+        cosines = _Cosines(panels, self.kernel.scale) if self.cosine_weight else None
+        gradient = _Gradient(panels) if self.differentiate else None
+        cosine_factor = 4 * self.cosine_weight / self.factor
+
+        for i, j, u in distances(panels.rows, self.kernel.scale, Ranks(), panels.local):
+            mirrored = i < j < panels.local  # the tile also stands for the one at (j, i)
+            cosine_slopes = cosines.add(i, j, u, mirrored) if cosines else None
+            if gradient:
+                values, slopes = self.kernel.with_slope(u, use_expm1)
+            else:
+                values = slopes = self.kernel(u, use_expm1)
+            if panels.real:
+                both_real = panels.real[i] * panels.real[j].mT
+                values, slopes = values * both_real, slopes * both_real
+            row_sums = pair_terms(values, panels.sides, i == j).sum(-1)
+            total = total.add(row_sums.sum(-1, dtype=total.dtype), alpha=2 if mirrored else 1)
+            if gradient:
+                if i == j:
+                    zero_own_pairs(slopes, panels.sides)
+                if cosine_slopes is not None:  # they are of the first side only
+                    corner = slopes[:, : cosine_slopes.shape[1], : cosine_slopes.shape[2]]
+                    corner.add_(cosine_slopes, alpha=cosine_factor)
+                gradient.add(i, j, slopes, mirrored)
+
+        grads = gradient.finish(cosines, cosine_factor) if gradient else []
+        return Sums(total, cosines.total() if cosines else torch.zeros_like(total), grads)
+
+
+class _Panels:
+    """The rows, cut so that the local ones fill the first panels. Twins are below their rows.
+
+    Attributes:
+        rows: for each panel, [z, 1, ‖z‖²].
+        real: for each panel, a column of 0 and 1. It is empty without a mask.
+        local: the number of local panels.
+    """
+
+    def __init__(self, sides: list[Tensor], real: Tensor | None, n_local: int, size: int) -> None:
         spans = [
-            (at, min(at + size, end))
-            for start, end in ((0, n_local), (n_local, n))
+            slice(at, min(at + size, end))
+            for start, end in ((0, n_local), (n_local, sides[0].shape[1]))
             for at in range(start, end, size)
         ]
-        cut = [panel([side[:, a:b] for side in sides]) for a, b in spans]
-        kept = [] if real is None else [real[:, a:b].repeat(1, count)[..., None] for a, b in spans]
-        signed = [_negate_twins(rows, count) for rows in cut] if self.differentiate else []
-        cosines = _Cosines(cut, count, kept) if self.cosine_weight else None
-        moments: dict[int, Tensor] = {}  # a panel's rows are [z, 1, ‖z‖²], so Σ K′z and Σ K′
+        self.sides, self.local = len(sides), -(-n_local // size)
+        self.rows = [panel([side[:, span] for side in sides]) for span in spans]
+        self.real = (
+            [] if real is None else [real[:, x].repeat(1, self.sides)[..., None] for x in spans]
+        )
 
-        def collect(i: int, slopes: Tensor, j: int) -> None:
-            moments[i] = (
-                moments[i].baddbmm_(slopes, signed[j]) if i in moments else slopes @ signed[j]
-            )
 
-        total = widen(cut[0].new_zeros(len(cut[0])))
-        for i, j, u in distances(cut, self.kernel.scale, Ranks(), local_panels):
-            mirrored = i < j < local_panels
-            added = cosines.slopes(i, j, u, self.kernel.scale, mirrored) if cosines else None
-            values, slopes = (
-                self.kernel.with_slope(u, use_expm1)
-                if self.differentiate
-                else (self.kernel(u, use_expm1), u)
-            )
-            if kept:
-                both = kept[i] * kept[j].mT
-                values, slopes = values * both, slopes * both
-            row_sums = pair_terms(values, count, i == j).sum(-1)
-            total = total.add(row_sums.sum(-1, dtype=total.dtype), alpha=2 if mirrored else 1)
-            if self.differentiate:
-                if i == j:
-                    zero_own_pairs(slopes, count)
-                if added is not None:
-                    corner = slopes[:, : added.shape[1], : added.shape[2]]
-                    corner.add_(added, alpha=4 * self.cosine_weight / self.factor)
-                collect(i, slopes, j)
-                if mirrored:
-                    collect(j, slopes.mT, i)
+class _Gradient:
+    """gradᵢ = sᵢ Σⱼ sⱼ K′ᵢⱼ (zⱼ − zᵢ) for the local rows, with s = −1 for twins and else 1.
 
-        pieces = []
-        for i in range(len(moments)):
-            moment = moments.pop(i)
+    A tile of slopes K′ times a panel [z, 1, ‖z‖²] gives both Σⱼ K′ᵢⱼ zⱼ and Σⱼ K′ᵢⱼ.
+    """
+
+    def __init__(self, panels: _Panels) -> None:
+        self._panels = panels
+        self._signed = [_negate_twins(rows, panels.sides) for rows in panels.rows]
+        self._moments: dict[int, Tensor] = {}
+
+    def add(self, i: int, j: int, slopes: Tensor, mirrored: bool) -> None:
+        if i in self._moments:
+            self._moments[i].baddbmm_(slopes, self._signed[j])
+        else:
+            self._moments[i] = slopes @ self._signed[j]
+        if mirrored:
+            self.add(j, i, slopes.mT, mirrored=False)
+
+    def finish(self, cosines: "_Cosines | None", cosine_factor: float) -> list[Tensor]:
+        """One gradient for each side, or none if there is no local row."""
+        sides, pieces = self._panels.sides, []
+        for i in range(self._panels.local):
+            moment, z = self._moments.pop(i), self._panels.rows[i][..., :-2]
             radial = moment[..., -2:-1]
             if cosines:
-                extra = cosines.radial(i) * (4 * self.cosine_weight / self.factor)
-                radial = radial + torch.nn.functional.pad(
-                    extra, (0, 0, 0, (count - 1) * extra.shape[1])
-                )
-            grad = torch.addcmul(moment[..., :-2], cut[i][..., :-2], radial, value=-1)
-            pieces.append(_negate_twins(grad, count).chunk(count, 1))
-        grads = [
+                extra = cosines.radial(i) * cosine_factor
+                for_twins = (sides - 1) * extra.shape[1]
+                radial = radial + torch.nn.functional.pad(extra, (0, 0, 0, for_twins))
+            grad = torch.addcmul(moment[..., :-2], z, radial, value=-1)
+            pieces.append(_negate_twins(grad, sides).chunk(sides, 1))
+        return [
             torch.cat(side, 1) if len(side) > 1 else side[0] for side in zip(*pieces, strict=True)
         ]
-        return Sums(
-            total, cosines.total(local_panels) if cosines else torch.zeros_like(total), grads
-        )
 
 
 class _Cosines:
@@ -150,17 +178,18 @@ class _Cosines:
     With w = 1 / ‖z‖, a quarter of the gradient of Σ c² is Σⱼ cwᵢwⱼ zⱼ − Σⱼ c²wᵢ² zᵢ.
     """
 
-    def __init__(self, cut: list[Tensor], count: int, kept: list[Tensor]) -> None:
-        self.squares = [rows[:, : rows.shape[1] // count, -1:] for rows in cut]
+    def __init__(self, panels: _Panels, scale: float) -> None:
+        self._local, self._scale = panels.local, scale
+        self.squares = [rows[:, : rows.shape[1] // panels.sides, -1:] for rows in panels.rows]
         self.inverse = [(s + 10 * torch.finfo(s.dtype).eps).rsqrt() for s in self.squares]
-        if kept:
-            self.inverse = [w * k[:, : w.shape[1]] for w, k in zip(self.inverse, kept, strict=True)]
+        for i, real in enumerate(panels.real):
+            self.inverse[i] = self.inverse[i] * real[:, : self.inverse[i].shape[1]]
         self.sums = [s.new_zeros(*s.shape[:2], 2) for s in self.squares]  # Σⱼ c² and Σⱼ cwᵢwⱼ
 
-    def slopes(self, i: int, j: int, u: Tensor, scale: float, mirrored: bool) -> Tensor:
-        """cwᵢwⱼ for a tile of `scale` times the squared distances."""
+    def add(self, i: int, j: int, u: Tensor, mirrored: bool) -> Tensor:
+        """Take in a tile of `scale` times the squared distances, and return its cwᵢwⱼ."""
         a, b, both = self.squares[i], self.squares[j].mT, self.inverse[i] * self.inverse[j].mT
-        cos = torch.add(a / 2, u[:, : a.shape[1], : b.shape[2]], alpha=-0.5 / scale)
+        cos = torch.add(a / 2, u[:, : a.shape[1], : b.shape[2]], alpha=-0.5 / self._scale)
         cos = cos.add_(b, alpha=0.5).mul_(both)
         if i == j:
             zero_own_pairs(cos, 1)
@@ -174,8 +203,10 @@ class _Cosines:
         """The factor of −zᵢ in the gradient, less the one that the shared product gives it."""
         return self.sums[i][..., :1] * self.inverse[i].square() - self.sums[i][..., 1:]
 
-    def total(self, panels: int) -> Tensor:
-        return widen(torch.cat(self.sums[:panels], 1)[..., 0]).sum(1)
+    def total(self) -> Tensor:
+        """Σ c² over the local rows, of which there may be none."""
+        local = self.sums[: self._local] or [self.sums[0][:, :0]]
+        return widen(torch.cat(local, 1)[..., 0]).sum(1)
 
 
 def pair_sum(sides: Sequence[Tensor], kernel: Kernel, use_expm1: Tensor | None) -> Tensor:
