@@ -58,19 +58,33 @@ def check_ddp_gradients_equal_those_of_one_process():
         ([7, 50], {"norms": "gaussian", "spread": 1.0}),
         ([0, 50], {"norms": "gaussian", "block_size": 8}),
     ]:
-        x = stretched(2, 600 if cuts[0] > 60 else 60, 5, dtype=torch.float64)
-        model = nn.Sequential(nn.Linear(5, 4), ts.SphericalLoss(learnable=True, **options))
-        alone = copy.deepcopy(model.double())
-        alone[1].distributed = False
-        parallel = nn.parallel.DistributedDataParallel(model)
-        values = []
-        for module, rows, seed in ((alone, x, 0), (parallel, mine(x, cuts), dist.get_rank())):
-            with torch.random.fork_rng():
-                torch.manual_seed(seed)
-                values.append(module(rows))
-            values[-1].backward()
-        torch.testing.assert_close(*values)
-        torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)))
+        assert_as_one_process(ts.SphericalLoss(learnable=True, **options), cuts)
+
+
+def check_the_divergence_is_that_of_the_joined_batch():
+    for cuts, options in [
+        ([20, 40], {"equal_batches": True}),
+        ([1, 1], {"layout": "vnd"}),
+        ([300, 590], {"radius": None}),
+        ([0, 50], {"block_size": 8}),
+    ]:
+        assert_as_one_process(ts.DivergenceLoss(learnable=True, **options), cuts)
+
+
+def assert_as_one_process(loss, cuts):
+    x = stretched(2, 600 if cuts[0] > 60 else 60, 5, dtype=torch.float64)
+    model = nn.Sequential(nn.Linear(5, 4), loss)
+    alone = copy.deepcopy(model.double())
+    alone[1].distributed = False
+    parallel = nn.parallel.DistributedDataParallel(model)
+    values = []
+    for module, rows, seed in ((alone, x, 0), (parallel, mine(x, cuts), dist.get_rank())):
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            values.append(module(rows))
+        values[-1].backward()
+    torch.testing.assert_close(*values)
+    torch.testing.assert_close(*([p.grad for p in m.parameters()] for m in (model, alone)))
 
 
 def check_each_rank_computes_its_own_rows_and_can_do_without_reads():

@@ -15,6 +15,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "Comparison",
+    "DivergenceLoss",
     "Explanation",
     "Isotropy",
     "Overlap",
@@ -40,6 +41,7 @@ __all__ = [
 
 _HOMES = {
     "Comparison": "._core.diagnosis.comparison",
+    "DivergenceLoss": "._training.divergence_loss",
     "Explanation": "._core.diagnosis.explanation",
     "Isotropy": "._diagnosing.isotropy",
     "Overlap": "._diagnosing.overlap",
@@ -83,6 +85,7 @@ if TYPE_CHECKING:
     from ._measuring.zeta import zeta
     from ._models.as_rows import as_rows
     from ._models.collect import collect
+    from ._training.divergence_loss import DivergenceLoss
     from ._training.layer import SphericalRegularization
     from ._training.spherical_loss import SphericalLoss
 else:

@@ -16,6 +16,7 @@ from ..models import loader, trainer
 from ..test_stored import STORED
 
 KINDS = {
+    "divergence": ts.DivergenceLoss,
     "spherical": lambda weight: ts.SphericalLoss(weight=weight),
     "layer": ts.SphericalRegularization,
 }
@@ -187,7 +188,7 @@ def test_a_warm_up_copies_no_number_to_the_device(kind):
     assert not any(copied)
 
 
-@pytest.mark.parametrize("kind", [ts.SphericalLoss, ts.SphericalRegularization])
+@pytest.mark.parametrize("kind", [ts.DivergenceLoss, ts.SphericalLoss, ts.SphericalRegularization])
 def test_compiled_code_keeps_the_last_zeta_without_reading_an_earlier_output(kind):
     """A CUDA graph frees its outputs when the next step begins."""
     outputs = []

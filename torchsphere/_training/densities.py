@@ -1,0 +1,142 @@
+"""Σᵢ log(ε + aᵢ) − log(ε + bᵢ) and its gradient, a tile at a time, for rows in bandwidths.
+
+    aᵢ = Σⱼ exp(−‖zᵢ − zⱼ‖² / 2)                      the density of the other rows at row i
+    bᵢ = Σⱼ exp(−(rᵢ² + rⱼ² − 2 rᵢ rⱼ cᵢⱼ) / 2)       the same, had each row been rotated at random
+
+Both sums are over j ≠ i, r is ‖z‖, and cᵢⱼ is the cosine between two random directions. The
+logarithm weights each pair by 1 / (ε + aᵢ), which is known only after a first pass over the tiles.
+So the gradient takes a second pass, and the backward pass has nothing to keep but that n×d result.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.base.distributed import Ranks
+from .._core.base.workspace import chunk_size, tile_rows
+from .._core.kernel.kernels import Gaussian
+from .._core.kernel.tiles import inner_products
+
+EPSILON = 0.01  # bounds what a row can gain by moving away from all others
+
+_KERNEL = Gaussian()
+_FAR = 1e30  # a squared distance at which the kernel is zero
+_NEW_COSINES = 32  # for each row
+
+
+class Densities(NamedTuple):
+    """For rows `(m, n, d)`: a and b `(m, n)`, and the gradient of the sum if it was asked for."""
+
+    a: Tensor
+    b: Tensor
+    gradient: Tensor | None
+
+
+def random_cosines(m: int, n: int, d: int, like: Tensor, ranks: Ranks) -> Tensor:
+    """`(m, n, n)`, where each row holds independent cosines between uniform directions in ℝᵈ.
+
+    That is all that the mean of log(ε + bᵢ) depends on. So the rows may overlap: they are a view of
+    one list, and each starts a little further along it. No rotated copy is ever made.
+    """
+    u, v = torch.rand(2, (m * n + 1) * _NEW_COSINES + n, dtype=torch.float32, device=like.device)
+    # A direction's first two coordinates have a uniform angle, and a squared length of
+    # 1 − u^(2 / (d − 2)).
+    cosines = (math.pi * v).cos()
+    if d > 2:
+        cosines = cosines * (u.log() * (2 / (d - 2))).expm1().neg().sqrt()
+    cosines = ranks.first(cosines.to(like.dtype))
+    return cosines.as_strided((m, n, n), (n * _NEW_COSINES, _NEW_COSINES, 1))
+
+
+def densities(
+    z: Tensor, squares: Tensor, counted: Tensor, ranks: Ranks, *, differentiate: bool
+) -> Densities:
+    """Only the `counted` rows `(m, n)` take part. The tiles are dealt to the ranks."""
+    m, n, d = z.shape
+    offsets = _KERNEL.scale * squares.where(counted, _FAR)  # each row's term of the exponent
+    r, cosines = squares.sqrt(), random_cosines(m, n, d, z, ranks)
+    b, b_slope = _rotated_densities(r, offsets, cosines, ranks, differentiate)
+
+    a, tiles = torch.zeros_like(r), _kernel_tiles(z, offsets, ranks)
+    few = m * n * n <= 4 * tile_rows(z.device) ** 2
+    kept = [*tiles] if few else []  # a bounded number of tiles is not computed again
+    for sets, rows, columns, values in kept if few else tiles:
+        a[sets, rows] += values.sum(2)
+        if rows != columns:
+            a[sets, columns] += values.sum(1)
+    if ranks.size > 1:
+        a, b, b_slope = ranks.sum(torch.stack([a, b, b_slope]))
+    if not differentiate:
+        return Densities(a, b, None)
+
+    # The gradient of the first sum is Σⱼ (wᵢ + wⱼ) Kᵢⱼ (zⱼ − zᵢ), with w = 1 / (ε + a).
+    w, pull, total = (a + EPSILON).reciprocal(), torch.zeros_like(z), torch.zeros_like(r)
+    for sets, rows, columns, values in kept if few else _kernel_tiles(z, offsets, ranks):
+        weighted = values.mul_(w[sets, rows, None] + w[sets, None, columns])
+        pull[sets, rows] += weighted @ z[sets, columns]
+        total[sets, rows] += weighted.sum(2)
+        if rows != columns:
+            pull[sets, columns] += weighted.mT @ z[sets, rows]
+            total[sets, columns] += weighted.sum(1)
+    radial = ranks.sum(total) + (b_slope / r).where(counted, 0)
+    return Densities(a, b, ranks.sum(pull).addcmul_(z, radial[..., None], value=-1))
+
+
+def _kernel_tiles(
+    z: Tensor, offsets: Tensor, ranks: Ranks
+) -> Iterator[tuple[slice, slice, slice, Tensor]]:
+    """This rank's tiles on and above the diagonal: their sets, rows, columns and kernel values."""
+    (m, n, _), size = z.shape, tile_rows(z.device) // 2
+    spans = _spans(n, size)
+    places = (
+        (sets, rows, columns)
+        for sets in _spans(m, chunk_size(4 * min(n, size) ** 2, z.device))
+        for i, rows in enumerate(spans)
+        for columns in spans[i:]
+    )
+    for job, (sets, rows, columns) in enumerate(places):
+        if ranks.owns(job):
+            products = inner_products(z[sets, rows], z[sets, columns], None)
+            u = torch.add(offsets[sets, None, columns], products, alpha=-2 * _KERNEL.scale)
+            values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
+            if rows == columns:
+                values.diagonal(dim1=1, dim2=2).zero_()
+            yield sets, rows, columns, values
+
+
+def _rotated_densities(
+    r: Tensor, offsets: Tensor, cosines: Tensor, ranks: Ranks, differentiate: bool
+) -> tuple[Tensor, Tensor]:
+    """This rank's share of b, and of the slope of Σ log(ε + b) in each radius.
+
+    A pair's exponent has the slope cᵢⱼ rⱼ − rᵢ in rᵢ, and cᵢⱼ rᵢ − rⱼ in rⱼ.
+    """
+    (m, n), b, slope = r.shape, torch.zeros_like(r), torch.zeros_like(r)
+    height = min(n, chunk_size(4 * n, r.device))
+    places = (
+        (sets, rows)
+        for sets in _spans(m, chunk_size(4 * height * n, r.device))
+        for rows in _spans(n, height)
+    )
+    for job, (sets, rows) in enumerate(places):
+        if not ranks.owns(job):
+            continue
+        c, r_i, r_j = cosines[sets, rows], r[sets, rows, None], r[sets, None]
+        u = (r_i * (-2 * _KERNEL.scale) * r_j).mul_(c).add_(offsets[sets, None])
+        values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
+        values.diagonal(rows.start, 1, 2).zero_()
+        b[sets, rows] = sums = values.sum(2)
+        if differentiate:
+            w = (sums + EPSILON).reciprocal()[:, None]
+            slope[sets] -= (r_j * (w @ values))[:, 0]
+            along = values.mul_(c)
+            slope[sets] += (w * r_i.mT @ along)[:, 0]
+            slope[sets, rows] += (w * (r_j @ along.mT - r_i.mT * sums[:, None]))[:, 0]
+    return b, slope
+
+
+def _spans(n: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, n, size)]

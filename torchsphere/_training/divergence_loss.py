@@ -1,0 +1,166 @@
+"""The divergence from the rotated distribution, as a term of the loss."""
+
+import math
+from typing import Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from .._core.base.checks import check_flag, check_positive, warn
+from .._core.base.pickling import public
+from .._core.data.arrays import as_tensor
+from .batch import scale_gradient
+from .divergence_objective import DivergenceObjective
+from .loss import Loss
+
+# In many dimensions only a wide kernel finds neighbours, and in few only a narrow one sees folds.
+_RULE, _NARROWEST_BY_RULE = 1 / 45, 0.22  # the bandwidth over d, and its least value
+_NARROWEST, _WIDEST = 0.18, 0.7
+_SPEED = 10.0  # log τ over the parameter, so that an ordinary learning rate moves it in time
+_BY_THE_RULE = 0.0  # in a state dict, for `bandwidth=None`
+
+
+@public()
+class DivergenceLoss(Loss):
+    """A regularizer that pushes embeddings toward N(0, I), and keeps them from folding.
+
+        D    = meanᵢ log(ε + aᵢ) − log(ε + bᵢ)
+        loss = weight · radius² / d · (max(2τ, ⅛) · D + max(⅛, 2 / d) · penalty on the norms)
+
+    aᵢ sums a Gaussian kernel from row i to the other rows, and bᵢ does the same among randomly
+    rotated copies of the rows. D estimates the Kullback–Leibler divergence between the two
+    distributions. Its mean is 0 for any spherical distribution, so the loss can dip below zero.
+
+    Add it as it is to the mean squared difference of two views. The rotations come from the global
+    generator. It causes no host-device synchronization in a single process.
+
+    Args:
+        weight: the factor on the whole loss. Keep 1 beside two views' squared difference, and
+            start with 0.1 beside an error of reconstruction or prediction.
+        learnable: let the bandwidth climb D while the encoder descends it. Its gradient is
+            reversed, so give `parameters()` to the usual optimizer. It stays between 0.18 and
+            0.7, or between those and a start outside them.
+        bandwidth: √τ, which is the kernel's σ over the geometric mean of the norms. With
+            `learnable=True` it is the start. `None` is the rule: d / 45, from 0.22 to 0.7.
+        radius: the root mean square that the norms should have.
+
+            - "auto": √d, or unit variance in each coordinate.
+            - a number.
+            - `None`: no penalty on the norms, for embeddings that are normalised. The rows' own
+              mean square then takes the place of radius².
+        block_size: compare only rows inside random blocks of this size, in time linear in n.
+        layout, pool, distributed, equal_batches: as for `SphericalLoss`.
+
+    Attributes:
+        last_divergence: D from the latest call with two or more samples, without gradient. Zero
+            rows are left out of it, and it is NaN if there were no others.
+        last_zeta: ζ̂ from the same sums.
+        last_bandwidth: √τ in the latest call.
+
+    Raises:
+        ValueError: for an unknown option, or a weight, bandwidth or radius out of range.
+
+    Examples:
+        >>> views = torch.randn(2, 256, 32, requires_grad=True)
+        >>> regularizer = ts.DivergenceLoss()
+        >>> loss = (views[0] - views[1]).square().mean() + regularizer(views)
+        >>> loss.backward()
+
+    See Also:
+        `local_dimension` shows whether embeddings have folded, and `gaussian_test` whether they
+        are N(0, I).
+    """
+
+    __jit_unused_properties__ = ("bandwidth", "weight")
+    _READINGS = ("zeta", "divergence")
+
+    # The state dict holds both, so it gives the same σ whatever the options of the loss it is for.
+    start_bandwidth: Tensor
+    raw_bandwidth: Tensor
+
+    def __init__(
+        self,
+        weight: float = 1.0,
+        *,
+        learnable: bool = False,
+        bandwidth: float | None = None,
+        radius: float | Literal["auto"] | None = "auto",
+        block_size: int | None = None,
+        layout: str | None = None,
+        pool: str = "random",
+        distributed: bool | dist.ProcessGroup = True,
+        equal_batches: bool = False,
+    ) -> None:
+        super().__init__(radius, block_size, layout, pool, distributed, equal_batches)
+        self.last_divergence: Tensor | None = None
+        self.last_bandwidth: Tensor | None = None
+        self._bandwidth = _checked_bandwidth(bandwidth)
+        self._register_weight(None if check_positive("weight", weight, zero=True) == 1 else weight)
+        self._register("start_bandwidth", learnable=False)
+        self._register("raw_bandwidth", learnable=check_flag("learnable", learnable))
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The option. Assigning to it also forgets what has been learned."""
+        return self._bandwidth
+
+    @bandwidth.setter
+    def bandwidth(self, value: float | None) -> None:
+        self._bandwidth = _checked_bandwidth(value)
+        for name in ("start_bandwidth", "raw_bandwidth"):
+            getattr(self, name).data.fill_(self._initial()[name])
+
+    def _initial(self) -> dict[str, float]:
+        start = self._bandwidth or _BY_THE_RULE
+        return super()._initial() | {"start_bandwidth": start, "raw_bandwidth": 0.0}
+
+    def _objective(self, d: int, radius: float | None) -> DivergenceObjective:
+        log_tau = self._log_tau(d)
+        self.last_bandwidth = (log_tau.detach() / 2).exp()
+        return DivergenceObjective(radius, self.block_size, self._random_order, log_tau)
+
+    def _log_tau(self, d: int) -> Tensor:
+        """The parameter moves it from its start, and is reflected at the bounds.
+
+        A clamp or a sigmoid would have no gradient there, and the rule starts wide ones at a bound.
+        """
+        given = as_tensor(self.start_bandwidth)
+        rule = min(_WIDEST, max(_NARROWEST_BY_RULE, _RULE * d))
+        start = 2 * given.where(given != _BY_THE_RULE, rule).log()
+        low, high = (
+            start.clamp(max=2 * math.log(_NARROWEST)),
+            start.clamp(min=2 * math.log(_WIDEST)),
+        )
+        moved = start.add(scale_gradient(as_tensor(self.raw_bandwidth), -1), alpha=_SPEED)
+        width = high - low
+        phase = (moved - low) % (2 * width)
+        return low + phase.where(phase <= width, 2 * width - phase)
+
+    def _on_load(self, name: str, value: Tensor, prefix: str) -> None:
+        super()._on_load(name, value, prefix)
+        if name != "start_bandwidth" or value == torch.full_like(value, self._initial()[name]):
+            return
+        loaded = float(value) or None
+        if self._bandwidth and not math.isclose(loaded or 0, self._bandwidth, rel_tol=1e-6):
+            warn(
+                f"the loaded state replaces bandwidth={self._bandwidth:g}. To keep that, assign it "
+                "after loading"
+            )
+        self._bandwidth = loaded
+
+    def extra_repr(self) -> str:
+        options = {"block_size": self.block_size, "layout": self.layout}
+        return (
+            f"weight={self._shown_weight():.3g}, "
+            f"learnable={isinstance(self.raw_bandwidth, nn.Parameter)}, "
+            f"bandwidth={self.bandwidth!r}, radius={self.radius!r}"
+        ) + "".join(f", {name}={value!r}" for name, value in options.items() if value)
+
+
+def _checked_bandwidth(value: Any) -> float | None:
+    if value is not None and not 1e-3 <= check_positive("bandwidth", value) <= 1e2:
+        raise ValueError(
+            f"bandwidth is σ over the typical norm, so {value!r} would see nothing: use 0.2 to 0.7"
+        )
+    return None if value is None else float(value)
