@@ -1,4 +1,4 @@
-"""The losses that `SphericalLoss` is compared with. Each takes views `(views, n, d)`."""
+"""The losses that ours are compared with. All but the last take views `(views, n, d)`."""
 
 import math
 import types
@@ -93,3 +93,24 @@ class VICReg(nn.Module):
         hinge = (1 - (variance + 1e-4).sqrt()).relu().mean()
         correlated = gram.square().sum((-2, -1)) - variance.square().sum(-1)
         return hinge + 2 * correlated.mean() / (25 * d)
+
+
+def inverse_multiquadric_mmd(z: Tensor) -> Tensor:
+    """The unbiased MMD² to a sample of N(0, I), as in Wasserstein autoencoders.
+
+    The kernel is the sum of c / (c + ‖x − y‖²) over seven c around 2d (Tolstikhin et al., 2018).
+    """
+    n, d = z.shape
+    both = torch.cat([z, torch.randn_like(z)])
+    squares = both.square().sum(1)
+    distances = (squares[:, None] + squares - 2 * both @ both.T).clamp(min=0)
+    with torch.no_grad():  # the slope by hand, which is several times quicker than autograd
+        kernel, slope = torch.zeros_like(distances), torch.zeros_like(distances)
+        for c in (2 * d * scale for scale in (0.1, 0.2, 0.5, 1, 2, 5, 10)):
+            inverse = (distances + c).reciprocal_()
+            kernel.add_(inverse, alpha=c)
+            slope.addcmul_(inverse, inverse, value=-c)
+        weights = torch.full_like(distances, -1 / n**2)
+        weights[:n, :n] = weights[n:, n:] = (1 - torch.eye(n)) / (n * (n - 1))
+    linear = (distances * (slope * weights)).sum()
+    return (kernel * weights).sum() + (linear - linear.detach())

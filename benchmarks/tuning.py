@@ -1,19 +1,43 @@
-"""Saving training runs as they end, so that a benchmark can resume, and tuning a rival."""
+"""Tuning and repeating training runs. Each is saved as it ends, so that a benchmark can resume."""
 
+import argparse
+import functools
+import itertools
 import json
-from collections.abc import Callable
+import multiprocessing
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean, stdev
+from typing import NamedTuple
 
+from benchmarks.measure import header, row
+from benchmarks.ours import BANDWIDTHS, FIXED, LEARNED
+
+SEEDS = (0, 1, 2)  # settings are chosen with the first
 MOST_SETTINGS = 9
 
+Scores = dict[str, float]
 
-def remembered(log: Path, run: object, train: Callable[[], dict[str, float]]) -> dict[str, float]:
+
+class Run(NamedTuple):
+    """`setting` is a rival's weight or temperature, or our fixed bandwidth, and otherwise 0."""
+
+    recipe: str
+    method: str
+    setting: float
+    seed: int
+
+
+def remembered(log: Path, run: object, train: Callable[[], Scores]) -> Scores:
     """The scores of a run: from its line in the log, or else from training it now."""
     key = json.dumps(run)
     for line in log.read_text().splitlines():
         if line.startswith(key) and line.endswith("}"):
             return dict(json.loads(line.removeprefix(key)))
-    scores = train()
+    start = time.process_time()
+    scores = train() | {"seconds": time.process_time() - start}
     with log.open("a") as file:
         file.write(f"\n{key} {json.dumps(scores)}")
     return scores
@@ -30,3 +54,68 @@ def tune(merit: Callable[[float], float], start: float, ratio: float) -> tuple[f
             edge = "" if inside else ", at the edge"
             return best, f"{best:g} of {grid[0]:g} to {grid[-1]:g}{edge}"
         steps = [steps[0] - 1, *steps] if best == grid[0] else [*steps, steps[-1] + 1]
+
+
+@dataclass(frozen=True)
+class Contest:
+    """Our losses and their rivals on some recipes.
+
+    Attributes:
+        train: one run's scores. Settings are chosen by the one called "merit".
+        grids: for each rival, where its grid starts, and its ratio.
+        shown: the scores to print, each with its format.
+    """
+
+    log: Path
+    train: Callable[[Run], Scores]
+    grids: Mapping[str, tuple[float, float]]
+    shown: Mapping[str, str]
+
+    def scores(self, run: Run) -> Scores:
+        return remembered(self.log, run, lambda: self.train(run))
+
+    def setting(self, recipe: str, method: str) -> tuple[float, str]:
+        """The setting to report, and in words how it was chosen."""
+
+        def merit(setting: float) -> float:
+            return self.scores(Run(recipe, method, setting, SEEDS[0]))["merit"]
+
+        if method in self.grids:
+            return tune(merit, *self.grids[method])
+        if method == FIXED:
+            best = max(BANDWIDTHS, key=merit)
+            return best, f"{best:g} of {BANDWIDTHS[0]:g} to {BANDWIDTHS[-1]:g}"
+        return 0.0, ""
+
+    def line(self, job: tuple[str, str]) -> list[str]:
+        """The setting, and each score's mean and standard error."""
+        setting, words = self.setting(*job)
+        runs = [self.scores(Run(*job, setting, seed)) for seed in SEEDS]
+        if job[1] == LEARNED:
+            words = f"ended at {fmean(run['bandwidth'] for run in runs):.2f}"
+        cells = []
+        for name, form in self.shown.items():
+            values = [run[name] for run in runs]
+            cells.append(f"{fmean(values):{form}} ± {stdev(values) / len(values) ** 0.5:{form}}")
+        return [*job, words, *cells]
+
+    def report(self, recipes: Sequence[str], methods: Sequence[str], processes: int) -> None:
+        self.log.parent.mkdir(parents=True, exist_ok=True)
+        self.log.touch()
+        header("recipe", "method", "setting", *self.shown)
+        with multiprocessing.get_context("spawn").Pool(processes) as pool:
+            for cells in pool.imap(self.line, itertools.product(recipes, methods)):
+                row(*cells)
+
+
+def contest_parser(
+    description: str | None, name: str, recipes: Sequence[str], methods: Sequence[str]
+) -> argparse.ArgumentParser:
+    """The options that every contest takes."""
+    parser = argparse.ArgumentParser(description=description)
+    some_of = functools.partial(parser.add_argument, nargs="+", metavar="NAME")
+    some_of("--recipes", choices=recipes, default=recipes, help=f"of: {'; '.join(recipes)}")
+    some_of("--methods", choices=methods, default=methods, help=f"of: {'; '.join(methods)}")
+    parser.add_argument("--log", type=Path, default=Path(f"runs/{name}.log"))
+    parser.add_argument("--processes", type=int, default=2)
+    return parser

@@ -1,36 +1,34 @@
-"""Tune each rival in each world, run ours at one setting, and report R² over three seeds.
+"""Tune each rival in each world, run ours untuned, and report R² over three seeds.
 
 Every run is saved as it ends, so an interrupted benchmark resumes.
 """
 
-import argparse
-import functools
-import itertools
-import multiprocessing
 from pathlib import Path
 
 import torch
 
-from benchmarks.measure import header, row
+from benchmarks.ours import OURS, RULE, SPHERICAL
+from benchmarks.tuning import SEEDS, Contest, Run, contest_parser
 
-from .results import GRIDS, OURS, SEEDS, setting_of, summary
-from .training import Run, train
+from .training import NO_ENCODER, train, train_and_embed
 from .worlds import WORLDS
 
-DRAWN, DRAWN_WORLD = (*OURS[:2], *GRIDS), "parabola, gaussian, d = 2"
+# There is no validation set: a setting is chosen on a reported seed, which can only flatter it.
+GRIDS = {"SIGReg": (0.01, 3), "VICReg": (3.0, 3), "InfoNCE": (0.3, 3)}
+DRAWN, DRAWN_WORLD = (RULE, SPHERICAL, *GRIDS), "spiral, gaussian, d = 2"
 
 
-def draw(log: Path, path: Path) -> None:
+def draw(contest: Contest, path: Path) -> None:
     """Each method's outputs, coloured by the angle and the norm of the true latents."""
     from matplotlib.colors import hsv_to_rgb
     from matplotlib.figure import Figure
 
     panels = {}
     for method in DRAWN:
-        run = Run(DRAWN_WORLD, method, setting_of(log, DRAWN_WORLD, method)[0], SEEDS[0])
-        score, latents, outputs = train(run)
-        name = f"ours, {method}" if method in OURS else method
-        panels[f"{name}\nR² = {score['r2']:.3f}"] = (latents, outputs)
+        run = Run(DRAWN_WORLD, method, contest.setting(DRAWN_WORLD, method)[0], SEEDS[0])
+        scores, latents, outputs = train_and_embed(run)
+        name = "DivergenceLoss" if method == RULE else method
+        panels[f"{name}\nR² = {scores['R²']:.3f}"] = (latents, outputs)
     observed = WORLDS[DRAWN_WORLD].observe(latents)
     panels = {"true latents": (latents, latents), "observed": (latents, observed)} | panels
 
@@ -48,23 +46,13 @@ def draw(log: Path, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", choices=(*OURS, *GRIDS), default=(*OURS, *GRIDS))
-    parser.add_argument("--log", type=Path, default=Path("runs/latents.log"))
+    parser = contest_parser(__doc__, "latents", [*WORLDS], [NO_ENCODER, *OURS, *GRIDS])
     parser.add_argument("--picture", type=Path)
-    parser.add_argument("--processes", type=int, default=2)
     args = parser.parse_args()
-    args.log.parent.mkdir(parents=True, exist_ok=True)
-    args.log.touch()
-    header("world", *args.methods)
-    with multiprocessing.get_context("spawn").Pool(args.processes) as pool:
-        cells = pool.imap(
-            functools.partial(summary, args.log), itertools.product(WORLDS, args.methods)
-        )
-        for world in WORLDS:
-            row(world, *itertools.islice(cells, len(args.methods)))
+    contest = Contest(args.log, train, GRIDS, {"R²": ".3f"})
+    contest.report(args.recipes, args.methods, args.processes)
     if args.picture:
-        draw(args.log, args.picture)
+        draw(contest, args.picture)
 
 
 if __name__ == "__main__":

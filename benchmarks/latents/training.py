@@ -1,92 +1,54 @@
 """One run: train an encoder on two views, and regress the latents on its outputs."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-import torchsphere as ts
+from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
 from benchmarks.rivals import QuickSIGReg, VICReg, info_nce
-from torchsphere._training.norms import gaussian_norm_terms
+from benchmarks.tuning import Run, Scores
 
-from .worlds import COUPLINGS, WORLDS
+from .worlds import WORLDS
 
 BATCH, LEARNING_RATE, HELD_OUT = 256, 3e-3, 5000
-
-
-class Run(NamedTuple):
-    """`setting` is a rival's weight, InfoNCE's temperature, or our factor on the bandwidth."""
-
-    world: str
-    method: str
-    setting: float
-    seed: int
-
-
-class InverseCouplings(nn.Module):
-    """The encoder for many dimensions, where a perceptron would need far more steps."""
-
-    def __init__(self, d: int) -> None:
-        super().__init__()
-        self.shifts = nn.ModuleList(nn.Linear(d // 2, d // 2, bias=False) for _ in range(COUPLINGS))
-        self.last = nn.Linear(d, d)
-        nn.init.eye_(self.last.weight)
-
-    def forward(self, x: Tensor) -> Tensor:
-        first, second = x.chunk(2, -1)
-        for shift in self.shifts:
-            first, second = second, first - shift(second).tanh()
-        z: Tensor = self.last(torch.cat([first, second], -1))
-        return z
+NO_ENCODER = "no encoder"
 
 
 def encoder(d: int) -> nn.Module:
-    if d >= 32:
-        return InverseCouplings(d)
-    width = 64 if d == 2 else 128
+    width = 64 if d == 2 else max(128, 8 * d)
     hidden = [(nn.Linear(inputs, width), nn.GELU()) for inputs in (d, width, width)]
     return nn.Sequential(*(layer for pair in hidden for layer in pair), nn.Linear(width, d))
 
 
-def without_zeta(z: Tensor) -> Tensor:
-    """The loss's other two terms: Gaussian norms and spread."""
-    _, n, d = z.shape
-    directions = nn.functional.normalize(z, dim=-1)
-    squared_cosines = ((directions.mT @ directions).square().sum((1, 2)) - n) / (n * (n - 1))
-    norms = gaussian_norm_terms(z.square().sum(-1), d, None)
-    return 2 / d * (4 * norms.mean() + d * squared_cosines.mean() - 1)
-
-
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
-    if run.method in ("SIGReg", "VICReg"):
-        rival = QuickSIGReg(max(32, 2 * d)) if run.method == "SIGReg" else VICReg()
-        return lambda z: run.setting * rival(z)
+    if run.method in OURS:
+        return our_loss(run.method, run.setting, d)
     if run.method == "InfoNCE":
         return lambda z: info_nce(z, run.setting, by_distance=True)
-    if run.method == "without zeta":
-        return without_zeta
-    loss = ts.SphericalLoss(
-        weight=(0.5 if "quarter" in run.method else 2) / d,
-        spread=0 if "no spread" in run.method else 1,
-        norms="equal" if run.method == "equal norms" else "gaussian",
-        learnable=run.method == "learnable",
-    )
-    loss.raw_multiplier.data.fill_(math.asin(math.log(run.setting, 4)))  # σ's factor is 4^sin
-    return loss
+    rival = QuickSIGReg(max(32, 2 * d)) if run.method == "SIGReg" else VICReg()
+    return lambda z: run.setting * rival(z)
 
 
-def train(run: Run) -> tuple[dict[str, float], Tensor, Tensor]:
+def train(run: Run) -> Scores:
+    return train_and_embed(run)[0]
+
+
+def train_and_embed(run: Run) -> tuple[Scores, Tensor, Tensor]:
     """The scores, held-out latents, and the encoder's outputs for them."""
     torch.set_num_threads(1)
     torch.manual_seed(run.seed)
-    world = WORLDS[run.world]
+    world = WORLDS[run.recipe]
+    model, scores = (nn.Identity(), {}) if run.method == NO_ENCODER else _trained_encoder(run)
+    latents = world.latents(2 * HELD_OUT, world.d)
+    outputs = model(world.observe(latents)).detach()
+    return scores | dict.fromkeys(("R²", "merit"), r_squared(outputs, latents)), latents, outputs
+
+
+def _trained_encoder(run: Run) -> tuple[nn.Module, Scores]:
+    world = WORLDS[run.recipe]
     model, loss = encoder(world.d), regularizer(run, world.d)
-    groups: list[dict[str, object]] = [{"params": model.parameters()}]
-    if isinstance(loss, ts.SphericalLoss) and run.method == "learnable":
-        groups.append({"params": loss.parameters()})
-    optimizer = torch.optim.AdamW(groups, LEARNING_RATE, fused=True)
+    optimizer = torch.optim.AdamW(trained_together(model, loss), LEARNING_RATE, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, world.steps)
     for _ in range(world.steps):
         z = model(world.two_views(BATCH))
@@ -95,13 +57,7 @@ def train(run: Run) -> tuple[dict[str, float], Tensor, Tensor]:
         (invariance + loss(z)).backward()
         optimizer.step()
         schedule.step()
-
-    latents = world.latents(2 * HELD_OUT, world.d)
-    outputs = model(world.observe(latents)).detach()
-    scores = {"r2": r_squared(outputs, latents)}
-    if isinstance(loss, ts.SphericalLoss):
-        scores["multiplier"] = float(loss.multiplier.detach())
-    return scores, latents, outputs
+    return model, final_bandwidth(loss)
 
 
 def r_squared(outputs: Tensor, latents: Tensor) -> float:

@@ -84,7 +84,7 @@ WORLDS = {
         World(8, gaussian, couplings),
         World(8, bounded, couplings),
         World(8, heavy_tailed, couplings),
-        World(32, gaussian, couplings),
-        World(64, gaussian, couplings),
+        World(16, gaussian, couplings, steps=2500),
+        World(32, gaussian, couplings, steps=2500),
     )
 }

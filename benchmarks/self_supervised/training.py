@@ -8,35 +8,49 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-import torchsphere as ts
+from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
 from benchmarks.rivals import QuickSIGReg, VICReg, VISReg, info_nce
+from benchmarks.tuning import Run, Scores
 
-from .data import Labelled, Splits, augment, load
+from .data import Labelled, Splits, augment, load, load_cifar
 
 FEATURES = 256
-SCHEDULES = {16: (1500, 1e-3), 256: (300, 5e-3)}  # steps and learning rate, by batch size
-LABELS, LABEL_SETS = 200, 5
-NORMS = {"ours": "gaussian", "equal norms": "equal"}
+FLOORS = ("raw pixels", "untrained")
 REGULARIZERS = {"SIGReg": QuickSIGReg, "VISReg": VISReg, "VICReg": VICReg}
 
 
-class Run(NamedTuple):
-    """`setting` is a weight, InfoNCE's temperature, or our weight, spread and block size."""
+class Recipe(NamedTuple):
+    """`width` is the projector's, and the probes see `label_sets` sets of so many `labels`."""
 
     data: str
     batch: int
     width: int
-    method: str
-    setting: tuple[float, ...]
-    seed: int
+    steps: int
+    learning_rate: float
+    labels: int = 200
+    label_sets: int = 5
 
 
-def backbone() -> nn.Module:
+RECIPES = {
+    f"{recipe.data}, {recipe.batch}, {recipe.width}": recipe
+    for recipe in (
+        Recipe("CIFAR-10", 128, 128, 800, 3e-3, labels=22_000, label_sets=1),
+        Recipe("Fashion-MNIST", 256, 512, 300, 5e-3),
+        Recipe("MNIST", 16, 512, 1500, 1e-3),
+        Recipe("MNIST", 256, 512, 300, 5e-3),
+    )
+}
+
+
+def backbone(data: str) -> nn.Module:
+    convolutions, outputs = [(1, 16, 1), (16, 32, 2), (32, 64, 2)], 1024
+    if data == "CIFAR-10":
+        convolutions, outputs = [(3, 16, 1), (16, 48, 2), (48, 96, 2), (96, 128, 2)], 512
     layers: list[nn.Module] = []
-    for inputs, outputs, stride in ((1, 16, 1), (16, 32, 2), (32, 64, 2)):
-        convolution = nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False)
-        layers += [convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
-    model = nn.Sequential(*layers, nn.Flatten(), *_hidden(1024))
+    for before, after, stride in convolutions:
+        convolution = nn.Conv2d(before, after, 3, stride, 1, bias=False)
+        layers += [convolution, nn.BatchNorm2d(after), nn.ReLU(inplace=True)]
+    model = nn.Sequential(*layers, nn.Flatten(), *_hidden(outputs))
     return model.to(memory_format=torch.channels_last)  # type: ignore[call-overload, no-any-return]
 
 
@@ -44,68 +58,71 @@ def _hidden(inputs: int) -> list[nn.Module]:
     return [nn.Linear(inputs, FEATURES, bias=False), nn.BatchNorm1d(FEATURES), nn.ReLU()]
 
 
-def objective(run: Run) -> Callable[[Tensor], Tensor]:
-    """The whole loss, for views `(2, n, d)`."""
-    weight = run.setting[0]
+def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
+    """For views `(2, n, d)`."""
+    if run.method in OURS:
+        return our_loss(run.method, run.setting, d)
     if run.method == "InfoNCE":
-        return lambda z: info_nce(z, weight)
-    if run.method in NORMS:
-        block_size = int(run.setting[2]) if run.setting[2:] else None
-        regularizer: nn.Module = ts.SphericalLoss(
-            norms=NORMS[run.method], spread=run.setting[1], block_size=block_size
-        )
-    else:
-        regularizer = REGULARIZERS[run.method]()
-    return lambda z: (z[0] - z[1]).square().mean() + weight * regularizer(z)
+        return lambda z: info_nce(z, run.setting)
+    rival = REGULARIZERS[run.method]()
+    return lambda z: run.setting * rival(z)
 
 
-def train(run: Run, fashion: Path) -> dict[str, float]:
-    """The accuracies of the backbone, and the participation rank of the projector's output."""
+def train(fashion: Path, cifar: Path, run: Run) -> Scores:
+    """The accuracies of the backbone, in percent."""
     torch.set_num_threads(1)
     torch.manual_seed(run.seed)
-    data, features = load(run.data, fashion), backbone()
-    if run.method in ("raw pixels", "untrained"):
-        return probe(features.eval() if run.method == "untrained" else nn.Flatten(), data)
+    recipe = RECIPES[run.recipe]
+    data = load_cifar(cifar) if recipe.data == "CIFAR-10" else load(recipe.data, fashion)
+    features = nn.Flatten() if run.method == "raw pixels" else backbone(recipe.data)
+    scores = {} if run.method in FLOORS else _fit(features, data.train.images, run)
+    return scores | probe(features.eval(), data, recipe.labels, recipe.label_sets)
 
-    model = nn.Sequential(features, *_hidden(FEATURES), nn.Linear(FEATURES, run.width))
-    (steps, rate), loss = SCHEDULES[run.batch], objective(run)
-    optimizer = torch.optim.AdamW(model.parameters(), rate, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    images, unseen = data.train.images, torch.empty(0, dtype=torch.long)
-    for _ in range(steps):
-        if len(unseen) < run.batch:
+
+def _fit(features: nn.Module, images: Tensor, run: Run) -> Scores:
+    recipe = RECIPES[run.recipe]
+    model = nn.Sequential(features, *_hidden(FEATURES), nn.Linear(FEATURES, recipe.width))
+    loss, unseen = regularizer(run, recipe.width), torch.empty(0, dtype=torch.long)
+    optimizer = torch.optim.AdamW(trained_together(model, loss), recipe.learning_rate, fused=True)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, recipe.steps)
+    for _ in range(recipe.steps):
+        if len(unseen) < recipe.batch:
             unseen = torch.randperm(len(images))
-        rows, unseen = unseen.tensor_split([run.batch])
-        z = model(augment(images[rows.repeat(2)], run.data))
+        rows, unseen = unseen.tensor_split([recipe.batch])
+        z = model(augment(images[rows.repeat(2)], recipe.data)).view(2, recipe.batch, -1)
+        invariance = 0 if run.method == "InfoNCE" else (z[0] - z[1]).square().mean()
         optimizer.zero_grad()
-        loss(z.view(2, run.batch, -1)).backward()
+        (invariance + loss(z)).backward()
         optimizer.step()
         schedule.step()
-    covariance = _embed(model.eval(), data.validation).double().T.cov()
-    rank = covariance.trace() ** 2 / covariance.square().sum()
-    return probe(features, data) | {"rank": float(rank)}
+    return final_bandwidth(loss)
 
 
-def probe(model: nn.Module, data: Splits) -> dict[str, float]:
+def probe(model: nn.Module, data: Splits, labels: int, label_sets: int) -> Scores:
     """A linear classifier and 10 weighted neighbours, averaged over several sets of labels."""
-    known = Labelled(*(part[: LABELS * LABEL_SETS] for part in data.train))
+    known = Labelled(*(part[: labels * label_sets] for part in data.train))
     held_out = {name: getattr(data, name) for name in ("validation", "test")}
     embedded = {name: _embed(model, split) for name, split in held_out.items()}
     found: dict[str, list[float]] = {}
-    for x, y in zip(_embed(model, known).split(LABELS), known.labels.split(LABELS), strict=True):
+    for x, y in zip(_embed(model, known).split(labels), known.labels.split(labels), strict=True):
         mean, scale = x.mean(0), x.var(0).sum().sqrt() + 1e-12
         x = (x - mean) / scale
-        linear = _logistic_regression(x, y)
+        linear = _logistic_regression(x, y, 0.02 / labels)
         for name, split in held_out.items():
             new = (embedded[name] - mean) / scale
-            cosines, nearest = (nn.functional.normalize(new) @ nn.functional.normalize(x).T).topk(
-                10
-            )
+            cosines, nearest = _nearest(new, x)
             votes = (nn.functional.one_hot(y)[nearest] * (10 * cosines).exp()[..., None]).sum(1)
             for kind, scores in (("linear", linear(new)), ("neighbours", votes)):
                 right = (scores.argmax(1) == split.labels).float().mean()
                 found.setdefault(f"{name} {kind}", []).append(float(right))
-    return {name: fmean(values) for name, values in found.items()}
+    percent = {name: 100 * fmean(values) for name, values in found.items()}
+    return percent | {"merit": fmean(x for name, x in percent.items() if "validation" in name)}
+
+
+def _nearest(new: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    new, known = nn.functional.normalize(new), nn.functional.normalize(known)
+    found = [(some @ known.T).topk(10) for some in new.split(500)]
+    return torch.cat([x.values for x in found]), torch.cat([x.indices for x in found])
 
 
 @torch.no_grad()
@@ -113,13 +130,13 @@ def _embed(model: nn.Module, split: Labelled) -> Tensor:
     return torch.cat([model(images) for images in split.images.split(500)])
 
 
-def _logistic_regression(x: Tensor, y: Tensor) -> nn.Module:
+def _logistic_regression(x: Tensor, y: Tensor, decay: float) -> nn.Module:
     head = nn.Linear(x.shape[1], 10)
     optimizer = torch.optim.LBFGS(head.parameters(), max_iter=40, line_search_fn="strong_wolfe")
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        loss = nn.functional.cross_entropy(head(x), y) + 1e-4 * head.weight.square().sum()
+        loss = nn.functional.cross_entropy(head(x), y) + decay * head.weight.square().sum()
         loss.backward()
         return loss
 
