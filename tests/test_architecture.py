@@ -33,7 +33,8 @@ def imports():
 
 LAYERS = [
     "_compat",
-    *(f"_core.{name}" for name in ("base", "data", "kernel", "gradient", "inference", "diagnosis")),
+    *(f"_core.{name}" for name in ("base", "data", "kernel", "gradient")),
+    *(f"_core.{name}" for name in ("inference", "screening", "diagnosis")),
     *("_models", "_hypothesis_tests", "_measuring", "_diagnosing", "_training"),
     *("metrics", "plots", "callbacks", "_cli"),
 ]

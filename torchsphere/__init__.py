@@ -20,6 +20,7 @@ __all__ = [
     "Isotropy",
     "Overlap",
     "PowerResult",
+    "Screen",
     "SphericalAsymmetry",
     "SphericalLoss",
     "SphericalRegularization",
@@ -34,6 +35,7 @@ __all__ = [
     "isotropy",
     "knn_overlap",
     "power",
+    "symmetry_screen",
     "symmetry_test",
     "whitening",
     "zeta",
@@ -46,6 +48,7 @@ _HOMES = {
     "Isotropy": "._diagnosing.isotropy",
     "Overlap": "._diagnosing.overlap",
     "PowerResult": "._hypothesis_tests.power",
+    "Screen": "._core.screening.result",
     "SphericalAsymmetry": "._measuring.asymmetry",
     "SphericalLoss": "._training.spherical_loss",
     "SphericalRegularization": "._training.layer",
@@ -60,6 +63,7 @@ _HOMES = {
     "isotropy": "._diagnosing.isotropy",
     "knn_overlap": "._diagnosing.overlap",
     "power": "._hypothesis_tests.power",
+    "symmetry_screen": "._hypothesis_tests.screen",
     "symmetry_test": "._hypothesis_tests.symmetry",
     "whitening": "._diagnosing.whitening",
     "zeta": "._measuring.zeta",
@@ -73,12 +77,14 @@ if TYPE_CHECKING:
     from ._core.diagnosis.comparison import Comparison
     from ._core.diagnosis.explanation import Explanation
     from ._core.inference.result import SymmetryResult
+    from ._core.screening.result import Screen
     from ._diagnosing.compare import compare
     from ._diagnosing.explain import explain
     from ._diagnosing.isotropy import Isotropy, isotropy
     from ._diagnosing.overlap import Overlap, knn_overlap
     from ._diagnosing.whitening import whitening
     from ._hypothesis_tests.power import PowerResult, power
+    from ._hypothesis_tests.screen import symmetry_screen
     from ._hypothesis_tests.symmetry import gaussian_test, symmetry_test
     from ._measuring.asymmetry import SphericalAsymmetry
     from ._measuring.gaussian_zeta import gaussian_zeta

@@ -11,6 +11,7 @@ from ._core.base.text import printable
 from ._core.diagnosis.comparison import COMPARED, Comparison
 from ._core.diagnosis.explanation import PART_TITLES, Explanation
 from ._core.inference.result import SymmetryResult
+from ._core.screening.result import Screen
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +24,7 @@ __all__ = [
     "plot_null",
     "plot_parts",
     "plot_report",
+    "plot_screen",
 ]
 
 _GREY, _BLUE, _RED = "#b4bcc6", "#2b6cb0", "#c53030"
@@ -141,6 +143,36 @@ def plot_bandwidths(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
     ax.minorticks_off()
     ax.margins(y=0.25)
     ax.legend(loc="best", fontsize="small", frameon=False)
+    return ax
+
+
+def plot_screen(screen: Screen, ax: "Axes | None" = None) -> "Axes":
+    """Draw the sorted p-values with Benjamini and Hochberg's threshold. Discoveries are blue.
+
+    Args:
+        screen: the result of `symmetry_screen`.
+        ax: the axes to draw on. By default they are those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ImportError: if matplotlib is not installed.
+
+    Examples:
+        >>> ax = ts.plots.plot_screen(ts.symmetry_screen(torch.randn(50, 20, 3)))
+    """
+    ax = ax or _new_axes(1)[0]
+    p, found = _host(screen.pvalue).sort().values.numpy(), int(screen.rejected.sum())
+    ranks = torch.arange(1, len(p) + 1, device="cpu").numpy()
+    _label(ax, f"{found:,} of {len(p):,} data sets discovered", "rank", "p-value")
+    ax.loglog(ranks[found:], p[found:], ".", color=_GREY, markersize=4)
+    ax.plot(ranks[:found], p[:found], ".", color=_BLUE, markersize=4)
+    ax.plot(ranks, ranks / (len(p) + 1), ":", color="black", label="if all were symmetric")
+    ax.plot(ranks, screen.fdr * ranks / len(p), color=_RED, label=f"threshold for {screen.fdr:g}")
+    floor = 1 / (screen.n_resamples + 1)
+    ax.axhline(floor, color=_GREY, linestyle="--", linewidth=1, label="smallest possible")
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
     return ax
 
 

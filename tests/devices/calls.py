@@ -55,6 +55,18 @@ def check_symmetry_test(device):
     ts.plots.plot_report(result, ts.explain(rows(device)))
 
 
+def check_symmetry_screen(device):
+    for x in (rows(device), rows(device).repeat(1, 2).sin() + 1):
+        sets = [*x.tensor_split([1, 60])]
+        for screen in (
+            ts.symmetry_screen(sets, n_resamples=99, generator=0),
+            ts.symmetry_screen(x.view(3, 50, -1), [0, 40, 50], center=[-1.0] * x.shape[1]),
+        ):
+            assert (screen.qvalue.device, screen.rejected.tolist()) == (device, [False, True, True])
+            assert "2 discoveries" in str(screen)
+    ts.plots.plot_screen(screen)
+
+
 def check_gaussian_test(device):
     for std in (1, None):
         result = ts.gaussian_test(rows(device), std=std, block_size=64, generator=0)
@@ -142,6 +154,13 @@ def check_SphericalLoss(device):
 
     for norms, masked in (("equal", False), ("gaussian", False), ("gaussian", True)):
         on_both(gradient(functools.partial(loss, norms=norms, masked=masked)), device)
+
+
+def check_DivergenceLoss(device):
+    for options in ({}, {"learnable": True, "block_size": 64}):
+        loss, x = ts.DivergenceLoss(layout="nd", **options).to(device), rows(device)
+        assert gradient(lambda x: loss(x, x[:, 1] > -1))(x).device == device  # noqa: B023
+        assert (loss.last_divergence.device, bool(loss.last_divergence > 0.3)) == (device, True)
 
 
 def check_StreamingSymmetryTest(device):

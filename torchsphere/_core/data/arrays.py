@@ -15,6 +15,8 @@ if TYPE_CHECKING:  # also data frames, columns of vectors, and whatever else Num
 else:  # what `help` shows
     Data = Tensor | np.ndarray | list
 
+_UNEQUAL_SIZES = "To test data sets of unequal sizes, use symmetry_screen"
+
 
 def as_real(x: Any, name: str = "x") -> Tensor | Array:
     """A tensor or a NumPy array of real numbers. It shares memory with `x` where it can."""
@@ -25,7 +27,9 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
                 f"{name}.to_local() with distributed=True"
             )
         if x.is_nested:
-            raise TypeError(f"{name} is a nested tensor: pad it, and pass the mask to as_rows")
+            # `z` is a model's output, whose entries are the samples.
+            fix = "Pad it, and pass the mask to as_rows" if name == "z" else _UNEQUAL_SIZES
+            raise TypeError(f"{name} is a nested tensor. {fix}")
         if x.is_complex():
             raise TypeError(f"{name} must hold real numbers, got {x.dtype}")
         if x.layout != torch.strided or x.is_quantized:
@@ -46,7 +50,9 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
     try:
         array = np.asarray(x)
     except ValueError as error:
-        raise ValueError(f"{name} must be rectangular, with rows of one length: {error}") from None
+        of_matrices = _is_sequence(x[0]) and len(x[0]) and _is_sequence(x[0][0])
+        fix = _UNEQUAL_SIZES if of_matrices else error
+        raise ValueError(f"{name} must be rectangular, with rows of one length. {fix}") from None
     if array.dtype.kind in "fiub":
         return array
     if hasattr(x, "columns"):
@@ -94,6 +100,8 @@ def _stacked(column: Any, name: str) -> Tensor | Array:
             raise ValueError(
                 f"{name} must be rectangular, but row {i} (counting from 0) has shape "
                 f"{tuple(rows[i].shape)} and row 0 has {tuple(rows[0].shape)}"
+                + f". {_UNEQUAL_SIZES}"
+                * (rows[0].ndim == 2)
             )
     if not any(isinstance(row, Tensor) for row in rows):
         return np.stack(rows)

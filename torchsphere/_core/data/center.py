@@ -67,12 +67,16 @@ def parse_center(center: CenterLike) -> Center:
 
 def fit_center(center: Center, rows: Rows) -> Center:
     """Give a known center one row for each data set, `(m, d)`."""
+    return center_for_each(center, (*rows.batch, rows.d), rows.device)
+
+
+def center_for_each(center: Center, shape: tuple[int, ...], device: torch.device) -> Center:
+    """`fit_center` for data sets whose centers have this shape, `(..., d)`."""
     if not isinstance(center, Tensor):
         return center
-    shape = (*rows.batch, rows.d)
     if center.shape[-1:] != shape[-1:] or not broadcasts(center, shape):
         raise ValueError(
-            f"center must be a vector of length d = {rows.d}, or one for each data set, "
+            f"center must be a vector of length d = {shape[-1]}, or one for each data set, "
             f"got shape {tuple(center.shape)}"
         )
-    return center.to(rows.device, accumulation_dtype(rows.device)).expand(shape).reshape(-1, rows.d)
+    return center.to(device, accumulation_dtype(device)).expand(shape).reshape(-1, shape[-1])

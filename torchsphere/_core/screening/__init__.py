@@ -1,0 +1,1 @@
+"""The screen: many small data sets, ranked in one shared null distribution."""

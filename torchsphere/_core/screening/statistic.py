@@ -1,0 +1,111 @@
+"""The screen's statistic: a z-score for each cause of asymmetry, and their soft maximum.
+
+A z-score is of Σ wᵢ wⱼ Kₗ(uᵢ·uⱼ) over i ≠ j, where wᵢ = level + tilt · (the rank of the norm, from
+−½ to ½). Longer rows show an offset or a stretch more clearly, which a tilt makes use of.
+How well the z-scores are calibrated affects the power only: every p-value comes from ranking.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..base.numerics import constants
+from .sums import SUMS, harmonics, third_moments
+
+CAUSES = {
+    "offset": "a common direction",
+    "spread": "a stretched or flattened axis",
+    "skew": "skew, or an odd number of lobes",
+    "corners": "corners, or pairs of opposite lobes",
+    "norms": "longer rows toward one side",
+}
+_MOST_FREEDOM = 1e4  # χ² is as good as normal by then
+
+
+class _Score(NamedTuple):
+    cause: str
+    degree: int
+    level: float
+    tilt: float
+    share: float  # of the soft maximum
+
+
+def _scores(d: int) -> list[_Score]:
+    """The tilts are those of a Gaussian's norms and squared norms, to first order in the rank."""
+    tilt = 2.4 / math.sqrt(d)
+    return [
+        _Score("offset", 1, 1, 0, 0.10),
+        _Score("offset", 1, 1, tilt, 0.25),
+        _Score("spread", 2, 1, 0, 0.10),
+        _Score("spread", 2, 1, min(2, 2 * tilt), 0.25),
+        _Score("skew", 3, 1, 0, 0.1),
+        _Score("corners", 4, 1, 0, 0.1),
+        _Score("norms", 1, 0, 1, 0.1),
+    ]
+
+
+class Statistic:
+    """For data sets in d dimensions, of which column k has `lengths[k]` directions."""
+
+    def __init__(self, lengths: Tensor, d: int, longest: int) -> None:
+        """The lengths are from 2 to `longest`."""
+        self._scores = _scores(d)
+        tables = _tables(d, longest, lengths.device)
+        self._mixing, self._scale, self._shift = (table[..., None, lengths - 2] for table in tables)
+        self._log_shares = _log_shares(d, lengths.device)
+
+    def zscores(self, sums: Tensor) -> Tensor:
+        """`(scores, m, k)`, from `sums` `(len(SUMS), m, k)`.
+
+        Each is a χ² over its degrees of freedom, whose cube root is nearly normal.
+        """
+        ratios = torch.ones_like(sums[: len(self._scores)])
+        for ratio, score, mixing in zip(ratios, self._scores, self._mixing, strict=True):
+            for power in range(3 if score.tilt else 1):
+                ratio.addcmul_(sums[SUMS.index((score.degree, power))], mixing[power])
+        roots = ratios.abs().log_().div_(3).exp_().copysign_(ratios)
+        return torch.addcmul(self._shift, roots, self._scale)
+
+    def combined(self, zscores: Tensor) -> Tensor:
+        """log Σ share · exp(z |z| / 2), so roughly minus the logarithm of a p-value."""
+        return torch.addcmul(self._log_shares, zscores, zscores.abs(), value=0.5).logsumexp(0)
+
+    def by_cause(self, zscores: Tensor) -> dict[str, Tensor]:
+        parts: dict[str, Tensor] = {}
+        for score, z in zip(self._scores, zscores, strict=True):
+            parts[score.cause] = z.maximum(parts.get(score.cause, z))
+        return parts
+
+
+@constants
+def _log_shares(d: int, device: torch.device) -> Tensor:
+    shares = [[[math.log(score.share)]] for score in _scores(d)]
+    return torch.tensor(shares, dtype=torch.float32, device=device)
+
+
+def _tables(d: int, longest: int, device: torch.device) -> list[Tensor]:
+    """For each score and n from 2: the factors on its three sums, and the map from root to z.
+
+    The degrees of freedom match the sum's skewness. With few rows in many dimensions it is far
+    larger than in the limit, and would otherwise drown the other scores.
+    """
+    n, mixing, scales, shifts = np.arange(2.0, longest + 1), [], [], []
+    for score in _scores(d):
+        count, cubed = float(harmonics(score.degree, d)), third_moments(d)[score.degree - 1]
+        variance = 2 * count * n * (n - 1)
+        third = (8 * count * (n - 2) + 4 * cubed) * n * (n - 1)
+        freedom = 1 / np.maximum(third**2 / (8 * variance**3), 1 / _MOST_FREEDOM)
+        freedom = np.maximum(freedom, 0.3)  # below that the cube root is no longer of help
+
+        slope = score.tilt / n  # of the weight, in the place
+        first = score.level - slope * (n - 1) / 2
+        mean_square = score.level**2 + slope**2 * (n * n - 1) / 12
+        unit = np.sqrt(2 / freedom / variance) / mean_square
+        mixing.append(unit * np.stack([first**2, 2 * first * slope, slope**2]))
+        scales.append(np.sqrt(9 * freedom / 2))
+        shifts.append(1 / scales[-1] - scales[-1])
+    tables = (mixing, scales, shifts)
+    return [torch.tensor(np.array(x), dtype=torch.float32, device=device) for x in tables]
