@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.base.checks import check_count, some
 from .._core.base.limits import check_shape
-from .._core.base.numerics import accumulation_dtype, directions, full_precision
+from .._core.base.numerics import accumulation_dtype, directions
 from .._core.base.pickling import public
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.workspace import chunk_size
@@ -17,11 +17,12 @@ from .._core.data.packed_bits import warn_of_packed_bits
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.data.survey import require_finite, survey
+from .._core.diagnosis.neighbours import nearest
 
 _TIE = 16  # in roundings of a cosine
 _ROOM_FOR_TIES = 5  # times k
 _WORST_ROWS = 10
-_CORPUS_ROWS, _QUERIES_AT_ONCE = 2**14, 2048
+_QUERIES_AT_ONCE = 2048
 
 
 @public()
@@ -85,7 +86,8 @@ def knn_overlap(
 
     Use it to check an ONNX, int8 or half-precision export, one-bit codes or a truncation against
     the original, without labels. It measures change and not quality: whitening and a better model
-    lower it too, and a rotation does not.
+    lower it too, and a rotation does not. Cosines ignore the norms, so it cannot vouch for a search
+    by inner product or by distance, unless the rows are normalised.
 
     Random queries search all the rows, on the rows' device, in time linear in n. Zero rows and
     duplicates in `a` are left out, since any model would keep a duplicate. A neighbour that ties
@@ -187,27 +189,7 @@ def _nearest(rows: Rows, order: Tensor, queries: Tensor, count: int) -> tuple[Te
         pieces = rows.only(index[None]).pieces()
         return torch.cat([directions(piece[0]).to(rows.dtype) for piece in pieces])
 
-    asking = unit(order[queries])
-    cosines, places = asking.new_empty(len(queries), 0), order.new_empty(len(queries), 0)
-    step = min(_CORPUS_ROWS, 8 * chunk_size(rows.d, rows.device))
-    with full_precision(rows.device):
-        for start in range(0, len(order), step):
-            corpus, best = unit(order[start : start + step]), []
-            height = 4 * chunk_size(len(corpus), rows.device)
-            for some_rows, query_places in zip(
-                asking.split(height), queries.split(height), strict=True
-            ):
-                tile = some_rows @ corpus.T
-                # No query is its own neighbour.
-                column = (query_places - start).clamp(0, len(corpus) - 1)[:, None]
-                is_itself = column + start == query_places[:, None]
-                tile.scatter_(1, column, tile.gather(1, column).masked_fill(is_itself, -torch.inf))
-                best.append(tile.topk(min(count, len(corpus))))
-            cosines = torch.cat([cosines, torch.cat([x.values for x in best])], 1)
-            places = torch.cat([places, start + torch.cat([x.indices for x in best])], 1)
-            cosines, kept = cosines.topk(min(count, cosines.shape[1]))
-            places = places.gather(1, kept)
-    return cosines, places
+    return nearest(unit(order[queries]), queries, lambda span: unit(order[span]), len(order), count)
 
 
 def _row_cosine(a: Rows, b: Rows) -> float:
