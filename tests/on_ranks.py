@@ -20,7 +20,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
-from torch.utils.data import IterableDataset
+from torch.utils.data import DistributedSampler, IterableDataset
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchsphere as ts
@@ -30,6 +30,7 @@ from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
 from . import reference
+from .callbacks.test_callbacks import EXACT, analytic
 from .models import Model, loader, trainer
 from .reference import assert_mean, stretched
 
@@ -392,6 +393,14 @@ def check_training_with_both_callbacks():
     assert_agreed({name: float(value) for name, value in run.callback_metrics.items()})
     assert_agreed([model.weights, model.loss.multiplier.item()])
     assert model.weights[-1] > 1
+
+
+def check_readings_every_few_steps():
+    x, model = stretched(200, 4), Model()
+    monitor = SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=3, **EXACT)
+    run = trainer(monitor, strategy="ddp", devices=SIZE, max_steps=4)
+    run.fit(model, loader(x, 10, sampler=DistributedSampler(x, shuffle=False)))
+    assert float(run.callback_metrics["train/sphere_zeta"]) == analytic(x[: 3 * SIZE * 10])
 
 
 CHECKS = {name: f for name, f in globals().copy().items() if name.startswith("check_")}

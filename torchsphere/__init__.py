@@ -18,6 +18,7 @@ __all__ = [
     "DivergenceLoss",
     "Explanation",
     "Isotropy",
+    "LocalDimension",
     "Overlap",
     "PowerResult",
     "Screen",
@@ -34,6 +35,7 @@ __all__ = [
     "gaussian_zeta",
     "isotropy",
     "knn_overlap",
+    "local_dimension",
     "power",
     "symmetry_screen",
     "symmetry_test",
@@ -46,6 +48,7 @@ _HOMES = {
     "DivergenceLoss": "._training.divergence_loss",
     "Explanation": "._core.diagnosis.explanation",
     "Isotropy": "._diagnosing.isotropy",
+    "LocalDimension": "._diagnosing.local_dimension",
     "Overlap": "._diagnosing.overlap",
     "PowerResult": "._hypothesis_tests.power",
     "Screen": "._core.screening.result",
@@ -62,6 +65,7 @@ _HOMES = {
     "gaussian_zeta": "._measuring.gaussian_zeta",
     "isotropy": "._diagnosing.isotropy",
     "knn_overlap": "._diagnosing.overlap",
+    "local_dimension": "._diagnosing.local_dimension",
     "power": "._hypothesis_tests.power",
     "symmetry_screen": "._hypothesis_tests.screen",
     "symmetry_test": "._hypothesis_tests.symmetry",
@@ -81,6 +85,7 @@ if TYPE_CHECKING:
     from ._diagnosing.compare import compare
     from ._diagnosing.explain import explain
     from ._diagnosing.isotropy import Isotropy, isotropy
+    from ._diagnosing.local_dimension import LocalDimension, local_dimension
     from ._diagnosing.overlap import Overlap, knn_overlap
     from ._diagnosing.whitening import whitening
     from ._hypothesis_tests.power import PowerResult, power

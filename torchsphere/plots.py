@@ -1,9 +1,11 @@
 """Pictures of results. They need matplotlib, which the `plot` extra installs."""
 
+import functools
 import textwrap
 from typing import TYPE_CHECKING
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ._core.base.checks import require
@@ -76,7 +78,7 @@ def plot_null(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
 def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
     """Draw the z-score of each part of the omnibus statistic. Those that stand out are blue.
 
-    If any has saturated, the bars are labelled with their effect sizes.
+    If any has saturated, the bars of single causes are labelled with their effect sizes.
 
     Args:
         result: a test of one data set.
@@ -108,7 +110,8 @@ def plot_parts(result: SymmetryResult, ax: "Axes | None" = None) -> "Axes":
     if result._at_ceiling() and result._sizes:
         labels = [result._meaning(name, briefly=True) for name in result.parts]
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
-        ax.bar_label(bars, labels, label_type="center", fontsize="x-small", bbox=box)
+        for text in ax.bar_label(bars, labels, label_type="center", fontsize="x-small", bbox=box):
+            text.set_visible(bool(text.get_text()))
     ax.margins(y=0.25)
     ax.legend(loc="upper right", fontsize="small", frameon=False, ncols=2)
     return _label(ax, "Which parts stand out", "", "z-score")
@@ -273,22 +276,43 @@ def plot_report(
         >>> result = ts.symmetry_test(torch.randn(100, 4) + 1)
         >>> figure = ts.plots.plot_report(result)
     """
-    columns = 3 if result.parts else 2
-    size = (3 * _PANEL[0], 2 * _PANEL[1]) if explanation else (columns * _PANEL[0], _PANEL[1])
-    figure = _bare_figure(figsize=size, layout="constrained")
-    rows = figure.subfigures(2 if explanation else 1, squeeze=False)[:, 0]
-    left, *middle, right = rows[0].subplots(1, columns)
-    plot_null(result, left)
-    if result.parts:
-        plot_parts(result, *middle)
-    plot_bandwidths(sweep or result, right)
+    return _report(result, explanation, sweep=sweep)
+
+
+def _report(
+    result: SymmetryResult,
+    explanation: Explanation | None,
+    *,
+    sweep: SymmetryResult | None = None,
+    norms: Tensor | None = None,
+    name_rows: bool = True,
+) -> "Figure":
+    """`norms` are in units of the standard deviation that they should have."""
+    panels = [functools.partial(plot_null, result)]
+    panels += [functools.partial(plot_parts, result)] if result.parts else []
+    panels += [functools.partial(plot_bandwidths, sweep or result)]
+    panels += [] if norms is None else [functools.partial(_draw_norms, norms, result.d)]
+    columns, lines = (max(3, len(panels)), 2) if explanation else (len(panels), 1)
+    figure = _bare_figure(figsize=(columns * _PANEL[0], lines * _PANEL[1]), layout="constrained")
+    rows = figure.subfigures(lines, squeeze=False)[:, 0]
+    for draw, ax in zip(panels, rows[0].subplots(1, len(panels)), strict=True):
+        draw(ax)
     if explanation:
         _check_single(explanation.zeta)
-        _draw_explanation(explanation, list(rows[1].subplots(1, 3)))
+        _draw_explanation(explanation, list(rows[1].subplots(1, 3)), name_rows)
     return figure
 
 
-def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
+def _draw_norms(norms: Tensor, d: int, ax: "Axes") -> "Axes":
+    midranks = (torch.arange(len(norms), device="cpu").double() + 0.5) / len(norms)
+    expected = special.chdtri(d, 1 - midranks.numpy()) ** 0.5
+    ax.plot(expected, expected, ":", color="black", label="Gaussian")
+    ax.plot(expected, _host(norms).sort().values.numpy(), ".", color=_BLUE, markersize=3)
+    ax.legend(loc="upper left", fontsize="small", frameon=False)
+    return _label(ax, "Quantiles of the norms", "a Gaussian's", "observed, over std")
+
+
+def _draw_explanation(explanation: Explanation, axes: "list[Axes]", name_rows: bool = True) -> None:
     parts, spread, rows = axes
     colors = [_BLUE if present else _GREY for present in explanation._present.tolist()]
     names = [textwrap.fill(title, 10) for title in PART_TITLES]
@@ -309,11 +333,15 @@ def _draw_explanation(explanation: Explanation, axes: "list[Axes]") -> None:
     top = scores.topk(min(5, len(scores)))
     used = (scores != float(explanation.zeta)).nonzero()[:, 0]  # the others hold just the mean
     rows.scatter(used.numpy(), scores[used].numpy(), s=5, color=_GREY, linewidths=0)
-    named = f"largest: {', '.join(map(str, top.indices.tolist()))}"
     rows.scatter(top.indices.numpy(), top.values.numpy(), s=18, color=_RED)
     rows.margins(y=0.2)
-    rows.annotate(named, (0.03, 0.98), xycoords="axes fraction", color=_RED, size="small", va="top")
-    _label(rows, "What each row contributes", "row", "score")
+    _label(rows, "What each row contributes", "row" if name_rows else "a random sample", "score")
+    if name_rows:
+        named = f"largest: {', '.join(map(str, top.indices.tolist()))}"
+        style = {"color": _RED, "size": "small", "va": "top"}
+        rows.annotate(named, (0.03, 0.98), xycoords="axes fraction", **style)  # type: ignore[arg-type]
+    else:
+        rows.set_xticks([])
 
 
 def _bare_figure(**options: object) -> "Figure":

@@ -15,7 +15,7 @@ from ..models import Model, loader, trainer
 from ..reference import assert_mean, stretched
 
 NAMES = ["zeta", "zscore", "pvalue", "effective_rank", "radius_spread"]
-NAMES += ["mean_cosine", "effective_dimension"]
+NAMES += ["mean_cosine", "effective_dimension", "local_dimension", "local_dimension_spherical"]
 ROWS = stretched(160, 4, by=3, generator=torch.Generator().manual_seed(0))
 EXACT = {"method": "rotation", "n_resamples": 19}  # its ζ̂ is free of random twins
 
@@ -34,11 +34,13 @@ def analytic(rows):
 def test_logs_the_test_and_the_signs_of_collapse():
     logged = validate(SymmetryMonitor(key="rows", explain=True, **EXACT))
     assert list(logged) == [f"val/sphere_{n}" for n in [*NAMES, "offset", "spread", "finer"]]
-    zeta, _, pvalue, rank, spread, cosine, dimension, *parts = logged.values()
+    zeta, _, pvalue, rank, spread, cosine, dimension, local, spherical, *parts = logged.values()
     singular = torch.linalg.svdvals(ROWS - ROWS.mean(0))
     assert zeta == analytic(ROWS)
     assert cosine == pytest.approx(float(ts.isotropy(ROWS).mean_cosine), rel=1e-4)
     assert dimension == pytest.approx(float(ts.isotropy(ROWS).effective_dimension))
+    assert local == pytest.approx(ts.local_dimension(ROWS).value)
+    assert spherical == pytest.approx(4, rel=4 / (9 * len(ROWS) / 4) ** 0.5)
     assert sum(parts) == analytic(ROWS)
     assert pvalue == pytest.approx(0.05)
     assert rank == pytest.approx(math.exp(torch.special.entr(singular / singular.sum()).sum()))

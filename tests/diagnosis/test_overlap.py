@@ -5,7 +5,7 @@ import torch
 from sklearn.neighbors import NearestNeighbors
 
 import torchsphere as ts
-from torchsphere._diagnosing import overlap
+from torchsphere._core.diagnosis import neighbours
 
 from ..reference import ERRORS
 
@@ -23,7 +23,7 @@ def assert_chance(result, ties=1):
 
 @pytest.mark.parametrize(("k", "corpus_rows"), [(1, 10**4), (10, 10**4), (10, 7), (70, 100)])
 def test_against_scikit_learn(k, corpus_rows, monkeypatch, device):
-    monkeypatch.setattr(overlap, "_CORPUS_ROWS", corpus_rows)
+    monkeypatch.setattr(neighbours, "_CORPUS_ROWS", corpus_rows)
     monkeypatch.setattr(overlap, "_QUERIES_AT_ONCE", 128)
     a = torch.randn(300, 12, dtype=torch.float64)
     b = a + 0.5 * torch.randn_like(a)

@@ -85,6 +85,13 @@ ACCEPTED = [
         "corrected: a row that has become zero fails the gate",
         1,
     ),
+    Accepted(
+        "d77d161|100e0bf",
+        "Trainer with monitor.* / collapsed",
+        _WARNING,
+        ".*all embeddings have collapsed to zero",
+        "the same logged values, with a warning that a dead encoder reads as spherical",
+    ),
     _since_d77d161(
         "collect / (T5|BART|Whisper|GPT-2|torch.nn) .*",
         _WARNING,

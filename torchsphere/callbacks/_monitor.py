@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import Logger
 
 from .._compat.pickles import monitor_arguments
 from .._compat.pytorch import make_compiled_code_see_hooks
@@ -17,21 +16,23 @@ from .._core.base.seeds import Seeds
 from .._core.inference.options import Gaussian
 from .._models.masks import Mask, has_targets
 from .._models.shapes import Origin, Shaper
-from ..plots import plot_report
+from ._figure import log_figure
 from ._loaders import loaders, not_repeated
 from ._source import Extract, Source
-from ._watch import Reading, Settings, Watch
+from ._steps import StepCounter
+from ._watch import Settings, Watch
 
-_DERIVED = ("_source", "_shaper", "_settings", "_seeds", "_watches")
+_DERIVED = ("_source", "_shaper", "_settings", "_seeds", "_watches", "_steps")
 
 
 @public("torchsphere.callbacks")
 class SymmetryMonitor(Callback):
-    """Test a uniform sample of each epoch's embeddings, and log the result.
+    """Test a uniform sample of the embeddings, each epoch or every few steps, and log the result.
 
     It logs `{stage}/{name}_` followed by `zeta`, `zscore` (both at the first bandwidth), `pvalue`,
-    `effective_rank`, `radius_spread`, `mean_cosine` and `effective_dimension`, and with several
-    dataloaders `/dataloader_idx_{i}`.
+    `effective_rank`, `radius_spread`, `mean_cosine`, `effective_dimension`, `local_dimension` and
+    `local_dimension_spherical`, and with several dataloaders `/dataloader_idx_{i}`. Do not choose
+    checkpoints by `zeta` or `pvalue`: embeddings that are all zero score best on both.
 
     Under DDP the sample spans all ranks, and all log the same values. Training is not changed in
     any bit, and no value of the embeddings makes the monitor raise: it warns, and logs NaN.
@@ -46,6 +47,8 @@ class SymmetryMonitor(Callback):
         mask: the key of the batch that marks the real positions, or a function of the batch.
         name: the stem of the logged names. Several monitors need different ones.
         stages: any of "val", "train" and "test".
+        every_n_steps: read the training stage after every so many optimizer steps, on the rows
+            since the last reading, and not at the end of an epoch. It adds "train" to the stages.
         max_samples: the size of the sample.
         whole_epoch: test every row, with `StreamingSymmetryTest`. The loader should shuffle.
         explain: also log the parts `offset`, `spread` and `finer`.
@@ -59,10 +62,12 @@ class SymmetryMonitor(Callback):
         ValueError: unless exactly one of `key`, `module` and `extract` is given, or during a run
             if that source gives no embeddings, or they do not fit the layout or the options.
 
+    Warns:
+        SymmetryWarning: if the embeddings have collapsed to zero, or if a fit gave no reading.
+
     Examples:
-        >>> from lightning.pytorch.callbacks import EarlyStopping
         >>> monitor = ts.callbacks.SymmetryMonitor(module="encoder", layout="ntd", pool="mean")
-        >>> callbacks = [monitor, EarlyStopping("val/sphere_zeta")]  # for the Trainer
+        >>> callbacks = [monitor]  # for the Trainer
     """
 
     def __init__(
@@ -84,6 +89,7 @@ class SymmetryMonitor(Callback):
         gaussian: bool = False,
         std: float | None = 1.0,
         seed: int = 0,
+        every_n_steps: int | None = None,
         **options: object,
     ) -> None:
         arguments = {
@@ -103,6 +109,7 @@ class SymmetryMonitor(Callback):
             "gaussian": gaussian,
             "std": std,
             "seed": seed,
+            "every_n_steps": every_n_steps,
         }
         self._arguments = {k: plain(v) for k, v in (arguments | options).items()}
         self.name = str(name)
@@ -111,6 +118,9 @@ class SymmetryMonitor(Callback):
         stages = [stages] if isinstance(stages, str) else stages
         self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
         check_count("the number of stages", len(self._stages))
+        self._every = None if every_n_steps is None else check_count("every_n_steps", every_n_steps)
+        self._stages += ["train"] * bool(self._every and "train" not in self._stages)
+        self._has_read = False
         check_count("max_samples", max_samples, 2)
         if std != 1 and not gaussian:
             raise ValueError("std applies to gaussian=True")
@@ -144,8 +154,27 @@ class SymmetryMonitor(Callback):
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
         self._source.close()
+        if hasattr(self, "_steps"):
+            self._steps.stop_listening()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._steps, self._has_read = StepCounter(trainer), False
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._steps.stop_listening()
+        if self._has_read or self._stages == ["test"]:
+            return
+        why = f"training took fewer than every_n_steps={self._every} steps: lower that"
+        if not self._every:
+            why = (
+                "no validation ran: add a validation loader, or watch the training with "
+                "stages=['train'], or with every_n_steps= in a long run"
+            )
+        warn(f"the monitor {self.name!r} gave no reading in this fit, since {why}")
 
     def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+        if self._every:
+            self._step = self._steps.begin_batch()
         self._begin("train", trainer, model)
 
     def on_validation_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
@@ -156,6 +185,8 @@ class SymmetryMonitor(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
         self._collect("train", trainer, model, *step)
+        if self._every and self._steps.end_batch() // self._every > self._step // self._every:
+            self._report("train", trainer, model)
 
     def on_validation_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
         self._collect("val", trainer, model, *step)
@@ -164,7 +195,8 @@ class SymmetryMonitor(Callback):
         self._collect("test", trainer, model, *step)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._report("train", trainer, pl_module)
+        if not self._every:
+            self._report("train", trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._report("val", trainer, pl_module)
@@ -214,9 +246,11 @@ class SymmetryMonitor(Callback):
         # A rank that got no batch must still take part for every loader that another rank saw.
         peers = _ranks(trainer).gather((stage in self._watches, [*self._watches.get(stage, ())]))
         indices = sorted({index for _, seen in peers for index in seen})
+        by_steps, self._has_read = stage == "train" and bool(self._every), True
+        span = "span of every_n_steps" if by_steps else f"{stage} epoch"
         if not indices and any(stepped for stepped, _ in peers):
             raise ValueError(
-                f"{self._source} gave no embeddings in a whole {stage} epoch: the step must return "
+                f"{self._source} gave no embeddings in a whole {span}: the step must return "
                 "a dict with that key, or call that submodule"
             )
         batches = trainer.num_test_batches if stage == "test" else trainer.num_val_batches
@@ -226,39 +260,28 @@ class SymmetryMonitor(Callback):
             suffix = f"/dataloader_idx_{index}" if several else ""
             label = f"{stem}{suffix} ({self._source})"
             reading = self._watch(stage, index, trainer).read(label, model.device)
-            for name, value in reading.scalars.items():
-                # The ranks agree already. Syncing tells Lightning so, and a maximum cannot round.
-                scalar = torch.tensor(
-                    value, dtype=accumulation_dtype(model.device), device=model.device
-                )
-                model.log(
-                    f"{stem}_{name}{suffix}",
-                    scalar,
-                    sync_dist=True,
-                    reduce_fx="max",
-                    add_dataloader_idx=False,
-                )
+            scalars = {f"{stem}_{name}{suffix}": x for name, x in reading.scalars.items()}
+            _log(model, scalars, by_steps)
+            # Lightning would pass them on only at multiples of its `log_every_n_steps`.
+            for logger in trainer.loggers if by_steps else ():
+                logger.log_metrics(scalars, step=self._steps.count - 1)
             if self._plot and trainer.is_global_zero:
-                _log_figure(trainer.loggers, stem + suffix, reading, trainer.global_step)
+                log_figure(trainer.loggers, stem + suffix, reading, trainer.global_step)
         self._watches.pop(stage, None)
+
+
+def _log(model: LightningModule, scalars: dict[str, float], by_steps: bool) -> None:
+    """The ranks agree already. Syncing tells Lightning so, and a maximum cannot round."""
+    for name, value in scalars.items():
+        model.log(
+            name,
+            torch.tensor(value, dtype=accumulation_dtype(model.device), device=model.device),
+            logger=False if by_steps else None,
+            sync_dist=True,
+            reduce_fx="max",
+            add_dataloader_idx=False,
+        )
 
 
 def _ranks(trainer: Trainer) -> Ranks:
     return Ranks.if_running(trainer.world_size > 1, trainer.lightning_module)
-
-
-def _log_figure(loggers: list[Logger], tag: str, reading: Reading, step: int) -> None:
-    if reading.result is None:
-        return
-    figure, taken = plot_report(reading.result, reading.explanation), False
-    for logger in loggers:
-        experiment: Any = getattr(logger, "experiment", None)
-        if hasattr(experiment, "add_figure"):  # TensorBoard
-            experiment.add_figure(tag, figure, global_step=step, close=False)
-        elif hasattr(logger, "log_image"):  # Weights & Biases
-            logger.log_image(tag, [figure], step=step)
-        else:
-            continue
-        taken = True
-    if not taken:
-        warn("plot=True, but no logger takes figures: use TensorBoardLogger or WandbLogger")

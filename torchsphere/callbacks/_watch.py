@@ -1,4 +1,4 @@
-"""One dataloader's embeddings over one epoch, and the figures drawn from them."""
+"""One dataloader's embeddings since the last reading, and the figures drawn from them."""
 
 import itertools
 import math
@@ -11,7 +11,9 @@ from torch import Tensor
 from .._core.base.checks import silence, warn
 from .._core.base.distributed import Ranks
 from .._core.base.limits import MAX_NUMBER
+from .._core.base.numerics import radii
 from .._core.base.seeds import Seeds
+from .._core.data.center import parse_center
 from .._core.data.rows import Rows
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
@@ -26,11 +28,14 @@ from .._core.inference.inputs import fit_options
 from .._core.inference.options import Gaussian, Options
 from .._core.inference.result import SymmetryResult
 from .._diagnosing.explain import explain
+from .._diagnosing.local_dimension import NEIGHBOURS, SAMPLES, beside_spherical, distinct_sample
 from .._hypothesis_tests.symmetry import gaussian_test, symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 
 _SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCORES[:2])
+_LOCAL = ("local_dimension", "local_dimension_spherical")
+_QUERIES = 512  # whose neighbours give the local dimension, to within about 2%
 _GAUSSIAN = ("gaussian_pvalue", "fitted_std")
 _STREAMED_ROWS = 8192
 _DEVICE_NUMBERS = 2**21  # a test takes several times its rows, so larger samples stay on the host
@@ -76,6 +81,7 @@ class Reading:
     scalars: dict[str, float]
     result: SymmetryResult | None = None
     explanation: Explanation | None = None
+    norms: Tensor | None = None  # over the standard deviation that the Gaussian test assumes
 
     def add(self, **values: Any) -> None:
         self.scalars.update({name: float(value) for name, value in values.items()})
@@ -131,7 +137,8 @@ class Watch:
                 "that hold NaN or infinity (non-finite values)"
             )
         z = self._sample.rows(ranks)
-        names = _SCALARS + CAUSES * bool(settings.explain) + _GAUSSIAN * bool(settings.gaussian)
+        names = _SCALARS + _LOCAL + CAUSES * bool(settings.explain)
+        names += _GAUSSIAN * bool(settings.gaussian)
         reading = Reading(label, device, dict.fromkeys(names, math.nan))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
         if usable < (options := Options.of(**settings.options)).least_rows:
@@ -140,8 +147,8 @@ class Watch:
 
         tested = z.to(device) if z.numel() <= _DEVICE_NUMBERS else z
         fit_options(options, Rows.of(tested))  # options that do not fit the shape are an error
-        tests = ((test, tested) for test in (self._test, self._explain, self._test_gaussian))
-        for measure, rows in ((self._measure_collapse, z), *tests):
+        tests = (self._measure_locally, self._test, self._explain, self._test_gaussian)
+        for measure, rows in ((self._measure_collapse, z), *((test, tested) for test in tests)):
             try:
                 measure(reading, rows)
             except (ValueError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
@@ -151,10 +158,27 @@ class Watch:
         return reading
 
     def _measure_collapse(self, reading: Reading, z: Tensor) -> None:
+        center = self._settings.options.get("center")
+        if (z == z[0]).all() and (isinstance(center, str) or not z.any()):
+            point = "one point" if z.any() else "zero"
+            warn(
+                f"{reading.label}: all embeddings have collapsed to {point}. About its own center "
+                "that is spherical, so zeta and the p-value can look perfect, and a checkpoint "
+                "that they choose would be this one: choose by your task's score"
+            )
         reading.add(effective_rank=effective_rank(z), radius_spread=radius_spread(z))
         if len(z) >= FEWEST_ROWS:
             cosine, dimension, *_ = score_tidily(Rows.of(z), name=reading.label).scores[0]
             reading.add(mean_cosine=cosine, effective_dimension=dimension)
+
+    def _measure_locally(self, reading: Reading, z: Tensor) -> None:
+        """A few distinct points have dimension 0. Too few rows leave it NaN."""
+        distinct = distinct_sample(Rows.of(z), SAMPLES, self._seeds)
+        if len(distinct) > NEIGHBOURS:
+            values = beside_spherical(distinct, NEIGHBOURS, _QUERIES, self._seeds)
+            reading.add(**dict(zip(_LOCAL, values, strict=True)))
+        elif len(z) > 2 * NEIGHBOURS:
+            reading.add(**dict.fromkeys(_LOCAL, 0))
 
     def _test(self, reading: Reading, z: Tensor) -> None:
         options = self._settings.options
@@ -186,3 +210,6 @@ class Watch:
                     z, std=gaussian.std, generator=self._seeds.root, **self._settings.shared
                 )
             reading.add(gaussian_pvalue=result.pvalue, fitted_std=result.fitted_std)
+            center = parse_center(self._settings.shared.get("center"))
+            centered = z - center.to(z) if isinstance(center, Tensor) else z
+            reading.norms = radii(centered) / (gaussian.std or reading.scalars["fitted_std"] or 1)

@@ -124,8 +124,9 @@ def find_ruling_rows(
     )
     if ruling.inflate:
         dimension = f"the effective dimension is reported as {without[1]:.1f} without them"
+    which = "" if name else f" (from 0: {some(long)})"  # a monitor's sample cannot be looked up
     warn(
-        f"{place}{len(long):,} rows with very large norms (from 0: {some(long)}) dominate the "
+        f"{place}{len(long):,} rows with very large norms{which} dominate the "
         f"scores: {dimension}. IsoScore is {with_them[2]:.2g} with them, and {without[2]:.2g} "
         "without. If they are outliers, like a language model's first tokens, leave them out"
     )

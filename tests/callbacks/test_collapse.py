@@ -1,0 +1,111 @@
+"""The monitor on dead embeddings and in long runs, and its figure."""
+
+import pytest
+import torch
+from lightning.pytorch.loggers import Logger
+from torch.utils.data import IterableDataset
+
+import torchsphere as ts
+from torchsphere.callbacks import SymmetryMonitor
+
+from ..models import Model, loader, trainer
+from .test_callbacks import EXACT, ROWS, analytic, validate
+
+
+class Recorder(Logger):
+    name, version = "recorder", 0
+
+    def __init__(self):
+        super().__init__()
+        self.zetas, self.figures = {}, []
+
+    def log_metrics(self, metrics, step):
+        if "train/sphere_zeta" in metrics:
+            assert step not in self.zetas
+            self.zetas[step] = metrics["train/sphere_zeta"]
+
+    def log_hyperparams(self, *_): ...
+
+    def log_image(self, tag, figures, step):
+        self.figures += figures
+
+
+@pytest.mark.parametrize(("value", "center"), [(0, None), (3, "differences")])
+@pytest.mark.filterwarnings("ignore:.*duplicates")
+def test_a_dead_encoder_keeps_its_values_and_warns(value, center):
+    with pytest.warns(ts.SymmetryWarning, match="collapsed to .* checkpoint"):
+        logged = validate(SymmetryMonitor("rows", center=center), rows=0 * ROWS + value)
+    found = [logged[f"val/sphere_{name}"] for name in ("zeta", "pvalue", "local_dimension")]
+    assert found == [0, 1, 0]
+
+
+def test_a_folded_sheet_shows_in_the_local_dimension_alone():
+    rows = (torch.randn(2000, 2) @ torch.randn(2, 8) * 2 + 6 * torch.rand(8)).sin()
+    (model := Model()).validation_step = lambda batch: {"rows": batch}
+    logged = validate(SymmetryMonitor("rows"), rows=ts.whitening(rows)(rows).detach(), model=model)
+    assert logged["val/sphere_effective_dimension"] > 7
+    assert (
+        logged["val/sphere_local_dimension"]
+        < 3
+        < 7
+        < logged["val/sphere_local_dimension_spherical"]
+    )
+
+
+class Endless(IterableDataset):
+    def __iter__(self):
+        while True:
+            yield from ROWS
+
+
+def watching(every):
+    return SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=every, **EXACT)
+
+
+@pytest.mark.parametrize("rows", [Endless(), ROWS], ids=["one endless epoch", "short epochs"])
+def test_a_reading_every_few_steps_is_of_the_rows_since_the_last(rows):
+    logger, batches = Recorder(), ROWS.repeat(2, 1).split(32)
+    run = trainer(watching(3), logger=logger, max_epochs=-1, max_steps=10, log_every_n_steps=4)
+    run.fit(Model(), loader(rows))
+    assert logger.zetas == {
+        end - 1: analytic(torch.cat(batches[end - 3 : end])) for end in (3, 6, 9)
+    }
+    assert run.callback_metrics["train/sphere_zeta"] == logger.zetas[8]
+
+
+def test_steps_are_the_optimizer_s_and_go_on_after_resuming(tmp_path):
+    logger = Recorder()
+    for steps, checkpoint in ((3, None), (6, tmp_path / "a.ckpt")):
+        options = {"max_epochs": -1, "max_steps": steps, "accumulate_grad_batches": 2}
+        run = trainer(watching(2), logger=logger, **options)
+        run.fit(Model(), loader(Endless(), 16), ckpt_path=checkpoint)
+        run.save_checkpoint(tmp_path / "a.ckpt")
+    assert [*logger.zetas] == [1, 3, 5]
+    assert logger.zetas[1] == analytic(ROWS[:64])
+
+
+def test_readings_by_steps_change_nothing():
+    states = []
+    for callbacks in ([], [SymmetryMonitor(module="encoder", every_n_steps=2)]):
+        trainer(*callbacks).fit(model := Model(), loader(ROWS, shuffle=True))
+        states.append(model.state_dict())
+    torch.testing.assert_close(*states, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("every", "message"), [(None, "no validation ran"), (99, "fewer than")])
+def test_a_fit_without_a_reading_says_so(every, message):
+    with pytest.warns(ts.SymmetryWarning, match=message):
+        trainer(watching(every)).fit(Model(), loader(ROWS))
+    trainer(SymmetryMonitor("z", stages=["test"])).fit(Model(), loader(ROWS))
+
+
+def test_the_figure_has_the_norms_and_names_no_row():
+    rows, logger = 2 * torch.randn(600, 4) + torch.tensor([9, 0, 0, 0]), Recorder()
+    options = {"explain": True, "plot": True, "gaussian": True, "std": 2}
+    validate(SymmetryMonitor("rows", **options), rows=rows, logger=logger)
+    by_title = {ax.get_title("left"): ax for ax in logger.figures[0].axes}
+    observed = by_title["Quantiles of the norms"].get_lines()[1].get_ydata()
+    assert observed == pytest.approx(rows.norm(dim=1).sort().values / 2)
+    assert not by_title["What each row contributes"].texts
+    labels = [text.get_text() for text in by_title["Which parts stand out"].texts]
+    assert (labels[0][:6], labels[-1]) == ("cosine", "")

@@ -1,0 +1,136 @@
+"""How many dimensions the rows fill around each of them, which a covariance cannot tell."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._core.base.checks import check_count
+from .._core.base.limits import check_shape
+from .._core.base.numerics import norm, radii, widen
+from .._core.base.pickling import public
+from .._core.base.seeds import GeneratorLike, Seeds
+from .._core.data.arrays import Data
+from .._core.data.rows import Rows
+from .._core.data.sample import permutations
+from .._core.data.survey import find_originals, fingerprints_of, survey
+from .._core.diagnosis.neighbours import nearest
+from .._core.kernel.symmetries import gaussian_like, with_radii
+
+NEIGHBOURS, SAMPLES = 10, 2048
+_WITH_ROUNDING = 8  # from this d on, `find_originals` allows for rounding
+
+
+@public()
+@dataclass(frozen=True, repr=False)
+class LocalDimension:
+    """The result of `local_dimension`. Print it for a summary.
+
+    Attributes:
+        value: the estimate. It is too low in many dimensions, so read it beside `spherical`.
+        spherical: the same estimate for a randomly rotated copy of each centered row.
+        k: the number of neighbours.
+        n: the number of rows used: a random sample of those that are distinct and not zero.
+        d: their dimension.
+
+    Examples:
+        >>> found = ts.local_dimension(torch.randn(2000, 4))
+        >>> round(found.value), round(found.spherical)
+        (4, 4)
+    """
+
+    value: float
+    spherical: float
+    k: int
+    n: int
+    d: int
+
+    def __repr__(self) -> str:
+        return (
+            f"Local dimension {self.value:.1f}, and {self.spherical:.1f} if spherical: from the "
+            f"{self.k} nearest neighbours of {self.n:,} rows in {self.d:,} dimensions"
+        )
+
+
+def local_dimension(
+    x: Data, *, k: int = NEIGHBOURS, max_samples: int = SAMPLES, generator: GeneratorLike = 0
+) -> LocalDimension:
+    """Estimate how many dimensions the embeddings fill around each sample.
+
+    A sheet that is folded through all dimensions has a covariance like a Gaussian's, and a low
+    local dimension. A low value is normal for real data in many dimensions. It matters when every
+    dimension was meant to carry information, as in a latent space that is trained toward N(0, I).
+
+    The estimate is 1 / mean log(rₖ / rⱼ), over the rows and their distances rⱼ to the nearest k − 1
+    others. Zero rows and duplicates are left out, and neither a shift nor a common scale changes
+    it.
+
+    Args:
+        x: the samples, `(n, d)`.
+        k: the number of neighbours.
+        max_samples: the number of random rows to use, at most. The estimate rises a little with it.
+        generator: a `torch.Generator`, a seed, or `None` for the global generator.
+
+    Returns:
+        A `LocalDimension`.
+
+    Raises:
+        ValueError: if `x` holds NaN or infinity, or has too few distinct rows to have k neighbours.
+
+    Examples:
+        >>> t = 6 * torch.rand(1000, 1)
+        >>> curve = torch.cat([f(j * t) for j in (1, 2, 3) for f in (torch.sin, torch.cos)], 1)
+        >>> round(ts.local_dimension(curve).value)
+        1
+
+    See Also:
+        `isotropy`, whose effective dimension counts the directions that the covariance fills.
+
+    References:
+        Levina and Bickel (2004), with the inverses averaged as MacKay and Ghahramani (2005) advise.
+    """
+    rows, k = Rows.of(x), check_count("k", k, 2)
+    check_shape(rows.shape)
+    if rows.batch:
+        raise ValueError(f"x must have shape (n, d), got {rows.shape}: see ts.as_rows")
+    max_samples, seeds = check_count("max_samples", max_samples, k + 1), Seeds.of(generator)
+    z = distinct_sample(rows, max_samples, seeds)
+    if len(z) <= k:
+        raise ValueError(
+            f"x has only {len(z):,} distinct rows that are not zero, and k={k} needs at least "
+            f"{k + 1}: use more rows or a smaller k, unless x has collapsed"
+        )
+    return LocalDimension(*beside_spherical(z, k, len(z), seeds), k, len(z), rows.d)
+
+
+def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> Tensor:
+    """Random rows without zero rows and copies: centered, widened, and with norms of at most 1."""
+    surveyed = survey(rows)
+    order = permutations(1, rows.n, seeds, rows.device)[0].long()
+    order = order[~(surveyed.zero | surveyed.copy)[0, order]][:most]
+    z = widen(rows.take(order[None])[0])
+    if len(z) < 2:
+        return z
+    z = z - (z / len(z)).sum(0)
+    z /= radii(z).max().clamp(min=torch.finfo(z.dtype).tiny)
+    # Copies that differ by rounding would pass for very close neighbours, in few dimensions too.
+    return z[find_originals(fingerprints_of(z[None]), max(rows.d, _WITH_ROUNDING))[0] < 0]
+
+
+def beside_spherical(z: Tensor, k: int, queries: int, seeds: Seeds) -> list[float]:
+    """The estimate from the neighbours of the first rows, and that for rotated copies."""
+    rotated = with_radii(norm(z), gaussian_like(z, seeds.generator("directions", z.device)))
+    return torch.stack([_estimate(x, k, queries) for x in (z, rotated)]).tolist()
+
+
+def _estimate(z: Tensor, k: int, queries: int) -> Tensor:
+    """The nearest rows y have the largest x·y − ‖y‖² / 2, which is one inner product."""
+    half_squares = norm(z).square()[:, None] / 2
+    asking = torch.nn.functional.pad(z[:queries], (0, 1), value=-1)
+    own_places = torch.arange(len(asking), device=z.device)
+    scores, _ = nearest(
+        asking, own_places, lambda span: torch.cat([z[span], half_squares[span]], 1), len(z), k
+    )
+    rounding = torch.finfo(z.dtype).eps * half_squares[:queries] + torch.finfo(z.dtype).tiny
+    log_distances = (half_squares[:queries] - scores).maximum(rounding).log() / 2
+    return 1 / (log_distances[:, -1:] - log_distances[:, :-1]).mean()
