@@ -84,6 +84,11 @@ def check_knn_overlap(device):
     assert found.value == pytest.approx(expected.value, abs=0.01)
 
 
+def check_local_dimension(device):
+    found, expected = (ts.local_dimension(rows(where)) for where in (device, "cpu"))
+    assert found.value == pytest.approx(expected.value, rel=1e-3)
+
+
 def check_collect(device):
     model = torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Tanh())
     batches, options = rows("cpu").view(50, 3, 4).split(16), {"layout": "ntd", "pool": "mean"}
@@ -144,6 +149,7 @@ def check_SphericalAsymmetry(device):
     on_both(
         lambda x: ts.SphericalAsymmetry().to(x.device).fit(x, steps=0).multiplier.float(), device
     )
+    on_both(gradient(lambda x: ts.SphericalAsymmetry().to(x.device).zscore(x)), device)
     assert ts.SphericalAsymmetry().to(device).test(rows(device)).pvalue < 0.05
 
 

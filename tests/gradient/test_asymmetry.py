@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchsphere as ts
+from benchmarks.counting import Operators, Reads, as_on_an_accelerator
 
 from ..reference import rejection_rate, stretched
 
@@ -80,7 +81,8 @@ def test_fit_does_not_stall_where_the_kernel_sees_nothing(start):
 def test_testing_the_fitted_rows_warns():
     x = torch.randn(50, 3)
     with pytest.warns(ts.SymmetryWarning, match="fitted on these very rows"):
-        ts.SphericalAsymmetry().fit(x).test(x)
+        assert not ts.SphericalAsymmetry().fit(x).test(x).exact
+    assert ts.SphericalAsymmetry().fit(x).test(torch.randn(50, 3)).exact
 
 
 def test_a_learned_bandwidth_sees_what_the_median_rule_misses():
@@ -95,3 +97,85 @@ def test_a_learned_bandwidth_sees_what_the_median_rule_misses():
 def test_options_are_checked_at_once(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         ts.SphericalAsymmetry(**options)
+
+
+def dense_zscore(x, sigma):
+    """In the plane, the Gaussian kernel's mean over rotations is a Bessel function."""
+    r = x.norm(dim=1) / sigma
+    mean = (-((r[:, None] - r) ** 2) / 2).exp() * torch.special.i0e(r[:, None] * r)
+    q = (x[:, None] - x).square().sum(-1) / sigma**2
+    terms = ((-q / 2).exp() - mean) * (1 - torch.eye(len(x)))
+    return terms.sum() / (2 * terms.square().sum()).sqrt()
+
+
+@pytest.mark.parametrize("shape", [(30,), (2, 30, 120), (1200,)], ids=str)
+@pytest.mark.parametrize("sigma", [0.3, 3.0])
+def test_the_zscore_and_its_gradients(shape, sigma):
+    module = ts.SphericalAsymmetry(sigma, learnable=True).double()
+    x = stretched(*shape, 2, dtype=torch.float64).requires_grad_()
+    sets = x.view(-1, shape[-1], 2)
+    expected = torch.stack([dense_zscore(one, sigma * module.multiplier) for one in sets])
+    found = module.zscore(x)
+    assert found.shape == shape[:-1]
+    values = (found.flatten(), expected)
+    torch.testing.assert_close(*values, rtol=1e-4, atol=1e-5)
+    slopes = (torch.autograd.grad(v.sum(), (x, module.log_multiplier)) for v in values)
+    torch.testing.assert_close(*slopes, rtol=1e-3, atol=1e-4)
+
+
+def test_the_zscore_keeps_no_matrix_of_pairs_and_reads_nothing():
+    module, x = ts.SphericalAsymmetry(learnable=True), torch.randn(4500, 3, requires_grad=True)
+    with Reads() as reads, Operators() as seen:
+        module.zscore(x).backward()
+    assert (reads.count, seen.peak < 4 * len(x) ** 2) == (0, True)
+
+
+def test_adam_on_the_zscore_ends_where_fit_does():
+    x, module = spokes(200), ts.SphericalAsymmetry(learnable=True)
+    optimizer = torch.optim.Adam(module.parameters(), 0.1, maximize=True)
+    module.log_multiplier.data.fill_(-1)
+    for _ in range(80):
+        optimizer.zero_grad()
+        module.zscore(x).backward()
+        optimizer.step()
+    found, fitted = (m.zscore(x).item() for m in (module, ts.SphericalAsymmetry().fit(x)))
+    assert found == pytest.approx(fitted, rel=0.02)
+
+
+@pytest.mark.parametrize("estimator", ["paired", "analytic"])
+def test_wide_kernels_stay_accurate_and_no_accelerator_is_read(estimator):
+    x, options = stretched(60, 3), {"generator": 0}
+    module = ts.SphericalAsymmetry(estimator=estimator)
+    module.log_multiplier.fill_(8)
+    expected = module(x.double(), **options)
+    assert module(x, **options) == pytest.approx(float(expected), rel=1e-3)
+    with as_on_an_accelerator(), Reads() as reads:
+        found = module(x, **options)
+    assert (reads.count, found) == (0, pytest.approx(float(expected), rel=1e-3))
+
+
+MEASURES = {
+    "paired": lambda x: ts.zeta(x, generator=0),
+    "analytic": lambda x: ts.zeta(x, estimator="analytic"),
+    "module": ts.SphericalAsymmetry(estimator="analytic"),
+}
+
+
+@pytest.mark.parametrize("name", MEASURES)
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap_gives_values_and_it_and_forward_mode_refuse_derivatives(name):
+    measure, x = MEASURES[name], stretched(3, 40, 6).requires_grad_()
+    values = torch.vmap(measure, randomness="same")(x)
+    torch.testing.assert_close(values, torch.stack([*map(measure, x)]))
+    with pytest.raises(RuntimeError, match="under vmap"):
+        values.sum().backward()
+    with pytest.raises(RuntimeError, match="forward mode"):
+        torch.func.jvp(measure, (x[0].detach(),), (x[1].detach(),))
+
+
+def test_wrong_copies_warn_and_are_not_exact():
+    x = torch.randn(100, 4)
+    with pytest.warns(ts.SymmetryWarning, match="not exact"):
+        result = ts.symmetry_test(x, augmented=3 * x.flip(0))
+    assert (result.exact, "not exact" in str(result)) == (False, True)
+    assert ts.symmetry_test(x).exact

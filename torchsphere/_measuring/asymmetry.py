@@ -5,18 +5,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._core.base.checks import check_count, check_option, warn
-from .._core.base.limits import check_shape
-from .._core.base.numerics import full_precision, widen
+from .._core.base.checks import check_count, check_option
+from .._core.base.limits import check_block, check_shape
+from .._core.base.numerics import full_precision, in_units_of, radii, widen
 from .._core.base.pickling import plain, public
 from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Data
+from .._core.data.arrays import Data, as_tensor
 from .._core.data.center import CenterLike, fit_center, parse_center
 from .._core.data.rows import Rows
 from .._core.data.sample import Sample
 from .._core.data.survey import require_finite
 from .._core.gradient.estimators import ESTIMATORS
 from .._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
+from .._core.gradient.zscore import zscores
+from .._core.inference.exactness import collecting, not_exact
 from .._core.inference.result import SymmetryResult
 from .._core.kernel.bandwidth import Bandwidth
 from .._core.kernel.kernels import KernelLike, parse_kernel
@@ -31,7 +33,8 @@ class SphericalAsymmetry(ScalarModule):
     """The differentiable estimate ζ̂ₙ as a module, with a bandwidth that can be learned.
 
     The bandwidth is σ = `multiplier` × the chosen rule. Gradients are those of ζ̂ₙ itself, and
-    minimising it alone collapses embeddings toward zero. To train an encoder, use `SphericalLoss`.
+    minimising it alone collapses embeddings toward zero. To train an encoder, use `DivergenceLoss`.
+    To learn the bandwidth, call `fit` or maximise `zscore`. Maximising ζ̂ₙ finds a poor one.
 
     Args:
         bandwidth: "median", "paper" or a number, as for `zeta`.
@@ -44,7 +47,7 @@ class SphericalAsymmetry(ScalarModule):
 
     Examples:
         >>> measure = ts.SphericalAsymmetry(learnable=True)
-        >>> measure(torch.randn(100, 8)).backward()
+        >>> (-measure.zscore(torch.randn(100, 8))).backward()
         >>> measure.log_multiplier.grad.shape
         torch.Size([])
     """
@@ -106,6 +109,30 @@ class SphericalAsymmetry(ScalarModule):
             generator=generator,
         )
 
+    @torch.jit.unused
+    def zscore(self, x: Data) -> Tensor:
+        """Compute ζ̂ₙ over its standard deviation under symmetry, to learn the bandwidth by.
+
+        It is differentiable in the rows and the bandwidth, and `fit` maximises the same function.
+        It uses the analytic estimator whatever `estimator` is, so it draws no random numbers. Under
+        symmetry it is not normal: for a p-value, call `test` on other rows.
+
+        Args:
+            x: the samples, `(..., n, d)`.
+
+        Returns:
+            The z-score, of shape `(...)`.
+        """
+        require_spherical(parse_symmetry(self.symmetry), None, "zscore")
+        x = as_tensor(x)
+        check_shape(x.shape)
+        *batch, n, d = x.shape
+        check_block(n, d, "use a sample of the rows")
+        with full_precision(x.device):
+            sigma = Bandwidth(self.bandwidth, self.multiplier).sigma(radii(x), d)
+            z = in_units_of(sigma, x, x.dtype).reshape(-1, n, d)
+            return zscores(z, parse_kernel(self.kernel)).reshape(batch)
+
     def test(self, x: Data, **options: object) -> SymmetryResult:
         """Run `symmetry_test` with this module's bandwidth, kernel and symmetry.
 
@@ -124,13 +151,15 @@ class SphericalAsymmetry(ScalarModule):
             "kernel": self.kernel,
             "symmetry": self.symmetry,
         }
-        if self._fitted_on is not None and self._fitted_on == _fingerprint(Rows.of(x)):
-            warn(
-                "the bandwidth was fitted on these very rows, so the p-value is too small: test "
-                "other rows, or let symmetry_test(x, bandwidth='learned') split them"
-            )
-        settings.update(options)
-        return symmetry_test(x, **settings)
+        fitted_on = None if "bandwidth" in options else self._fitted_on
+        with collecting():
+            if fitted_on is not None and fitted_on == _fingerprint(Rows.of(x)):
+                not_exact(
+                    "the bandwidth was fitted on these very rows, so the p-value is too small: "
+                    "test other rows, or let symmetry_test(x, bandwidth='learned') split them",
+                    "The bandwidth was fitted on these rows, so the p-value is not exact.",
+                )
+            return symmetry_test(x, **settings | options)
 
     def fit(
         self,
@@ -140,7 +169,7 @@ class SphericalAsymmetry(ScalarModule):
         steps: int = STEPS,
         generator: GeneratorLike = 0,
     ) -> Self:
-        """Learn the bandwidth, by gradient ascent on ζ̂ over its standard deviation.
+        """Learn the bandwidth, by gradient ascent on `zscore` from the best of several starts.
 
         Args:
             x: `(..., n, d)`, of which up to 1,024 random rows are used. Several data sets give the

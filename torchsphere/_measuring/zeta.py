@@ -8,7 +8,7 @@ from .._core.base.numerics import directions, full_precision, in_units_of, radii
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data, as_real, as_tensor
 from .._core.gradient import estimators
-from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, needs_expm1
+from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, needs_expm1, unless_none
 from .._core.kernel.kernels import KernelLike, parse_kernel
 from .._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
 
@@ -32,7 +32,9 @@ def zeta(
 
     It is zero if and only if the distribution is symmetric about the origin. The estimate is
     unbiased, so it can be negative. It is differentiable once, in the data and in a tensor
-    bandwidth. It causes no host-device synchronization, so NaN in the data gives NaN.
+    bandwidth, by `backward` or `torch.autograd.grad`. Derivatives under `torch.func`, `vmap` or in
+    forward mode raise an error. It causes no host-device synchronization, so NaN in the data gives
+    NaN.
 
     Args:
         x: the samples, `(..., n, d)`. Leading dimensions are separate data sets.
@@ -90,7 +92,7 @@ def zeta(
         sides = [directions(side) for side in sides] if group.unit else sides
         r = radii(sides[0])
         sigma = rule.sigma(r, d)
-        use_expm1 = None if rule.follows_data else needs_expm1(r, sigma).reshape(-1)
+        use_expm1 = None if rule.follows_data else unless_none(needs_expm1(r, sigma).reshape(-1))
         z, *given = (in_units_of(sigma, side, dtype).reshape(-1, n, d) for side in sides)
         if estimator == "analytic":
             value = estimators.analytic(z, radial, use_expm1)

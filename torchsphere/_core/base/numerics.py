@@ -180,3 +180,44 @@ class _Linearised(torch.autograd.Function):
         (slope,) = ctx.saved_tensors
         scale = (ctx.factor * upstream).to(slope.dtype)
         return upstream, slope * scale[(..., *[None] * (slope.ndim - scale.ndim))], None, None
+
+
+def underivable(value: Tensor, *inputs: Tensor) -> Tensor:
+    """`value`, which was computed from the `inputs` without a gradient, since none seemed needed.
+
+    Under `vmap` and in forward mode a tensor does not show that one is. Asking for it then raises,
+    where it would otherwise be silently zero.
+    """
+    kind = _Underivable if torch.compiler.is_compiling() else _UnderivableInForwardMode
+    guarded: Tensor = kind.apply(value, *inputs)  # type: ignore[no-untyped-call]
+    return guarded
+
+
+_NO_TRANSFORMS = (
+    "torchsphere has no derivatives under vmap or in forward mode: call backward on the value "
+    "outside of vmap. Leading dimensions (..., n, d) are separate data sets"
+)
+
+
+class _Underivable(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(value: Tensor, *inputs: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        raise RuntimeError(_NO_TRANSFORMS)
+
+
+class _UnderivableInForwardMode(_Underivable):
+    """The compiler refuses a function that has a `jvp`."""
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        raise RuntimeError(_NO_TRANSFORMS)

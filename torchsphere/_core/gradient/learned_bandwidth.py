@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.numerics import in_units_of, norm, radii, widen
+from ..base.numerics import in_units_of, radii
 from ..base.workspace import chunk_size
 from ..kernel.bandwidth import RULES
-from ..kernel.interpolation import FEW_NODES, Grid
 from ..kernel.kernels import Kernel
-from ..kernel.quadrature import Angles
+from .zscore import ZScore
 
 FIT_ROWS = 1024
 STEPS = 12
@@ -33,34 +32,11 @@ def fit_bandwidth(x: Tensor, dtype: torch.dtype, kernel: Kernel, steps: int = ST
     with torch.inference_mode(False), torch.enable_grad():
         scaled = in_units_of(median, x, dtype).detach().clone()
         for z in scaled.split(chunk_size(4 * n * n, x.device)):
-            log_factors.append(_ascend(_Objective(z, kernel), steps))
+            log_factors.append(_ascend(ZScore(z, kernel, coarse=True), steps))
     return median * torch.cat(log_factors).exp()
 
 
-class _Objective:
-    """The analytic ζ̂ over its standard deviation, as a function of log σ."""
-
-    def __init__(self, z: Tensor, kernel: Kernel) -> None:
-        self.kernel = kernel
-        self.r = norm(z)
-        self.q = self.r[:, :, None] ** 2 + self.r[:, None] ** 2 - 2 * z @ z.mT
-        self.angles = Angles.of(z.shape[-1], torch.float32, z.device)
-        self.apart = 1 - torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
-
-    def __call__(self, log_sigma: Tensor) -> Tensor:
-        zoom = (-log_sigma).exp()[:, None]
-        grid, dtype = Grid.chebyshev(widen(self.r * zoom), FEW_NODES), self.q.dtype
-        table = self.angles.table(self.kernel, grid.nodes, None)
-        expected = grid.to(dtype).matrix(table.to(dtype))
-        seen = self.kernel(self.q * (self.kernel.scale * zoom[..., None] ** 2))
-        terms = (seen - expected) * self.apart
-        # The variance that the sum has under symmetry. Its floor keeps rounding from scoring.
-        floor = max(1e-7, len(self.apart) * torch.finfo(dtype).eps) ** 2
-        variance = 2 * terms.square().sum((1, 2)) + floor * expected.square().sum((1, 2))
-        return terms.sum((1, 2)) / (variance + torch.finfo(dtype).tiny).sqrt()
-
-
-def _ascend(objective: _Objective, steps: int) -> Tensor:
+def _ascend(objective: ZScore, steps: int) -> Tensor:
     scan = objective.r.new_tensor(_SCAN)
     scores = torch.stack([objective(start.expand(len(objective.r))) for start in scan])
     best, index = scores.max(0)

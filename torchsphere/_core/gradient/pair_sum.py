@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..base.distributed import Ranks
-from ..base.numerics import linearised, widen
+from ..base.numerics import linearised, underivable, widen
 from ..base.workspace import chunk_size, tile_rows
 from ..kernel.bands import zero_own_pairs
 from ..kernel.kernels import Kernel
@@ -213,7 +213,7 @@ def pair_sum(sides: Sequence[Tensor], kernel: Kernel, use_expm1: Tensor | None) 
     """Σ over i ≠ j of `pair_terms`, in the accumulation dtype, with its gradient."""
     pairs = Pairs(kernel, needs_gradient(sides))
     total, _, grads = pairs.sums(sides, use_expm1)
-    return pairs.attached(total, sides, grads)
+    return pairs.attached(total, sides, grads) if grads else underivable(total, *sides)
 
 
 def needs_gradient(sides: Sequence[Tensor]) -> bool:

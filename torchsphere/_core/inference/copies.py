@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..base.advice import Advice, Code
-from ..base.checks import warn
 from ..base.seeds import Seeds
 from ..data.sample import permutations
 from ..data.survey import Survey
+from .exactness import not_exact
 
 FEWEST_DISTINCT = 12
 _LEVELS = (0.01, 0.05)
@@ -20,15 +20,16 @@ _MOST_SETS, _SOME_ROWS = 20, 2048
 Retest = Callable[[int, Tensor], float]
 
 
-def check_copies(surveyed: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds) -> str:
-    """Test rejected data sets again without their copies. Warn and give a caveat if that matters.
+def check_copies(surveyed: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds) -> None:
+    """Test rejected data sets again without their copies. Warn if that matters.
 
     Of a large batch, only the data sets with the most copies are tested again.
     """
     if surveyed.mirrored:
-        return warn_of_mirrored_ranks()
+        warn_of_mirrored_ranks()
+        return
     if not any(surveyed.copies):
-        return ""
+        return
     pvalues, n = pvalue.flatten().tolist(), surveyed.copy.shape[1]
     suspects = [i for i, p in enumerate(pvalues) if p <= _NO_REJECTION and surveyed.copies[i]]
     for i in sorted(suspects, key=lambda i: -surveyed.copies[i])[:_MOST_SETS]:
@@ -42,8 +43,8 @@ def check_copies(surveyed: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds)
             finding = f"only {len(distinct):,} differ"
             if len(distinct) >= FEWEST_DISTINCT:
                 finding = f"without them the p-value is {again:.2g}"
-            return warn_of_copies(surveyed.copies[i], n, finding)
-    return ""
+            warn_of_copies(surveyed.copies[i], n, finding)
+            return
 
 
 def matters(pvalue: float, without: float) -> bool:
@@ -52,26 +53,26 @@ def matters(pvalue: float, without: float) -> bool:
     return pvalue <= _NO_REJECTION and (crosses or without > _MUCH_LARGER * pvalue)
 
 
-def warn_of_copies(count: int, n: int, finding: str) -> str:
+def warn_of_copies(count: int, n: int, finding: str) -> None:
     share = f"{count / n:.0%}" if 100 * count >= n else f"{100 * count / n:.1g}%"
-    warn(
+    not_exact(
         Advice(
             f"{share} of the rows are duplicates of others ({count:,} of {n:,}), and they could "
             f"have caused the rejection: {finding}. Unless the data are discrete or have "
             "collapsed, remove them with {}. Copies from a padded last batch may differ by "
             "rounding: cut the rows to the data set's length",
             Code("torch.unique(x, dim=0)", "--drop-duplicates"),
-        )
+        ),
+        "Duplicate rows could have caused this rejection, so the p-value is not exact.",
     )
-    return "Duplicate rows could have caused this rejection, so the p-value is not exact."
 
 
-def warn_of_mirrored_ranks() -> str:
-    warn(
+def warn_of_mirrored_ranks() -> None:
+    not_exact(
         "every rank passed the same rows, so each counts once a rank, and these duplicates cause "
-        "false rejections. If the rows were gathered already, pass distributed=False"
+        "false rejections. If the rows were gathered already, pass distributed=False",
+        "Every rank passed the same rows, so the p-value is not exact: use distributed=False.",
     )
-    return "Every rank passed the same rows, so the p-value is not exact: use distributed=False."
 
 
 def pairs_of_copies(copy: Tensor) -> float:

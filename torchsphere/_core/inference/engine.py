@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from ..data.survey import Survey, survey, without_zeros
 from ..kernel.harmonics import PARTS
 from . import first_look
 from .copies import check_copies
+from .exactness import collecting
 from .inputs import Inputs, check_limits, validate
 from .preparation import observations
 from .pvalue import Outcome, Ranking
@@ -46,14 +48,12 @@ class Plan(NamedTuple):
 
     Attributes:
         inputs: the caller's, less any zero rows that would distort the test.
-        caveat: why the p-value is not exact, if the rows show a reason.
     """
 
     inputs: Inputs
     route: Route
     survey: Survey
     zeros_left_out: int
-    caveat: str
 
 
 def run_test(
@@ -73,12 +73,15 @@ def run_test(
     """
     ranks = Ranks.of(distributed, x)
     progress = progress and ranks.rank == 0
-    with torch.no_grad():
+    with torch.no_grad(), collecting() as caveats:
         inputs = validate(x, augmented, options, generator, ranks)
         plan = make_plan(inputs, simulated, progress)
         with full_precision(inputs.rows.device):
             result = run(plan.inputs, plan.route, progress=progress, warn_if_slow=not simulated)
-            return check(result, plan)
+            result = check(result, plan)
+    if inputs.augmented is not None:
+        caveats = [*itertools.chain(*ranks.gather(caveats))]  # one rank alone may have bad twins
+    return result._with_caveats(caveats)
 
 
 def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
@@ -98,8 +101,8 @@ def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
         route, surveyed = _route_for(inputs, simulated), survey(inputs.rows, options.center)
 
     warn_of_options(route, route.n)
-    caveat = warn_if_fitted(find_fitted(surveyed.sums, inputs.rows.n, rows.d), options)
-    return Plan(inputs, route, surveyed, rows.n - inputs.rows.n, caveat)
+    warn_if_fitted(find_fitted(surveyed.sums, inputs.rows.n, rows.d), options)
+    return Plan(inputs, route, surveyed, rows.n - inputs.rows.n)
 
 
 def run(
@@ -132,9 +135,8 @@ def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
     rows, _, options, seeds = plan.inputs
     result = result._sized(functools.partial(sizes, rows, options, seeds.branch("sizes")))
     again = functools.partial(retest, plan.inputs._replace(seeds=seeds.branch("distinct")))
-    about_copies = check_copies(plan.survey, result.pvalue, again, seeds)
-    result = replace(result, n=rows.n + plan.zeros_left_out, _zeros=plan.zeros_left_out)
-    return result._with_caveat(plan.caveat)._with_caveat(about_copies)
+    check_copies(plan.survey, result.pvalue, again, seeds)
+    return replace(result, n=rows.n + plan.zeros_left_out, _zeros=plan.zeros_left_out)
 
 
 def retest(inputs: Inputs, which: int, index: Tensor) -> float:

@@ -1,7 +1,7 @@
 """What a test returns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
@@ -26,11 +26,12 @@ _MEANINGS = {
     "axes": "outsized, dead, binary, saturated or sparse coordinates, or a cause above",
     "finer": "clusters, corners, skew, or a strong cause above",
 }
+# Each in a line of text, and on a bar. ζ is of all parts together, so it is on no bar.
 _SIZES = {
     "offset": ("mean cosine {:z.3f}", "cosine\n{:z.3f}"),
     "spread": ("the directions fill {:.3g} of {:,} dimensions", "directions fill\n{:.3g} of {:,}"),
     "axes": ("one coordinate has {:.3g} times the mean square", "largest\n{:.3g}×"),
-    "finer": ("zeta {:.3g}, with all the causes above", "ζ\n{:.3g}"),
+    "finer": ("zeta {:.3g}, with all the causes above", ""),
 }
 
 
@@ -55,9 +56,8 @@ class SymmetryResult:
         d: their dimension.
         method: "swap" or "rotation".
         symmetry: the name of the null hypothesis.
-        exact: whether the false-positive rate is guaranteed. It is unless the center was estimated,
-            the rows were centered or whitened by their own moments, or duplicates among them could
-            have caused the rejection.
+        exact: whether the false-positive rate is guaranteed. It is not with an estimated center,
+            or after any warning that says so. The printed result gives the reason.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
             "finer", less those that do not apply, and in `gaussian_test` "radii". They level off
             near 12, or near √B with an estimated center or shape. Empty for "zeta".
@@ -113,10 +113,10 @@ class SymmetryResult:
         added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
         vars(self).update(added | state)
 
-    def _with_caveat(self, caveat: str) -> "SymmetryResult":
-        """The result with one more reason why its level is not guaranteed, if there is one."""
-        joined = Advice.joined("\n  ", filter(None, (self._caveat, caveat)))
-        return replace(self, exact=False, _caveat=joined) if caveat else self
+    def _with_caveats(self, caveats: Iterable[str]) -> "SymmetryResult":
+        """The result with the reasons, if any, why its false-positive rate is not guaranteed."""
+        lines = dict.fromkeys(filter(None, (self._caveat, *caveats)))
+        return replace(self, exact=not lines, _caveat=Advice.joined("\n  ", lines))
 
     def _sized(self, measure: Callable[[], dict[str, Tensor]]) -> "SymmetryResult":
         """With the sizes of its parts, if it may print them. A device is not asked whether."""

@@ -22,6 +22,7 @@ from ..kernel.harmonics import PARTS, Moments
 from .copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from .duplicate_sketch import DuplicateSketch, judge
 from .engine import retest
+from .exactness import collecting
 from .inputs import Inputs
 from .options import Options
 from .preparation import kernels_for
@@ -185,7 +186,9 @@ class Stream:
         result = buffer.result(route)
         blocks = f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
         result = result._sized(lambda: sizes(*self._latest(ranks), self.seeds))
-        return replace(result, rests_on=blocks)._with_caveat(self._check_copies(result, ranks))
+        with collecting() as caveats:
+            self._check_copies(result, ranks)
+        return replace(result, rests_on=blocks)._with_caveats(caveats)
 
     def _latest(self, ranks: Ranks) -> tuple[Rows, Options]:
         """The rows that the ranks' buffers still hold, on the host, and the options for them."""
@@ -193,21 +196,21 @@ class Stream:
         rows = Rows.of(torch.cat([x for x in latest if len(x)]))
         return rows, replace(self.options, center=fit_center(self.options.center, rows))
 
-    def _check_copies(self, result: SymmetryResult, ranks: Ranks) -> str:
+    def _check_copies(self, result: SymmetryResult, ranks: Ranks) -> None:
         """Warn if copies could have caused a rejection that the latest rows do not confirm."""
         samples = ranks.gather(self._sketch.sample())
         mirrored, copies = judge(samples, result.n, result.d, self.block)
         if mirrored:
-            return warn_of_mirrored_ranks()
-        if not (copies and matters(pvalue := float(result.pvalue), 1.0)):
-            return ""
+            warn_of_mirrored_ranks()
+        if mirrored or not (copies and matters(pvalue := float(result.pvalue), 1.0)):
+            return
         rows, options = self._latest(ranks)
         distinct = (~survey(rows).copy[0]).nonzero()[:, 0]
         if len(distinct) >= FEWEST_DISTINCT:
             again = retest(Inputs(rows, None, options, self.seeds), 0, distinct)
             if not ranks.gather(matters(pvalue, again))[0]:
-                return ""
-        return warn_of_copies(copies, result.n, "the latest rows alone do not confirm it")
+                return
+        warn_of_copies(copies, result.n, "the latest rows alone do not confirm it")
 
     def _fold(self, count: int) -> None:
         """Fold the first `count` rows of the buffer."""

@@ -13,7 +13,9 @@ from ..kernel.bandwidth import KernelBank, median_radius
 from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
 from . import cost
+from .exactness import not_exact
 from .options import Options
+from .result import ABOUT_ESTIMATE
 from .route import LOOK_BLOCK, Route
 
 _ALPHA = 0.05
@@ -27,13 +29,14 @@ def warn_of_options(route: Route, n: int) -> None:
         better = "{} is exact"
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
-        warn(
+        not_exact(
             Advice(
                 "{} is estimated from the rows under test, so the false-positive rate is not "
                 f"guaranteed, and can be far too high or low. {better}",
                 Argument("center", options.center),
                 DIFFERENCES,
-            )
+            ),
+            ABOUT_ESTIMATE[False],
         )
     if 1 / (options.n_resamples + 1) > _ALPHA:
         warn(
@@ -56,8 +59,8 @@ def warn_of_options(route: Route, n: int) -> None:
         )
 
 
-def warn_if_fitted(fitted: OwnMoments, options: Options) -> str:
-    """Warn of rows that were fitted in a way the test does not allow for, and say which way."""
+def warn_if_fitted(fitted: OwnMoments, options: Options) -> None:
+    """Warn of rows that were fitted in a way that the test does not allow for."""
     centered, standardised, whitened = (flags.any() for flags in fitted)
     any_shape = options.elliptical or options.symmetry.negates
     if (whitened or standardised) and not any_shape:
@@ -66,13 +69,13 @@ def warn_if_fitted(fitted: OwnMoments, options: Options) -> str:
     elif centered and not isinstance(options.center, str):
         done, call = "centered", Advice("{}", MEDIAN)
     else:
-        return ""
-    if options.gaussian:
-        warn(f"the rows were {done} by their own moments, so the p-value is not exact: test others")
-        return f"The rows were {done} by their own moments, so the p-value is not exact."
+        return
     fact = f"rows were {done} by their own moments, so the p-value is not exact"
-    warn(Advice("the {} and the test loses power. The call that allows for it has {}", fact, call))
-    return Advice("The {}: use {}.", fact, call)
+    if options.gaussian:
+        not_exact(f"the {fact}: test others", f"The {fact}.")
+    else:
+        loses = "the {} and the test loses power. The call that allows for it has {}"
+        not_exact(Advice(loses, fact, call), Advice("The {}: use {}.", fact, call))
 
 
 def warn_of_cost(route: Route, rows: Rows) -> None:

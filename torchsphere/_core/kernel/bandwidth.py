@@ -1,5 +1,6 @@
 """Bandwidths. Every rule looks at the radii alone, which swaps and rotations leave unchanged."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..base.checks import check_count, check_option, check_positive
 from ..base.limits import MAX_BANDWIDTH_RATIO, MAX_BANDWIDTHS
+from ..base.workspace import settings
 from ..data.arrays import as_tensor, broadcasts
 from .kernels import Kernel
 
@@ -137,6 +139,18 @@ def resolve(bandwidths: Sequence[Bandwidth], r: Tensor, d: int) -> Tensor:
 def needs_expm1(r: Tensor, sigma: Tensor) -> Tensor:
     """Whether typical kernel values are so near 1 that K − 1 keeps more digits than K."""
     return median_radius(r.detach()) < _WIDE * sigma.detach()
+
+
+def unless_none(use_expm1: Tensor) -> Tensor | None:
+    """`None` if no data set needs it, which spares every tile a second exponential.
+
+    Only the host's own memory is looked at, so no accelerator is waited for.
+    """
+    if settings(use_expm1.device).few_calls or torch.compiler.is_compiling():
+        return use_expm1
+    with contextlib.suppress(RuntimeError):  # under `vmap` and for fake tensors there is no value
+        return use_expm1 if torch.jit.is_tracing() or use_expm1.any() else None
+    return use_expm1
 
 
 def _expanded(sigma: Tensor, batch: tuple[int, ...]) -> Tensor:

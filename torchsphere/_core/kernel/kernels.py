@@ -66,8 +66,12 @@ class Kernel(ABC):
         """K, less K(0) for the data sets marked `use_expm1`. No constant changes ζ."""
         if use_expm1 is None:
             return self.value(u)
-        use_expm1 = use_expm1.reshape(*use_expm1.shape, *[1] * (u.ndim - use_expm1.ndim))
-        return torch.where(use_expm1, self.minus_one(u), self.value(u.clone()))
+        return _chosen(use_expm1, self.minus_one(u), self.value(u.clone()))
+
+
+def _chosen(use_expm1: Tensor, minus_one: Tensor, values: Tensor) -> Tensor:
+    flags = use_expm1.reshape(*use_expm1.shape, *[1] * (values.ndim - use_expm1.ndim))
+    return torch.where(flags, minus_one, values)
 
 
 class Gaussian(Kernel):
@@ -86,8 +90,10 @@ class Gaussian(Kernel):
         return self.value(u.clone())
 
     def with_slope(self, u: Tensor, use_expm1: Tensor | None) -> tuple[Tensor, Tensor]:
-        values = self.value(u) if use_expm1 is None else None
-        return super().with_slope(u, use_expm1) if values is None else (values, values)
+        if use_expm1 is None:
+            return (values := self.value(u)), values
+        minus_one, values = self.minus_one(u), self.value(u)
+        return _chosen(use_expm1, minus_one, values), values
 
     def halvings(self, u: Tensor, count: int) -> Iterator[Tensor]:
         # Half the bandwidth is the fourth power. Each such step quadruples the rounding error.

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...base.checks import warn
 from ...base.distributed import Ranks
 from ...base.numerics import constants, norm, widen
 from ...base.progress import Advance
@@ -22,11 +21,13 @@ from ...kernel.bandwidth import KernelBank
 from ...kernel.harmonics import PARTS
 from ...kernel.symmetries import same_lengths
 from .. import u_statistic
+from ..exactness import not_exact
 from ..pvalue import FINER, Outcome, Statistic
 from ..route import Route
 from .fold import Fold
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
+_BAD_TWINS = "The copies differ in norm from their rows, so the p-value is not exact."
 
 
 class Forms(NamedTuple):
@@ -115,9 +116,10 @@ def checked_twins(
     """The twins for the blocks from number `index` on."""
     if given is not None:
         if not same_lengths(z, given):
-            warn(
+            not_exact(
                 "the rows of augmented differ in norm from the centered rows of x, so they are "
-                "not rotated copies, and the p-value is not exact"
+                "not rotated copies, and the p-value is not exact",
+                _BAD_TWINS,
             )
         return given
     twins = route.options.symmetry.draw(z, seeds.generator("twins", z.device, index))
