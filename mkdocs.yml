@@ -52,6 +52,7 @@ nav:
       - guides/untidy-rows.md
   - Testing:
       - guides/testing.md
+      - guides/screen.md
       - guides/gaussian.md
       - guides/scale.md
   - Training:

@@ -21,9 +21,15 @@ _READS |= {"linalg_svd", "linalg_eigvalsh", "linalg_eigh"}
 
 
 class Reads(TorchFunctionMode):
-    """Counts the calls that would wait for a device, even those on tensors kept on the host."""
+    """Counts the calls that would wait for a device.
 
-    count = 0
+    Attributes:
+        count: the reads, even those of tensors that are kept on the host.
+        copies: the blocking copies to the device, of numbers, lists and tensors from the host. The
+            package says "cpu" for the host, and passes a `torch.device` for the data's.
+    """
+
+    count = copies = 0
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -32,7 +38,26 @@ class Reads(TorchFunctionMode):
         index = tree_leaves(args[1]) if name == "__getitem__" else []
         masked = any(isinstance(i, Tensor) and i.dtype == torch.bool for i in index)
         self.count += name in _READS or masked
-        return func(*args, **(kwargs or {}))
+        kwargs = kwargs or {}
+        given = tree_leaves((args, kwargs))
+        from_host = [hasattr(x, "on_the_host") for x in given if isinstance(x, Tensor)]
+        to_device = any(isinstance(x, torch.device) for x in given)
+        if name == "to":
+            to_device |= not all(from_host)
+            self.copies += from_host[0] and to_device and "non_blocking" not in kwargs
+        elif name in ("__getitem__", "__setitem__"):
+            parts = args[1] if isinstance(args[1], tuple) else args[1:2]
+            self.copies += not from_host[0] and any(
+                isinstance(i, list) or hasattr(i, "on_the_host") for i in parts
+            )
+        else:
+            self.copies += name in ("tensor", "as_tensor") and to_device
+            self.copies += name == "new_tensor" and not from_host[0]
+        result = func(*args, **kwargs)
+        stays = bool(from_host) and all(from_host) and not to_device
+        if isinstance(result, Tensor) and (stays or kwargs.get("device") == "cpu"):
+            vars(result)["on_the_host"] = True
+        return result
 
 
 class Operators(TorchDispatchMode):

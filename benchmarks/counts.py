@@ -27,6 +27,11 @@ def monitor_batch() -> Task:
     return functools.partial(watch.add, torch.randn(4096, 128), None)
 
 
+def divergence() -> Task:
+    loss, z = ts.DivergenceLoss(), torch.randn(2, 1024, 512, requires_grad=True)
+    return lambda: loss(z).backward()
+
+
 CALLS: dict[str, Callable[[], Task]] = {
     "test, 500×64": lambda: on_rows(ts.symmetry_test, 500, 64),
     "test, 8192×128": lambda: on_rows(ts.symmetry_test, 8192, 128),
@@ -34,20 +39,24 @@ CALLS: dict[str, Callable[[], Task]] = {
     "blocks of 524,288×128": lambda: on_rows(ts.symmetry_test, 2**19, 128, block_size=512),
     "`explain`, 8192×128": lambda: on_rows(ts.explain, 8192, 128),
     "stream, an update of 512×128": stream_update,
+    "`DivergenceLoss`, 2×1024×512": divergence,
     "monitor, a batch of 4096×128": monitor_batch,
 }
 
 
 def main() -> None:
     torch.manual_seed(0)
-    header("call", "operators", "views besides", "reads", "peak MiB beyond the data")
+    header(
+        "call", "operators", "views besides", "reads", "blocking copies", "peak MiB beyond the data"
+    )
     with as_on_an_accelerator():
         for name, prepare in CALLS.items():
             task = prepare()
             task()  # makes the constants that are kept
             with Reads() as reads, Operators() as seen:
                 task()
-            row(name, seen.count - seen.views, seen.views, reads.count, round(seen.peak / 2**20))
+            waits = reads.count, reads.copies
+            row(name, seen.count - seen.views, seen.views, *waits, round(seen.peak / 2**20))
 
 
 if __name__ == "__main__":

@@ -18,11 +18,10 @@ def gaussian_mmd(d: int) -> Callable[[Tensor], Tensor]:
 
 
 LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
-    "SphericalLoss": lambda d: ts.SphericalLoss(),
-    "with spread": lambda d: ts.SphericalLoss(spread=1),
-    "with Gaussian norms too": lambda d: ts.SphericalLoss(spread=1, norms="gaussian"),
-    "in blocks of 256": lambda d: ts.SphericalLoss(block_size=256),
-    "in blocks, with spread": lambda d: ts.SphericalLoss(spread=1, block_size=256),
+    "DivergenceLoss": lambda d: ts.DivergenceLoss(),
+    "learnable": lambda d: ts.DivergenceLoss(learnable=True),
+    "in blocks of 256": lambda d: ts.DivergenceLoss(block_size=256),
+    "SphericalLoss": lambda d: ts.SphericalLoss(spread=1, norms="gaussian"),
     "SIGReg (lightly)": lambda d: sigreg(),
     "Gaussian MMD (GeomLoss)": gaussian_mmd,
     "VICReg": lambda d: VICReg(),
@@ -32,6 +31,7 @@ LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
 MEASURES: dict[str, Callable[[Tensor], Tensor]] = {
     "zeta, paired": lambda z: ts.zeta(z),
     "zeta, analytic": lambda z: ts.zeta(z, estimator="analytic"),
+    "zscore": lambda z: ts.SphericalAsymmetry().zscore(z),
 }
 
 
@@ -44,8 +44,8 @@ def step(name: str, n: int, d: int) -> Task:
 
 def times() -> None:
     header("time over ours", *LOSSES)
-    for n, d in ((16, 32), (512, 256), (1024, 512), (4096, 256)):
-        own, *others = seconds({name: step(name, n, d) for name in LOSSES}, 21).values()
+    for n, d in ((16, 32), (1024, 512), (4096, 256)):
+        own, *others = seconds({name: step(name, n, d) for name in LOSSES}, 5).values()
         row(f"{n}×{d}", f"1 ({own * 1e3:.1f} ms)", *(f"{other / own:.2f}" for other in others))
 
 
@@ -54,7 +54,7 @@ def memory() -> None:
     row("4096×256", *(f"{peak_mib(step, name, 4096, 256):.0f}" for name in LOSSES))
 
     header("forward and backward, 16,384×256", "peak MiB beyond the data")
-    for name in ("SphericalLoss", *MEASURES):
+    for name in ("DivergenceLoss", "SphericalLoss", *MEASURES):
         row(name, f"{peak_mib(step, name, 16_384, 256):.0f}")
 
 

@@ -112,8 +112,8 @@ def dimensions() -> None:
 
 
 def beside_the_rotation_test() -> None:
-    """On fewer data sets, since it takes a hundred times as long."""
-    compare(200, 3, [*TESTS])
+    """On fewer data sets, since its time grows with the square of their number."""
+    compare(1000, 3, [*TESTS])
 
 
 def growth() -> None:
@@ -124,7 +124,7 @@ def growth() -> None:
 
 
 def counts() -> None:
-    header("5,000 data sets, d = 3: distinct lengths", "operators", "reads", "peak MiB")
+    header("5,000 data sets, d = 3: distinct lengths", "operators", "reads and copies", "peak MiB")
     x = torch.randn(5000, LONGEST, 3)
     with as_on_an_accelerator():
         ts.symmetry_screen(x[:9])  # makes the constants that are kept
@@ -132,7 +132,12 @@ def counts() -> None:
             lengths = LONGEST - torch.arange(len(x)) % distinct
             with Reads() as reads, Operators() as seen:
                 ts.symmetry_screen(x, lengths)
-            row(distinct, seen.count - seen.views, reads.count, math.ceil(seen.peak / 2**20))
+            row(
+                distinct,
+                seen.count - seen.views,
+                reads.count + reads.copies,
+                math.ceil(seen.peak / 2**20),
+            )
 
 
 if __name__ == "__main__":

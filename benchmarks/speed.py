@@ -1,11 +1,13 @@
 """The tests' speed and memory, as ratios: float32, B = 999, one bandwidth unless stated."""
 
 import functools
+import itertools
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -120,6 +122,22 @@ def default() -> None:
         compare("×".join(map(str, shape)) + " in blocks" * bool(options), tasks)
 
 
+def module() -> None:
+    header("SphericalAsymmetry, with the backward pass", "ratio of times", "value", "seconds")
+    for (n, d), estimator in itertools.product(((500, 8), (2048, 128)), ("paired", "analytic")):
+        x = torch.randn(n, d, requires_grad=True)
+        measures: dict[str, Callable[[Tensor], Tensor]] = {
+            "module": ts.SphericalAsymmetry(learnable=True, estimator=estimator),
+            "zeta": functools.partial(ts.zeta, estimator=estimator),
+        }
+        tasks = {name: functools.partial(backward, f, x) for name, f in measures.items()}
+        compare(f"{n}×{d}, {estimator}", {**tasks})
+
+
+def backward(measure: Callable[[Tensor], Tensor], x: Tensor) -> None:
+    measure(x).backward()
+
+
 def compiled() -> None:
     header("compile=True", "ratio of times", "value", "seconds")
     x = torch.randn(8192, 128)
@@ -167,11 +185,11 @@ def embeddings(count: int) -> Tensor:
 
 def first_look() -> None:
     header("MiniLM's rows", "ratio of times", "value", "seconds")
-    x, median = embeddings(20_000), {"center": "median"}
+    x, median = embeddings(16_000), {"center": "median"}
     for name, rows, method, options in (
-        ("20,000×384", x, "swap", {}),
-        ("2000×384, about the median", x[:2000], "rotation", median),
-        ("2000×384, elliptical", x[:2000], "rotation", median | {"symmetry": "elliptical"}),
+        ("16,000×384", x, "swap", {}),
+        ("1000×384, about the median", x[:1000], "rotation", median),
+        ("1000×384, elliptical", x[:1000], "rotation", median | {"symmetry": "elliptical"}),
     ):
         tasks = {
             label: ours(rows, bandwidth="multi", method=how, **options)
@@ -184,7 +202,7 @@ def first_look() -> None:
             ts.explain(x)
 
     compare(
-        "explain, 20,000×384", {"by default": lambda: ts.explain(x), "all pairs": of_all_pairs}, 1
+        "explain, 16,000×384", {"by default": lambda: ts.explain(x), "all pairs": of_all_pairs}, 1
     )
 
 
@@ -252,5 +270,15 @@ def memory() -> None:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="hyppo")
     run_parts(
-        __doc__, swap, default, compiled, rotation, first_look, early_stop, command, prices, memory
+        __doc__,
+        swap,
+        default,
+        module,
+        compiled,
+        rotation,
+        first_look,
+        early_stop,
+        command,
+        prices,
+        memory,
     )

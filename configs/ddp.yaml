@@ -6,8 +6,7 @@ data:
 model:
   objective: invariance
   regularizer:
-    class_path: torchsphere.SphericalLoss
-    init_args: {norms: gaussian, weight: 0.125, spread: 1}  # the weight is 2 / d
+    class_path: torchsphere.DivergenceLoss
 trainer:
   max_epochs: 40
   log_every_n_steps: 10

@@ -6,8 +6,7 @@ data:
 model:
   objective: invariance
   regularizer:
-    class_path: torchsphere.SphericalLoss
-    init_args: {norms: gaussian, weight: 0.125, spread: 1}  # the weight is 2 / d
+    class_path: torchsphere.DivergenceLoss
 trainer:
   max_epochs: 40
   log_every_n_steps: 10
@@ -19,4 +18,4 @@ trainer:
     - class_path: torchsphere.callbacks.LossWeightScheduler
       init_args: {warmup_steps: 20}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
-      init_args: {monitor: val/sphere_zeta, mode: min}
+      init_args: {monitor: val/accuracy, mode: max}

@@ -1,4 +1,4 @@
-# A classifier, with the weight of the loss steered toward a target ζ.
+# A classifier, with the weight of the loss warmed up.
 # python -m examples.train fit --config configs/supervised.yaml
 seed_everything: 0
 data:
@@ -17,4 +17,4 @@ trainer:
     - class_path: torchsphere.callbacks.SymmetryMonitor
       init_args: {key: embeddings}
     - class_path: torchsphere.callbacks.LossWeightScheduler
-      init_args: {warmup_steps: 20, target_zeta: 0.03}
+      init_args: {warmup_steps: 20}

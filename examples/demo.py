@@ -1,7 +1,8 @@
-"""The three uses of torchsphere: measure and test, train, and test many data sets at once."""
+"""The three uses of torchsphere: measure and test, train, and screen many data sets at once."""
 
 import argparse
 import logging
+import textwrap
 import time
 import warnings
 
@@ -33,8 +34,10 @@ def measure_and_test(data: Digits) -> None:
 def train(data: Digits, steps: int) -> None:
     print(f"\n2. Two-view self-supervision in Lightning, {steps:,} steps a run.\n")
     print(f"   {'':<22}{'dimension':>12}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
-    loss = ts.SphericalLoss(norms="gaussian", weight=2 / WIDTH, spread=1)
-    for name, regularizer in (("without the loss", None), ("with SphericalLoss", loss)):
+    for name, regularizer in (
+        ("without the loss", None),
+        ("with DivergenceLoss", ts.DivergenceLoss()),
+    ):
         torch.manual_seed(0)
         model = Model(dim=WIDTH, regularizer=regularizer)
         trainer = Trainer(
@@ -64,17 +67,17 @@ def train(data: Digits, steps: int) -> None:
     )
 
 
-def test_many() -> None:
+def screen() -> None:
     device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
     print(f"\n3. Thousands of tests in one call, on {device}.\n")
-    x = torch.randn(2, 2000, 100, 5, device=device)
-    x[1, ..., 0] *= 1.5
+    tracks = [torch.randn(n, 3, device=device) for n in torch.randint(10, 201, (5000,)).tolist()]
+    for track in tracks[:250]:
+        track[:, 0] *= 1.6
     start = time.perf_counter()
-    spherical, stretched = (ts.symmetry_test(x).pvalue <= 0.05).float().mean(1).tolist()
-    print(
-        f"   4,000 data sets of 100×5 took {time.perf_counter() - start:.1f} s. Rejected at 0.05:"
-    )
-    print(f"   {spherical:.1%} of the spherical ones, and {stretched:.1%} with a stretched axis.")
+    found = ts.symmetry_screen(tracks)
+    seconds, true = time.perf_counter() - start, int(found.rejected[:250].sum())
+    print(textwrap.indent(str(found), "   "))
+    print(f"\n   That took {seconds:.1f} s, and found {true} of the 250 stretched data sets.")
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -88,7 +91,7 @@ def main(argv: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")  # its advice on dataloaders
         train(data, steps)
-    test_many()
+    screen()
 
 
 if __name__ == "__main__":

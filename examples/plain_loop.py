@@ -16,7 +16,6 @@ def train(
     *,
     steps: int,
     batch_size: int = 256,
-    weight: float = 1.0,
 ) -> None:
     """Pull the two views of each image together, while the regularizer keeps the images apart."""
     # A learnable bandwidth trains under the same optimizer as the encoder.
@@ -28,7 +27,7 @@ def train(
         z = model(two_views(images))  # (2, batch_size, dim)
         loss = (z[0] - z[1]).square().mean()
         if regularizer is not None:
-            loss = loss + weight * regularizer(z)
+            loss = loss + regularizer(z)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -42,8 +41,7 @@ def main(argv: list[str] | None = None) -> None:
 
     torch.manual_seed(0)
     data, model = digits(), encoder()
-    regularizer = ts.SphericalLoss(norms="gaussian", weight=2 / 16, spread=1)  # for d = 16
-    train(model, data, regularizer, steps=steps)
+    train(model, data, ts.DivergenceLoss(), steps=steps)
     print(f"10-neighbour accuracy: {neighbour_accuracy(model, data):.3f}")
     print(ts.symmetry_test(model(data.test)))
 

@@ -36,7 +36,7 @@ class Model(LightningModule):
     Args:
         objective: what trains the encoder, beside the regularizer.
         dim: the size of an embedding.
-        regularizer: a `SphericalLoss`, or none.
+        regularizer: either loss, or none.
         lr: the learning rate.
     """
 
@@ -44,7 +44,7 @@ class Model(LightningModule):
         self,
         objective: Literal["invariance", "labels"] = "invariance",
         dim: int = 16,
-        regularizer: ts.SphericalLoss | None = None,
+        regularizer: ts.DivergenceLoss | ts.SphericalLoss | None = None,
         lr: float = 2e-3,
     ) -> None:
         super().__init__()

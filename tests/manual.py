@@ -43,8 +43,8 @@ def run(page, models):
 
 
 def agrees(shown, printed):
-    """The words are the same, and each number is within a tolerance for other machines."""
-    words = [re.findall("[A-Za-z]{2,}", text) for text in (shown, printed)]
+    """Words, < and > are the same, and each number is within a tolerance for other machines."""
+    words = [re.findall("[A-Za-z]{2,}|[<>]", text) for text in (shown, printed)]
     numbers = [
         [Decimal(x.replace(",", "")) for x in NUMBER.findall(text)] for text in (shown, printed)
     ]

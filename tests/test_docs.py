@@ -52,8 +52,10 @@ def test_docstrings_are_whole_and_types_are_readable(name):
 
 
 def test_a_wrong_number_or_word_in_an_output_is_noticed():
-    shown = "zeta 1.50e-03 in 1,000 rows: p = .012"
-    assert manual.agrees(shown, "zeta 1.53e-03 in 1,000 rows: p = .013")
+    shown = "zeta 1.50e-03 in 1,000 rows: p = .012<"
+    assert manual.agrees(shown, "zeta 1.53e-03 in 1,000 rows: p = .013<")
+    assert not manual.agrees(shown, shown.replace("<", ">"))
+    assert not manual.agrees(shown, shown.replace("<", ""))
     for right, wrong in (("e-03", "e-02"), ("1,000", "2,000"), (".012", ".120"), ("rows", "sets")):
         assert not manual.agrees(shown, shown.replace(right, wrong))
 

@@ -26,7 +26,7 @@ def test_the_demo_shows_the_loss_at_work(capsys):
     demo.main(["--steps", "120"])
     out = capsys.readouterr().out
     assert "learned bandwidth" in out
-    assert "of the spherical ones" in out
+    assert "of the 250 stretched" in out
     rows = [line.split()[-3:] for line in out.splitlines() if " of 16" in line]
     (zeta_without, _, accuracy_without), (zeta, _, accuracy) = (map(float, row) for row in rows)
     assert zeta < zeta_without / 10

@@ -40,9 +40,11 @@ def test_a_dead_encoder_keeps_its_values_and_warns(value, center):
 
 
 def test_a_folded_sheet_shows_in_the_local_dimension_alone():
-    rows = (torch.randn(2000, 2) @ torch.randn(2, 8) * 2 + 6 * torch.rand(8)).sin()
+    rows = (torch.randn(3000, 2) @ torch.randn(2, 8) * 2 + 6 * torch.rand(8)).sin()
     (model := Model()).validation_step = lambda batch: {"rows": batch}
-    logged = validate(SymmetryMonitor("rows"), rows=ts.whitening(rows)(rows).detach(), model=model)
+    logged = validate(
+        SymmetryMonitor("rows"), rows=ts.whitening(rows[:1000])(rows[1000:]), model=model
+    )
     assert logged["val/sphere_effective_dimension"] > 7
     assert (
         logged["val/sphere_local_dimension"]

@@ -6,6 +6,7 @@ from sklearn.neighbors import NearestNeighbors
 
 import torchsphere as ts
 from torchsphere._core.diagnosis import neighbours
+from torchsphere._diagnosing import overlap
 
 from ..reference import ERRORS
 

@@ -179,3 +179,11 @@ def test_wrong_copies_warn_and_are_not_exact():
         result = ts.symmetry_test(x, augmented=3 * x.flip(0))
     assert (result.exact, "not exact" in str(result)) == (False, True)
     assert ts.symmetry_test(x).exact
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_a_compiled_vmap_has_the_right_gradient():
+    measure, x = MEASURES["analytic"], stretched(3, 40, 6).requires_grad_()
+    values = torch.compile(torch.vmap(measure), backend="aot_eager")(x), measure(x)
+    torch.testing.assert_close(*(torch.autograd.grad(value.sum(), x) for value in values))

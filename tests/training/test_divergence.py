@@ -170,6 +170,9 @@ def test_a_learned_bandwidth_loads_whatever_the_options(start, options):
 def test_a_bandwidth_that_is_replaced_is_said_and_can_be_assigned():
     with pytest.warns(ts.SymmetryWarning, match="replaces bandwidth=0.5"):
         (loss := ts.DivergenceLoss(bandwidth=0.5)).load_state_dict(ts.DivergenceLoss().state_dict())
+    ts.DivergenceLoss().load_state_dict(state := ts.DivergenceLoss(0.1).state_dict())
+    with pytest.warns(ts.SymmetryWarning, match="replaces weight=1"):
+        ts.DivergenceLoss(1.0).load_state_dict(state)
     loss.bandwidth = 0.25
     loss(torch.randn(9, 4))
     assert (loss.last_bandwidth, "bandwidth=0.25" in repr(loss)) == (pytest.approx(0.25), True)

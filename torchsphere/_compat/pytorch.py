@@ -32,6 +32,11 @@ def makes_fake_tensors() -> bool:
     return mode_of is None or key is None or mode_of(key) is not None
 
 
+def under_torch_func() -> bool:
+    """Whether `vmap` or another transform is at work. No fallback: a test guards it."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def force_ieee_products(backend: str) -> Callable[[], None] | None:
     """Turn off TF32 and bfloat16 in float32 products. If either was on, return how to undo that.
 
@@ -109,16 +114,23 @@ def mark_dynamic(x: Tensor, dims: list[int]) -> None:
         mark(x, dims)
 
 
+def mark_static(x: Tensor) -> None:
+    """Let a CUDA graph write to `x` in place. Without it, such code runs without CUDA graphs."""
+    if compiler_is_loaded() and (mark := _private("_dynamo.mark_static_address")) is not None:
+        mark(x)
+
+
 def compiler_is_loaded() -> bool:
     """Whether anything can have been compiled. Loading the compiler to ask would take seconds."""
     return "torch._dynamo" in sys.modules
 
 
 def make_compiled_code_see_hooks() -> None:
-    """Once in a process: from now on graphs check for hooks, and those that do not are dropped.
+    """Once: from now on graphs check for hooks, and those that do not are dropped.
 
-    This changes a global setting, which docs/guides/large-models.md tells users. A PyTorch without
-    that setting is taken to check for hooks by itself.
+    This changes a setting for good, in torch 2.13 of this thread alone, which
+    docs/guides/large-models.md tells users. A PyTorch without that setting is taken to check for
+    hooks by itself.
     """
     if _private("_dynamo.config.skip_nnmodule_hook_guards"):
         torch._dynamo.config.skip_nnmodule_hook_guards = False

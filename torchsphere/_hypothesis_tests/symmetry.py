@@ -35,7 +35,7 @@ def symmetry_test(
 
     The false-positive rate is at most α for any sample size, dimension and distribution of the
     norms, provided that the rows are independent and the center is not estimated. Two views of
-    one image, or tokens of one sentence, are not independent.
+    one image, tokens of one sentence, and neighbours in a time series are not independent.
 
     Args:
         x: the samples, `(..., n, d)`. Leading dimensions are separate data sets, tested at once.
@@ -106,6 +106,7 @@ def symmetry_test(
 
     See Also:
         `gaussian_test` also tests the norms, and `explain` finds the cause of a rejection.
+        `symmetry_screen` finds the faulty ones among many small data sets.
 
     References:
         Banerjee and Ghosh, *A nonparametric test of spherical symmetry applicable to high
@@ -175,7 +176,7 @@ def gaussian_test(
         0.001
 
     See Also:
-        `SphericalLoss(norms="gaussian")` trains toward this distribution.
+        `DivergenceLoss` trains toward this distribution.
     """
     options = {
         "center": center,

@@ -18,6 +18,7 @@ from .loss import Loss
 _RULE, _NARROWEST_BY_RULE = 1 / 45, 0.22  # the bandwidth over d, and its least value
 _NARROWEST, _WIDEST = 0.18, 0.7
 _SPEED = 10.0  # log τ over the parameter, so that an ordinary learning rate moves it in time
+_DEFAULT_WEIGHT = float("1")  # an object of its own, to tell it from a 1 that the user chose
 _BY_THE_RULE = 0.0  # in a state dict, for `bandwidth=None`
 
 
@@ -81,7 +82,7 @@ class DivergenceLoss(Loss):
 
     def __init__(
         self,
-        weight: float = 1.0,
+        weight: float = _DEFAULT_WEIGHT,
         *,
         learnable: bool = False,
         bandwidth: float | None = None,
@@ -96,7 +97,7 @@ class DivergenceLoss(Loss):
         self.last_divergence: Tensor | None = None
         self.last_bandwidth: Tensor | None = None
         self._bandwidth = _checked_bandwidth(bandwidth)
-        self._register_weight(None if check_positive("weight", weight, zero=True) == 1 else weight)
+        self._register_weight(None if weight is _DEFAULT_WEIGHT else weight)
         self._register("start_bandwidth", learnable=False)
         self._register("raw_bandwidth", learnable=check_flag("learnable", learnable))
 

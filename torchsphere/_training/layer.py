@@ -27,7 +27,7 @@ class SphericalRegularization(Regularizer):
 
     g is the gradient that arrives, and h that of `SphericalLoss`. Whatever scales the task's
     gradient scales the push too, so one setting suits any width, loss, accumulation or
-    `GradScaler`. Use it beside a task's loss. For self-supervision, use `SphericalLoss`.
+    `GradScaler`. Use it beside a task's loss. For self-supervision, use `DivergenceLoss`.
 
     It does nothing in eval mode or without gradients, adds no key to a state dict, and takes no
     random numbers from the global generator.
@@ -114,7 +114,7 @@ class SphericalRegularization(Regularizer):
         """Act on the output of a module in a model that you did not write.
 
         The layer follows that module's train and eval modes, and leaves the state dict as it was.
-        Attaching makes `torch.compile` check for hooks, which is a global setting.
+        Attaching makes `torch.compile` check for hooks, which changes one of its settings.
 
         Args:
             model: the model that the training step calls.

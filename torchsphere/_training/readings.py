@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._compat.pytorch import makes_fake_tensors
+from .._compat.pytorch import makes_fake_tensors, mark_static
 from .._core.base.numerics import accumulation_dtype
 from .objective import Evaluation
 
@@ -44,3 +44,5 @@ def _move(readings: Readings, device: torch.device) -> None:
         with torch.inference_mode(False):
             dtype = accumulation_dtype(device)
             readings._kept = torch.full_like(kept, torch.nan, dtype=dtype, device=device)
+    if device.type == "cuda":
+        mark_static(readings._kept)

@@ -33,10 +33,13 @@ class SphericalLoss(Loss):
 
         loss = weight · (2 d ζ̂ + 4 · penalty on the norms + spread · (d mean cos²ᵢⱼ − 1))
 
-    For self-supervision, add it to a mean-squared invariance term, and start with
-    `norms="gaussian", weight=2 / d, spread=1`. Beside a task's loss, use
-    `SphericalRegularization`: no weight suits every model there. The terms on pairs are unbiased,
-    so the loss can dip below zero. It causes no host-device synchronization in a single process.
+    For new work use `DivergenceLoss`, since this loss can fill the dimensions with a folded sheet.
+
+    Beside a mean-squared invariance term, start with `norms="gaussian", spread=1` and a weight of
+    2 · radius² / d². That is `2 / d` at the default radius, and `2 / d**2` for unit rows. In few
+    dimensions Gaussian norms need about 16 rows in each call, and accumulating gradients does not
+    replace those. The terms on pairs are unbiased, so the loss can dip below zero. It causes no
+    host-device synchronization in a single process.
 
     Args:
         learnable: let the kernel's bandwidth climb toward the asymmetry while the encoder
@@ -66,7 +69,8 @@ class SphericalLoss(Loss):
 
     Attributes:
         last_zeta: ζ̂ from the latest call with two or more samples, without gradient. It is NaN if
-            no call has had that many.
+            no call has had that many. Zero rows count as spherical, so they hide a collapse from
+            it.
 
     Raises:
         ValueError: for an unknown option, or `norms="gaussian"` with `radius=None`.

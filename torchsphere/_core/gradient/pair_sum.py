@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._compat.pytorch import under_torch_func
 from ..base.distributed import Ranks
 from ..base.numerics import linearised, underivable, widen
 from ..base.workspace import chunk_size, tile_rows
@@ -211,8 +212,13 @@ class _Cosines:
 
 def pair_sum(sides: Sequence[Tensor], kernel: Kernel, use_expm1: Tensor | None) -> Tensor:
     """Σ over i ≠ j of `pair_terms`, in the accumulation dtype, with its gradient."""
-    pairs = Pairs(kernel, needs_gradient(sides))
+    # The compiler would drop the guard below, so there the first derivative is spelled out.
+    spelled_out = torch.compiler.is_compiling() and under_torch_func()
+    pairs = Pairs(kernel, spelled_out or needs_gradient(sides))
     total, _, grads = pairs.sums(sides, use_expm1)
+    if spelled_out:
+        changes = (((x - x.detach()) * g).sum((1, 2)) for x, g in zip(sides, grads, strict=True))
+        return total + pairs.factor * sum(changes)
     return pairs.attached(total, sides, grads) if grads else underivable(total, *sides)
 
 

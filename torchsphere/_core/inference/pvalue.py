@@ -16,7 +16,7 @@ from ..base.numerics import constants, widen
 
 FINER = "finer"
 # The omnibus statistic is log Σ w exp(βz) / β. In high dimensions the widest kernel repeats
-# the offset, so spread counts twice to match. Both numbers were chosen by simulation.
+# the offset, so spread counts twice to match.
 SHARPNESS = 1.5
 _WEIGHTS = {"spread": 2.0}
 

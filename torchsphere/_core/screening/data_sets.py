@@ -30,11 +30,13 @@ class DataSets:
     @classmethod
     def of(cls, x: Any, lengths: Any) -> "DataSets":
         if isinstance(x, Tensor) and x.is_nested:
-            if lengths is not None:
-                raise ValueError("a nested tensor knows its lengths: drop lengths")
             x = x.detach().unbind()
+        elif str(getattr(x, "dtype", "")) == "object":  # a column of arrays
+            x = [*x]
         if isinstance(x, Sequence) and lengths is None:
             return cls._of_list(x)
+        if isinstance(x, Sequence) and len({len(item) for item in x}) > 1:
+            raise ValueError("lengths is for padded data, but these differ in length: drop it")
         x = as_real(x)
         if x.ndim != 3:
             raise ValueError(

@@ -65,7 +65,7 @@ def numbers_held(n: int, d: int, device: torch.device) -> int:
 def flops(n: int, d: int) -> float:
     """For drawing and summing one data set, at the rate of `cost.SECOND`."""
     return n * (
-        1500 * d + min(400 * sum(harmonics(degree, d) for degree in DEGREES), n * (250 + 1.5 * d))
+        1500 * d + min(1200 * sum(harmonics(degree, d) for degree in DEGREES), n * (250 + 1.5 * d))
     )
 
 
