@@ -25,7 +25,7 @@ STEPS, BATCH, LEARNING_RATE, WEIGHT, SAMPLES = 1200, 200, 2e-3, 0.1, 10_000
 
 def perceptron(*widths: int) -> nn.Sequential:
     layers = [(nn.Linear(*pair), nn.ReLU()) for pair in itertools.pairwise(widths)]
-    return nn.Sequential(*itertools.chain(*layers))[:-1]
+    return nn.Sequential(*[*itertools.chain(*layers)][:-1])
 
 
 def descend(parameters: list[nn.Parameter], n: int, loss_of: Callable[[Tensor], Tensor]) -> None:

@@ -19,7 +19,7 @@ SHORTEST, LONGEST, FDR, FAULTY_SHARE = 10, 200, 0.05, 0.05
 
 
 def offset(x: Tensor) -> Tensor:
-    return x + 0.35 * (x.shape[-1] / 3) ** 0.25 * (torch.arange(x.shape[-1]) == 0)
+    return x + 0.35 * math.pow(x.shape[-1] / 3, 0.25) * (torch.arange(x.shape[-1]) == 0)
 
 
 def stretch(x: Tensor) -> Tensor:

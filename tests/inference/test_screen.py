@@ -112,6 +112,11 @@ def test_a_handful_of_clear_faults_is_found_with_its_cause(fault, cause, device)
     assert f"{cause}: " in str(screen).splitlines()[4]
 
 
+@pytest.mark.parametrize("d", [3, 32])
+def test_a_strong_offset_is_not_named_for_the_higher_degrees_that_it_raises(d):
+    assert "offset in 1" in str(ts.symmetry_screen([torch.randn(50, d) + 3]))
+
+
 @pytest.mark.filterwarnings("ignore:.*nested tensors")
 def test_every_form_of_input_gives_the_same_result():
     sets = [*ragged(20, 6), torch.zeros(0, 6)]

@@ -10,20 +10,21 @@ from torch import Tensor
 
 from .pytorch import pickled_tensor
 
-_ADDED_TO_THE_LOSS = {
+_ADDED_TO_THE_LOSS: dict[str, Any] = {
     "norms": "equal",  # what it was trained with, and then there is no warning
     "spread": 0.0,
     "block_size": None,
     "layout": None,
     "pool": "random",
     "equal_batches": False,
+    "_explicit": False,
 }
 
 
 def upgraded_loss(state: dict[str, Any]) -> dict[str, Any]:
     if "_initial_weight" in state:
         return state
-    state, own = _ADDED_TO_THE_LOSS | {"_explicit": False} | state, pickled_tensor(state, "weight")
+    state, own = _ADDED_TO_THE_LOSS | state, pickled_tensor(state, "weight")
     stored = 1.0 if own is None or own.is_meta else float(own)
     initial = state.pop("_configured", stored)  # format 1 lacks it
     product = state.pop("_scheduled_weight", state.pop("weight", None))  # formats 4 and 3

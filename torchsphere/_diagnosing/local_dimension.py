@@ -100,7 +100,8 @@ def local_dimension(
             f"x has only {len(z):,} distinct rows that are not zero, and k={k} needs at least "
             f"{k + 1}: use more rows or a smaller k, unless x has collapsed"
         )
-    return LocalDimension(*beside_spherical(z, k, len(z), seeds), k, len(z), rows.d)
+    value, spherical = beside_spherical(z, k, len(z), seeds)
+    return LocalDimension(value, spherical, k, len(z), rows.d)
 
 
 def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> Tensor:

@@ -152,6 +152,7 @@ class SphericalAsymmetry(ScalarModule):
             "symmetry": self.symmetry,
         }
         fitted_on = None if "bandwidth" in options else self._fitted_on
+        settings.update(options)
         with collecting():
             if fitted_on is not None and fitted_on == _fingerprint(Rows.of(x)):
                 not_exact(
@@ -159,7 +160,7 @@ class SphericalAsymmetry(ScalarModule):
                     "test other rows, or let symmetry_test(x, bandwidth='learned') split them",
                     "The bandwidth was fitted on these rows, so the p-value is not exact.",
                 )
-            return symmetry_test(x, **settings | options)
+            return symmetry_test(x, **settings)
 
     def fit(
         self,

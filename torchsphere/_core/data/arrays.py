@@ -51,7 +51,7 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
         array = np.asarray(x)
     except ValueError as error:
         of_matrices = _is_sequence(x[0]) and len(x[0]) and _is_sequence(x[0][0])
-        fix = _UNEQUAL_SIZES if of_matrices else error
+        fix = _UNEQUAL_SIZES if of_matrices else str(error)
         raise ValueError(f"{name} must be rectangular, with rows of one length. {fix}") from None
     if array.dtype.kind in "fiub":
         return array

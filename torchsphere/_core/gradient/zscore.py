@@ -54,7 +54,8 @@ class ZScore:
         total, squares, size = _each(sums, spans, self.z.device, torch.stack).sum(0)
         # This floor keeps rounding from scoring, where the kernel sees nothing.
         floor = max(1e-7, min(n, _MOST_ROUNDINGS) * torch.finfo(dtype).eps) ** 2
-        return total / (2 * squares + floor * size + torch.finfo(dtype).tiny).sqrt()
+        variance: Tensor = 2 * squares + floor * size + torch.finfo(dtype).tiny
+        return torch.div(total, variance.sqrt())
 
     def _distances(self, rows: slice) -> Tensor:
         return self.r[:, rows, None] ** 2 + self.r[:, None] ** 2 - 2 * self.z[:, rows] @ self.z.mT
@@ -85,5 +86,4 @@ def _each(
 
     if len(spans) == 1 or not torch.is_grad_enabled():
         return join([function(span) for span in spans])
-    options = {"use_reentrant": False, "preserve_rng_state": False}
-    return join([checkpoint(precisely, span, **options) for span in spans])
+    return join([checkpoint(precisely, span, use_reentrant=False) for span in spans])

@@ -148,8 +148,9 @@ def unless_none(use_expm1: Tensor) -> Tensor | None:
     """
     if settings(use_expm1.device).few_calls or torch.compiler.is_compiling():
         return use_expm1
+    tracing = torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
     with contextlib.suppress(RuntimeError):  # under `vmap` and for fake tensors there is no value
-        return use_expm1 if torch.jit.is_tracing() or use_expm1.any() else None
+        return use_expm1 if tracing or use_expm1.any() else None
     return use_expm1
 
 

@@ -118,12 +118,12 @@ class Directions(NamedTuple):
 
     Attributes:
         u: `(m, n, d)` in float32, by rising norm, and then zeros.
-        count: `(m,)`, the rows that have a direction.
+        n: `(m,)`, the rows that have a direction.
         copies: `(m,)`, the rows that repeat another.
     """
 
     u: Tensor
-    count: Tensor
+    n: Tensor
     copies: Tensor
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..base.pickling import public
 from .statistic import CAUSES
 
-_STRONGEST = 5
+_STRONGEST, _BEYOND_DOUBT = 5, 5.0
 
 
 @public()
@@ -20,8 +20,8 @@ class Screen:
         pvalue: `(m,)`. Each is exact on its own.
         qvalue: `(m,)`. Benjamini and Hochberg's adjustment of the p-values.
         rejected: `(m,)`. The discoveries: whether the q-value is at most `fdr`.
-        parts: z-scores `(m,)` for "offset", "spread", "skew", "corners" and "norms". The largest
-            names the likeliest cause.
+        parts: z-scores `(m,)` for "offset", "spread", "skew", "corners" and "norms". A strong
+            cause also shows in the later ones of the first four.
         statistic: `(m,)`. Their soft maximum, which orders data sets that share a p-value.
         n: `(m,)`. The rows tested, after pairing and without those that have no direction. With
             fewer than 2, the p-value is 1, and the z-scores and the statistic are 0.
@@ -31,8 +31,8 @@ class Screen:
 
     Examples:
         >>> screen = ts.symmetry_screen([torch.randn(30, 3), torch.randn(50, 3) + 2])
-        >>> bool(screen.rejected[1]), max(screen.parts, key=lambda name: screen.parts[name][1])
-        (True, 'offset')
+        >>> bool(screen.rejected[1]), bool(screen.parts["offset"][1] > 5)
+        (True, True)
     """
 
     pvalue: Tensor
@@ -46,9 +46,16 @@ class Screen:
     n_resamples: int
     _notes: tuple[str, ...] = ()
 
+    def _likeliest_causes(self) -> Tensor:
+        """The place of the largest z-score, unless an earlier cause is beyond doubt."""
+        zscores = torch.stack([*self.parts.values()]).cpu()
+        largest, clear = zscores.argmax(0), zscores[:-1] > _BEYOND_DOUBT
+        of_norms = largest == len(zscores) - 1
+        return largest.where(of_norms | ~clear.any(0), clear.byte().argmax(0))
+
     def __repr__(self) -> str:
         n, p, q = self.n.cpu(), self.pvalue.cpu(), self.qvalue.cpu()
-        causes = torch.stack([*self.parts.values()]).argmax(0).cpu()
+        causes = self._likeliest_causes()
         found, names = self.rejected.cpu().nonzero()[:, 0], [*self.parts]
         sizes = " to ".join(dict.fromkeys(f"{int(end):,}" for end in n.aminmax()))
         lines = [
