@@ -97,8 +97,14 @@ def test_readings_by_steps_change_nothing():
 @pytest.mark.parametrize(("every", "message"), [(None, "no validation ran"), (99, "fewer than")])
 def test_a_fit_without_a_reading_says_so(every, message):
     with pytest.warns(ts.SymmetryWarning, match=message):
-        trainer(watching(every)).fit(Model(), loader(ROWS))
-    trainer(SymmetryMonitor("z", stages=["test"])).fit(Model(), loader(ROWS))
+        trainer(watching(every), max_steps=3).fit(Model(), loader(Endless()), loader(ROWS))
+    trainer(SymmetryMonitor("z", stages=["test"]), max_steps=1).fit(Model(), loader(ROWS))
+
+
+def test_a_model_that_may_be_validated_after_its_fit_gets_a_note_and_no_warning(caplog):
+    with caplog.at_level("INFO", "lightning.pytorch"):
+        trainer(watching(None), max_steps=1).fit(Model(), loader(ROWS))
+    assert "gave no reading" in caplog.text
 
 
 def test_the_figure_has_the_norms_and_names_no_row():

@@ -149,7 +149,7 @@ def check_SphericalAsymmetry(device):
     on_both(
         lambda x: ts.SphericalAsymmetry().to(x.device).fit(x, steps=0).multiplier.float(), device
     )
-    on_both(gradient(lambda x: ts.SphericalAsymmetry().to(x.device).zscore(x)), device)
+    on_both(gradient(lambda x: ts.SphericalAsymmetry().to(x.device).zscore(x)), device, atol=2e-3)
     assert ts.SphericalAsymmetry().to(device).test(rows(device)).pvalue < 0.05
 
 

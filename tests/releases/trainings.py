@@ -65,6 +65,13 @@ def fitted(
     return {"epochs": run.current_epoch, "losses": model.losses} | state, run.callback_metrics
 
 
+def validated_after_the_fit():
+    loader = DataLoader(inputs()["cone"], 32)
+    run = trainer(lambda: callbacks.SymmetryMonitor("z", n_resamples=39), max_epochs=1)
+    run.fit(model := Model(ts.SphericalLoss, 1.0), loader)
+    return run.validate(model, loader, verbose=False)
+
+
 def cases():
     """Each case's name, and the function that runs it."""
     monitor = functools.partial(callbacks.SymmetryMonitor, n_resamples=39)
@@ -102,4 +109,4 @@ def cases():
     return {
         f"Trainer with {name} / {run}": functools.partial(fitted, watchers[name], **options)
         for name, (run, options) in runs_of
-    }
+    } | {"Trainer with monitor / validated after the fit": validated_after_the_fit}

@@ -95,13 +95,12 @@ def symmetry_screen(
         observed = statistic.combined(zscores)[0]
         with progress_bar("screening", progress) as advance:
             null = seeds.generator("null", sets.device)
-            p = pvalues(observed, at_least_two, sets.d, n_resamples, null, advance).where(
-                testable, 1
-            )
+            p, largest = pvalues(observed, at_least_two, sets.d, n_resamples, null, advance)
     parts = statistic.by_cause(zscores[:, 0].where(testable, 0))
-    q, observed = qvalues(p), observed.where(testable, 0)
+    p, observed = p.where(testable, 1), observed.where(testable, 0)
+    q = qvalues(p)
     screen = Screen(p, q, q <= fdr, parts, observed, n, sets.d, fdr, n_resamples)
-    notes = (_on_short_sets(screen), _on_copies(screen, copies), _on_the_floor(screen))
+    notes = (_on_short_sets(screen), _on_copies(screen, copies), _on_the_floor(screen, largest))
     return replace(screen, _notes=tuple(filter(None, notes)))
 
 
@@ -173,11 +172,11 @@ def _on_copies(screen: Screen, copies: Tensor) -> str:
     return f"Duplicate rows make {len(affected):,} of the p-values inexact: {some(affected)}."
 
 
-def _on_the_floor(screen: Screen) -> str:
+def _on_the_floor(screen: Screen, largest_simulated: Tensor) -> str:
     """A symmetric data set can have the smallest p-value by chance, but not such a statistic."""
     m, floor = len(screen.pvalue), 1 / (screen.n_resamples + 1)
-    clear = screen.statistic > math.log(m / screen.fdr) + 2
-    missed = (clear & (screen.pvalue < 1.5 * floor) & ~screen.rejected).nonzero()[:, 0].tolist()
+    clear = screen.statistic > (2 * largest_simulated).clamp(min=math.log(m / screen.fdr) + 2)
+    missed = (clear & ~screen.rejected).nonzero()[:, 0].tolist()
     if not missed and floor <= screen.fdr:
         return ""
     enough = math.ceil(m / (max(1, len(missed)) * screen.fdr))

@@ -50,11 +50,15 @@ class WeightInForce(Tensor):
     """
 
     _owner: Weighted
+    _product: Tensor
 
     @staticmethod
     def of(owner: Weighted) -> Tensor:
-        shown = owner._weight_in_force().as_subclass(WeightInForce)
-        shown._owner = owner
+        product = owner._weight_in_force()
+        # A tensor of another subclass cannot be wrapped. Every operator gets `_product` anyway.
+        shell = product if type(product) is Tensor else torch.empty((), device="cpu")
+        shown = shell.as_subclass(WeightInForce)
+        shown._owner, shown._product = owner, product
         return shown
 
     @classmethod
@@ -77,4 +81,4 @@ _IN_PLACE = ("__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__", "__
 def _plain(x: Any) -> Any:
     if type(x) in (list, tuple):
         return type(x)(map(_plain, x))
-    return x.as_subclass(Tensor) if isinstance(x, WeightInForce) else x
+    return x._product if isinstance(x, WeightInForce) else x

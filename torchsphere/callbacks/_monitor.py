@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_info
 
 from .._compat.pickles import monitor_arguments
 from .._compat.pytorch import make_compiled_code_see_hooks
@@ -170,7 +171,11 @@ class SymmetryMonitor(Callback):
                 "no validation ran: add a validation loader, or watch the training with "
                 "stages=['train'], or with every_n_steps= in a long run"
             )
-        warn(f"the monitor {self.name!r} gave no reading in this fit, since {why}")
+        # A model that can validate, and was given no loader for it, may do so after the fit.
+        can_validate = type(pl_module).validation_step is not LightningModule.validation_step
+        later = can_validate and not (self._every or trainer.enable_validation)
+        say = rank_zero_info if later else warn
+        say(f"the monitor {self.name!r} gave no reading in this fit, since {why}")
 
     def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
         if self._every:

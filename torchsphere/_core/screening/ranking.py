@@ -18,8 +18,8 @@ def pvalues(
     n_resamples: int,
     generator: torch.Generator,
     advance: Advance,
-) -> Tensor:
-    """For statistics `(m,)` of `n` ≥ 2 directions each.
+) -> tuple[Tensor, Tensor]:
+    """For statistics `(m,)` of `n` ≥ 2 directions each, and the largest simulated one of each n.
 
     The first n rows of a simulated data set serve the length n. One sorted list holds the observed
     statistics of all lengths, so each simulated one takes a binary search however many there are.
@@ -29,6 +29,7 @@ def pvalues(
     statistic = Statistic(lengths, d, longest)
     ordered, order = _keys(observed, group).sort()
     landed = n.new_zeros(len(n) + 1)  # the simulated statistics that reach so many observed ones
+    largest = observed.new_full(lengths.shape, -torch.inf)
 
     step = chunk_size(numbers_held(longest, d, n.device), n.device)
     for start in range(0, n_resamples, step):
@@ -38,12 +39,13 @@ def pvalues(
         null = statistic.combined(statistic.zscores(sums))
         places = torch.searchsorted(ordered, _keys(null, groups).flatten(), right=True)
         landed.scatter_add_(0, places, torch.ones_like(places))
+        torch.maximum(largest, null.amax(0), out=largest)
         advance(count / n_resamples)
 
     # What landed beyond an observed statistic has reached it, or is of a greater length.
     beyond = len(lengths) * n_resamples - landed.cumsum(0)[:-1]
     reached = beyond[order.argsort()] - n_resamples * (len(lengths) - 1 - group)
-    return widen(reached + 1) / (n_resamples + 1)
+    return widen(reached + 1) / (n_resamples + 1), largest[group]
 
 
 def _keys(values: Tensor, group: Tensor) -> Tensor:
