@@ -97,7 +97,7 @@ def cases():
         f"{name}{', resumed' * resumed}": {"regularizer": regularizer, "resumed": resumed}
         for name, regularizer in {
             "a weight": weighted,
-            "a layer": ts.SphericalRegularization,
+            "a layer": lambda: ts.SphericalRegularization(),  # the first releases lack it
         }.items()
         for resumed in (False, True)
     }
