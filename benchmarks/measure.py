@@ -15,14 +15,19 @@ from torchsphere._core.kernel.tiles import inner_products
 
 Task = Callable[[], object]
 
+_most_rounds = 15
+
 
 def run_parts(description: str | None, *parts: Task) -> None:
     """Run the parts that the command line names, with new tensors on the device that it names."""
+    global _most_rounds
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)} (default: all)")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--rounds", type=int, default=_most_rounds, help="of a timing, at most")
     args = parser.parse_args()
+    _most_rounds = args.rounds
     if unknown := set(args.parts) - set(by_name):
         parser.error(f"there is no part {unknown.pop()!r}")
     if args.device != "cpu":
@@ -49,7 +54,7 @@ def seconds(tasks: Mapping[str, Task], rounds: int = 7) -> dict[str, float]:
     """
     times: dict[str, list[float]] = {name: [] for name in tasks}
     _wait()
-    for _ in range(rounds):
+    for _ in range(min(rounds, _most_rounds)):
         for name, task in tasks.items():
             until = time.perf_counter() + 0.3  # quick tasks get several tries in a turn
             while (start := time.perf_counter()) < until:

@@ -73,7 +73,7 @@ ACCEPTED = [
     ),
     _since_d77d161(
         ".* one clear and one spherical data set",
-        r"\.(pvalue|statistic|null_distribution|zeta|zscore|standard_error|bandwidth|parts\.\w+)",
+        r"\.(pvalue|statistic|null_distribution|zeta|zscore|standard_error|bandwidth|parts\.\w+|rests_on)",
         "more powerful: a data set keeps the verdict of its own first look",
     ),
     _since_d77d161(
@@ -84,6 +84,13 @@ ACCEPTED = [
         r"\.status",
         "corrected: a row that has become zero fails the gate",
         1,
+    ),
+    Accepted(
+        "d77d161|100e0bf",
+        "SphericalAsymmetry.test / all zero",
+        r"\.exact",
+        False,
+        "corrected: the flag agrees with the warning that these rows were fitted",
     ),
     Accepted(
         "d77d161|100e0bf",

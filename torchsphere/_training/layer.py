@@ -165,9 +165,10 @@ class SphericalRegularization(Regularizer):
         """Never from the global generator, or the dropout that follows would shift.
 
         A reentrant checkpoint runs first without gradients, when the layer draws nothing, and must
-        then meet the same dropout masks again.
+        then meet the same dropout masks again. An exported program may not advance the counter.
         """
-        return hashed_keys(self._draws, shape, device)
+        counter = self._draws.clone() if torch.compiler.is_exporting() else self._draws
+        return hashed_keys(counter, shape, device)
 
     def _random_order(self, n: int, device: torch.device) -> Tensor:
         return self._random_keys((n,), device).argsort()
