@@ -130,6 +130,6 @@ def test_each_term_has_its_own_gradient_and_the_fused_sum_has_theirs(block_size)
         return with_gradient(run, z)
 
     apart = fused._replace(fused=False)
-    torch.testing.assert_close(*(evaluated(x, lambda e: e.loss) for x in (fused, apart)))
+    torch.testing.assert_close(*(evaluated(x, lambda e: e.loss()) for x in (fused, apart)))
     alone = fused._replace(spread=0)
     torch.testing.assert_close(*(evaluated(x, lambda e: e.terms["zeta"]) for x in (alone, apart)))

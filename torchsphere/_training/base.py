@@ -116,7 +116,7 @@ class Regularizer(Weighted):
                 setattr(self, f"last_{name}", value)
             if evaluation.readings:
                 self._fresh_zeta = evaluation.readings["zeta"]
-            return evaluation.loss
+            return evaluation.loss()
 
     def _notice_shape(self, shape: torch.Size, n: int) -> None:
         if self.layout is None and unlikely_views(shape):

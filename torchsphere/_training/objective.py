@@ -23,7 +23,6 @@ class Evaluation(NamedTuple):
     readings: dict[str, Tensor]
     has_pair: Tensor | None = None
 
-    @property
     def loss(self) -> Tensor:
         total: Tensor = functools.reduce(operator.add, self.terms.values())
         return total
