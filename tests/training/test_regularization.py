@@ -196,3 +196,10 @@ def test_the_scheduler_warms_it_up(attached):
     trainer(LossWeightScheduler(4), max_epochs=1).fit(model, loader(torch.randn(160, 4)))
     assert model.weights == pytest.approx([0.05, 0.1, 0.15, 0.2, 0.2])
     assert layer.last_zeta.isfinite()
+
+
+def test_compiled_code_takes_new_positions_in_each_call():
+    layer, z = ts.SphericalRegularization(layout="ntd"), torch.randn(30, 4, 3, requires_grad=True)
+    compiled = torch.compile(layer, backend="eager", fullgraph=True)
+    first, second = (torch.autograd.grad(compiled(z).sum(), z)[0] for _ in range(2))
+    assert not torch.equal(first, second)

@@ -21,6 +21,7 @@ from torch import Tensor
 from .._compat.pytorch import (
     base_of,
     in_backward_pass,
+    is_exporting,
     next_node_number,
     outside_selective_checkpointing,
     running_node_number,
@@ -58,7 +59,7 @@ class CallMasks:
             self._forward[thread] = _Call(mask, thread, range(first_node, first_node))
             self._backward.clear()
             self._eager_calls += 1
-        elif not torch.compiler.is_exporting():
+        elif not is_exporting():
             self._compiled_calls.add_(1)
 
     def end(self, output: Any) -> None:

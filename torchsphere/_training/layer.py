@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._compat.pytorch import is_exporting
 from .._compat.regularizers import upgraded_layer
 from .._core.base.checks import check_positive
 from .._core.base.pickling import public
@@ -167,7 +168,7 @@ class SphericalRegularization(Regularizer):
         A reentrant checkpoint runs first without gradients, when the layer draws nothing, and must
         then meet the same dropout masks again. An exported program may not advance the counter.
         """
-        counter = self._draws.clone() if torch.compiler.is_exporting() else self._draws
+        counter = self._draws.clone() if is_exporting() else self._draws
         return hashed_keys(counter, shape, device)
 
     def _random_order(self, n: int, device: torch.device) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._compat.pytorch import makes_fake_tensors, mark_static
+from .._compat.pytorch import is_exporting, makes_fake_tensors, mark_static
 from .._core.base.numerics import accumulation_dtype
 from .objective import Evaluation
 
@@ -27,7 +27,7 @@ class Readings:
         """The values to show, in the dtype and on the device of `like`."""
         readings, has_pair = evaluation.readings, evaluation.has_pair
         compiling = torch.compiler.is_compiling()
-        if torch.compiler.is_exporting() if compiling else makes_fake_tensors():
+        if is_exporting() if compiling else makes_fake_tensors():
             return readings
         _move(self, like.device)
         if readings:
