@@ -17,6 +17,10 @@ from torch import Tensor, nn
 # renamed, users have to spell it out in module names.
 WRAPPED_MODULE_NAMES = ("_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module")
 
+# Whether an `assume_constant_result` function can be handed any object. If not, a regularizer that
+# only runs compiled, and was never moved to its rows' device, has NaN after a call without a pair.
+TRACING_TAKES_OBJECTS = torch.__version__ >= "2.13"
+
 
 def _private(path: str) -> Any:
     """The attribute of `torch` at a dotted path, or `None` if this version lacks it."""

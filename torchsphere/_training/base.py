@@ -7,7 +7,7 @@ Subclasses deliver their sum, as a loss or as a share of the gradient.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -132,6 +132,10 @@ class Regularizer(Weighted):
                 "call after call has one sample, so there is no pair to compare. Use a larger "
                 "batch, or for packed sequences pass the tokens as rows (n, d)"
             )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._readings.follow(fn)
+        return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()  # type: ignore[no-untyped-call]

@@ -1,9 +1,11 @@
 """The values that a regularizer shows after a call, such as `last_zeta`."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .._compat.pytorch import is_exporting, makes_fake_tensors, mark_static
+from .._compat.pytorch import TRACING_TAKES_OBJECTS, is_exporting, makes_fake_tensors, mark_static
 from .._core.base.numerics import accumulation_dtype
 from .objective import Evaluation
 
@@ -29,11 +31,18 @@ class Readings:
         compiling = torch.compiler.is_compiling()
         if is_exporting() if compiling else makes_fake_tensors():
             return readings
-        _move(self, like.device)
+        if TRACING_TAKES_OBJECTS or not compiling:
+            _move(self, like.device)
+        if self._kept.device != like.device:
+            return readings
         if readings:
             new = torch.stack([readings[name] for name in self._names])
             self._kept.copy_(new if has_pair is None else new.where(has_pair, self._kept))
         return dict(zip(self._names, self._kept.to(like.dtype, copy=True), strict=True))
+
+    def follow(self, convert: Callable[[Tensor], Tensor]) -> None:
+        """Go to the device that a module's `to` or `cuda` sends tensors to."""
+        _move(self, convert(self._kept.new_empty(0, dtype=torch.float32)).device)
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
