@@ -57,6 +57,8 @@ class Reads(TorchFunctionMode):
         stays = bool(from_host) and all(from_host) and not to_device
         if isinstance(result, Tensor) and (stays or kwargs.get("device") == "cpu"):
             vars(result)["on_the_host"] = True
+        elif name == "to":  # which on the CPU returns the very same tensor
+            vars(result).pop("on_the_host", None)
         return result
 
 

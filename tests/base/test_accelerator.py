@@ -54,3 +54,13 @@ def test_pairs_of_float32_rows_are_never_float64(call):
     with as_on_an_accelerator(), Operators() as seen:
         call(x, center=torch.ones(8))
     assert seen.widest < len(x) ** 2 / 2
+
+
+def test_blocking_copies_to_the_device_are_counted():
+    x = torch.randn(4, 3)
+    with Reads() as reads:
+        index = torch.arange(2, device="cpu")
+        x[index], x[[0, 1]], torch.tensor(1.0, device=x.device), x.new_tensor([1.0])
+        x[index.to(x.device)].to(x.device)
+        x + torch.ones(3, device="cpu").to(x.device, non_blocking=True)
+    assert (reads.count, reads.copies) == (0, 5)

@@ -102,7 +102,8 @@ def test_the_false_discovery_rate(faulty):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), zip(benchmark.FAULTS, ("spread", "offset", "corners", "norms"), strict=True)
+    ("fault", "cause"),
+    [*zip(benchmark.FAULTS, ("spread", "offset", "corners", "norms"), strict=True)],
 )
 def test_a_handful_of_clear_faults_is_found_with_its_cause(fault, cause, device):
     sets = ragged(300) + [fault(torch.randn(1000, 3)) for _ in range(5)]

@@ -3,17 +3,15 @@
 With tᵢⱼ = K(zᵢ, zⱼ) − K̄(rᵢ, rⱼ), which has mean 0 under symmetry, it is Σ t / √(2 Σ t²) over i ≠ j.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from ..base.numerics import full_precision, norm, widen
+from ..base.numerics import norm, widen
 from ..base.workspace import chunk_size
 from ..kernel.interpolation import FEW_NODES, Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
+from .spans import sum_over_spans
 
 _MOST_ROUNDINGS = 1024
 
@@ -30,7 +28,7 @@ class ZScore:
         m, n, _ = z.shape
         self._height = chunk_size(m * n, z.device)
         # The distances of a single tile are kept for every σ that is tried.
-        self._kept = self._distances(slice(0, n)) if self._height >= n else None
+        self._kept = _distances(z, self.r, slice(0, n)) if self._height >= n else None
 
     def __call__(self, log_sigma: Tensor) -> Tensor:
         (_, n, d), dtype = self.z.shape, self.z.dtype
@@ -38,52 +36,35 @@ class ZScore:
         radii = widen(self.r * inverse_sigma)
         grid = Grid.chebyshev(radii, FEW_NODES) if self._coarse else Grid.of(radii, d, dtype)
         angles = Angles.of(d, torch.float32 if self._coarse else dtype, self.z.device)
-        grid, table = grid.to(dtype), angles.table(self._kernel, grid.nodes, None).to(dtype)
-
-        def sums(rows: slice) -> Tensor:
-            """Σ t, Σ t² and Σ K̄² over some rows i."""
-            q = self._distances(rows) if self._kept is None else self._kept
-            expected = grid.matrix(table, rows)
-            terms = (
-                self._kernel(q * (self._kernel.scale * inverse_sigma[..., None] ** 2)) - expected
-            )
-            terms.diagonal(rows.start, 1, 2).zero_()
-            return torch.stack([x.sum((1, 2)) for x in (terms, terms.square(), expected.square())])
-
-        spans = [slice(start, start + self._height) for start in range(0, n, self._height)]
-        total, squares, size = _each(sums, spans, self.z.device, torch.stack).sum(0)
+        basis, table = grid.basis.to(dtype), angles.table(self._kernel, grid.nodes, None).to(dtype)
+        inputs = (self.z, self.r, inverse_sigma, basis, table)
+        total, squares, size = sum_over_spans(self._sums, n, self._height, *inputs)
         # This floor keeps rounding from scoring, where the kernel sees nothing.
         floor = max(1e-7, min(n, _MOST_ROUNDINGS) * torch.finfo(dtype).eps) ** 2
         variance: Tensor = 2 * squares + floor * size + torch.finfo(dtype).tiny
         return torch.div(total, variance.sqrt())
 
-    def _distances(self, rows: slice) -> Tensor:
-        return self.r[:, rows, None] ** 2 + self.r[:, None] ** 2 - 2 * self.z[:, rows] @ self.z.mT
+    def _sums(
+        self, rows: slice, z: Tensor, r: Tensor, inverse_sigma: Tensor, basis: Tensor, table: Tensor
+    ) -> Tensor:
+        """Σ t, Σ t² and Σ K̄² over some rows i."""
+        q = _distances(z, r, rows) if self._kept is None else self._kept
+        expected = basis[:, rows] @ table @ basis.mT
+        terms = self._kernel(q * (self._kernel.scale * inverse_sigma[..., None] ** 2)) - expected
+        terms.diagonal(rows.start, 1, 2).zero_()
+        return torch.stack([x.sum((1, 2)) for x in (terms, terms.square(), expected.square())])
+
+
+def _distances(z: Tensor, r: Tensor, rows: slice) -> Tensor:
+    return r[:, rows, None] ** 2 + r[:, None] ** 2 - 2 * z[:, rows] @ z.mT
 
 
 def zscores(z: Tensor, kernel: Kernel) -> Tensor:
     """For data sets `(m, n, d)` in bandwidths, a few at a time."""
     m, n, _ = z.shape
-    step = chunk_size(n * n + 256 * n, z.device)  # the pairs, and K̄'s basis
 
-    def of_some(which: slice) -> Tensor:
-        return ZScore(z[which], kernel)(z.new_zeros(len(z[which])))
+    def of_some(which: slice, z: Tensor) -> Tensor:
+        scores = ZScore(z[which], kernel)(z.new_zeros(len(z[which])))
+        return torch.nn.functional.pad(scores, (which.start, m - which.start - len(scores)))
 
-    return _each(of_some, [slice(at, at + step) for at in range(0, m, step)], z.device, torch.cat)
-
-
-def _each(
-    function: Callable[[slice], Tensor],
-    spans: list[slice],
-    device: torch.device,
-    join: Callable[[list[Tensor]], Tensor],
-) -> Tensor:
-    """The results for all spans. Of several, each is computed again in the backward pass."""
-
-    def precisely(span: slice) -> Tensor:
-        with full_precision(device):
-            return function(span)
-
-    if len(spans) == 1 or not torch.is_grad_enabled():
-        return join([function(span) for span in spans])
-    return join([checkpoint(precisely, span, use_reentrant=False) for span in spans])
+    return sum_over_spans(of_some, m, chunk_size(n * n + 256 * n, z.device), z)  # with K̄'s basis
