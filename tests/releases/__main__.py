@@ -22,7 +22,8 @@ from .accepted import ACCEPTED, BY_VALUE, RELEASES
 from .differences import differences, is_slower
 
 CORPUS = (
-    *(f"releases/{name}.py" for name in ("calls", "commands", "models", "record", "trainings")),
+    *(f"releases/{name}.py" for name in ("calls", "commands", "extensions")),
+    *(f"releases/{name}.py" for name in ("models", "record", "trainings")),
     *("files/tables.py", "pretrained/architectures.py"),
 )
 

@@ -69,6 +69,22 @@ def streamed(x, **options):
     return metric.compute(), metric.result()
 
 
+def screened(x):
+    """What does not rest on random numbers."""
+    screen = ts.symmetry_screen([x, x[:15]], n_resamples=99, generator=0)
+    return screen.n, screen.parts["skew"], screen.parts["corners"], screen.pvalue.shape
+
+
+def learned_under_adam(x):
+    loss = ts.DivergenceLoss(learnable=True)
+    optimizer = torch.optim.Adam(loss.parameters())
+    for _ in range(10):
+        optimizer.zero_grad()
+        loss(x).backward()
+        optimizer.step()
+    return loss.last_bandwidth
+
+
 def whitened(x, **options):
     """Inner products, since the sign of an axis is arbitrary."""
     layer = ts.whitening(x, **options)
@@ -116,6 +132,9 @@ def calls():
     def loss(x, **options):
         return with_parameters(ts.SphericalLoss(**options), x)
 
+    def divergence(x, **options):
+        return with_gradient(ts.DivergenceLoss(**options), x)
+
     def zeta(x, **options):
         return with_gradient(functools.partial(ts.zeta, generator=0, **options), x)
 
@@ -127,6 +146,7 @@ def calls():
         "gaussian_test": (gaussian_test, [{}, {"std": None}]),
         "zeta": (zeta, [{}, {"estimator": "analytic"}]),
         "SphericalLoss": (loss, LOSSES),
+        "DivergenceLoss": (divergence, [{}, {"radius": None}, {"block_size": 16, "bandwidth": 0.3}]),
         "stream": (streamed, [{}, {"center": "differences"}]),
         "whitening": (whitened, [{}, {"strength": 0.25, "basis": "original"}]),
     }
@@ -151,6 +171,9 @@ def calls():
         "knn_overlap": lambda x: ts.knn_overlap(x, x[..., :3], k=3),
         "SphericalAsymmetry.fit": lambda x: ts.SphericalAsymmetry().fit(x, steps=2).multiplier,
         "SphericalRegularization": lambda x: with_gradient(ts.SphericalRegularization(), x),
+        "SphericalAsymmetry.zscore": lambda x: with_gradient(ts.SphericalAsymmetry().zscore, x),
+        "local_dimension": lambda x: ts.local_dimension(x),
+        "symmetry_screen": screened,
     }
 
 
@@ -218,6 +241,10 @@ def cases():
         "plot_comparison": lambda: len(
             plots.plot_comparison(ts.compare({"a": given["cone"]})).axes
         ),
+        "augmented of other norms": lambda: ts.symmetry_test(
+            given["cone"], augmented=2 * given["spherical"], generator=0
+        ).exact,
+        "a learned bandwidth under Adam": lambda: learned_under_adam(given["cone"]),
         "the warning's module": lambda: type(ts.SymmetryWarning.__module__) is str,
     }
     return crossed | others | tokens() | large()

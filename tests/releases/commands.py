@@ -135,7 +135,12 @@ def cases():
     found["a missing file"] = functools.partial(names_the_missing_file, "bandwidth=2.npy")
     np.save("signs.npy", np.sign(WIDE[:, :8]))
     np.save("lost.npy", WIDE[:, :8] * (np.arange(len(WIDE)) > 0)[:, None])
+    unrelated = np.random.default_rng(1).normal(size=(2, 400, 8))
+    unrelated[1, 0] = 0
+    np.save("one.npy", unrelated[0])
+    np.save("another.npy", unrelated[1])
     lines = [
+        "compare one.npy another.npy --fail-if-worse",
         *(f"test a.npy --seed 0 --json {flags}" for flags in FLAGS),
         "test b.npy --seed 0 --explain --plot a.png --whitening layer.pt",
         "compare a.npy b.npy --json --fail-if-worse",

@@ -48,13 +48,14 @@ def main(folder, target):
     sys.path.insert(0, folder)
     import torchsphere
 
-    from . import calls, commands, models, trainings
+    from . import calls, commands, extensions, models, trainings
 
     assert Path(torchsphere.__file__).is_relative_to(folder), torchsphere.__file__
     torch.set_num_threads(1)
     logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        cases = calls.cases() | trainings.cases() | models.cases() | commands.cases()
+        families = (calls, trainings, models, commands, extensions)
+        cases = {name: case for family in families for name, case in family.cases().items()}
         gc.freeze()  # or a full collection makes some case look slow
         outcomes = {name: outcome_of(case) for name, case in cases.items()}
     Path(target).write_bytes(pickle.dumps(outcomes))
