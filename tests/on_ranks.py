@@ -72,6 +72,29 @@ def check_the_divergence_is_that_of_the_joined_batch():
         assert_as_one_process(ts.DivergenceLoss(learnable=True, **options), cuts)
 
 
+def check_one_rank_compiled_and_the_others_not():
+    z, loss = stretched(1200, 4), ts.DivergenceLoss(equal_batches=True)
+    compiled = torch.compile(loss, backend="eager") if dist.get_rank() == 1 else loss
+    found = []
+    for call in (loss, compiled):
+        torch.manual_seed(1)
+        value = call(rows := mine(z, [400, 800]).clone().requires_grad_())
+        found.append((value, torch.autograd.grad(value, rows)))
+    torch.testing.assert_close(*found)
+
+
+def check_a_rank_that_needs_no_gradient():
+    z = stretched(60, 4)
+    for loss in (ts.DivergenceLoss(), ts.SphericalLoss(), ts.SphericalLoss(block_size=8)):
+        found = []
+        for others_too in (True, False):
+            torch.manual_seed(1)
+            rows = mine(z, [30, 30]).clone().requires_grad_(others_too or dist.get_rank() == 0)
+            value = loss(rows)
+            found.append(torch.autograd.grad(value, rows) if dist.get_rank() == 0 else value)
+        torch.testing.assert_close(*found)
+
+
 def assert_as_one_process(loss, cuts):
     x = stretched(2, 600 if cuts[0] > 60 else 60, 5, dtype=torch.float64)
     model = nn.Sequential(nn.Linear(5, 4), loss)

@@ -85,3 +85,13 @@ def test_the_functions_load_neither_lightning_nor_matplotlib():
         "print({'lightning', 'matplotlib', 'torchmetrics'} & set(sys.modules))"
     )
     assert python("-c", program) == "set()\n"
+
+
+@pytest.mark.slow
+def test_testing_and_measuring_do_not_load_the_compiler():
+    calls = ("symmetry_test", "gaussian_test", "zeta", "isotropy", "explain", "local_dimension")
+    program = (
+        "import sys, torch, torchsphere as ts; x = torch.randn(50, 3); ts.symmetry_screen([x]);"
+        f"[getattr(ts, name)(x) for name in {calls}]; print('torch._dynamo' in sys.modules)"
+    )
+    assert python("-c", program) == "False\n"

@@ -311,3 +311,11 @@ def test_a_refusal_does_not_advise_the_layout_that_was_given():
     batch = {"attention_mask": MASK, "x": X.transpose(0, 1)}
     with pytest.raises(ValueError, match="or else layout=(?!.*'tnd')"):
         ts.collect(taking("x, attention_mask"), [batch], "", layout="tnd")
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.float32])
+def test_a_mask_by_its_key_may_pad_on_the_left_and_have_an_empty_text(dtype):
+    x, real = torch.randn(3, 4, 2), torch.arange(4) >= torch.tensor([[1], [4], [2]])
+    batch = {"x": x, "attention_mask": real.to(dtype)}
+    rows = ts.collect(taking("x, attention_mask"), [batch], "", layout="ntd", pool="mean")[""]
+    torch.testing.assert_close(rows, ts.as_rows(x, "ntd", mask=real, pool="mean"))

@@ -21,7 +21,7 @@ def saved(item):
     return io.BytesIO(file.getvalue())
 
 
-@pytest.fixture(params=[f"{version}{again}" for version in "1234" for again in ("", ", again")])
+@pytest.fixture(params=[f"{version}{again}" for version in "12345" for again in ("", ", again")])
 def stored(request):
     found = torch.load(STORED / f"pickles{request.param[0]}.pt", weights_only=False)
     return torch.load(saved(found), weights_only=False) if "again" in request.param else found
@@ -123,7 +123,7 @@ def test_a_new_process_needs_no_import_and_weights_only_needs_just_the_classes()
     assert python("-c", program) == "4\n"
 
 
-@pytest.mark.parametrize("version", "34")
+@pytest.mark.parametrize("version", "345")
 def test_a_comparison_and_a_layer(version):
     objects, values = torch.load(STORED / f"pickles{version}.pt", weights_only=False).values()
     assert objects["comparison"].difference("zeta", "b", "a") == pytest.approx(values["comparison"])
@@ -157,3 +157,11 @@ def test_a_model_with_an_attached_layer(version, again):
     stored["handle"].remove()
     plain = gradient_through(functions.Masked(), mask)
     torch.testing.assert_close(gradient_through(model, mask), plain)
+
+
+def test_a_divergence_a_screen_and_a_local_dimension():
+    objects, values = torch.load(STORED / "pickles5.pt", weights_only=False).values()
+    torch.manual_seed(0)
+    torch.testing.assert_close(objects["divergence"](X), values["divergence"])
+    for name in ("screen", "local dimension", "centered result"):
+        assert str(objects[name]) == values[f"{name} in words"]

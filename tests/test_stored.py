@@ -13,7 +13,7 @@ from torchsphere._cli.main import main
 from torchsphere.callbacks import LossWeightScheduler
 from torchsphere.metrics import StreamingSymmetryTest
 
-from . import reference
+from . import functions, reference
 from .models import Model, loader, trainer
 
 STORED = Path(__file__).with_name("stored")
@@ -81,3 +81,14 @@ def test_a_stream_with_the_sums_of_the_omnibus_statistic():
     fresh.update(x)
     assert list(loaded.result().parts) == ["offset", "axes", "finer"]
     torch.testing.assert_close(loaded.result().parts, fresh.result().parts)
+
+
+def test_a_divergence_and_the_scheduler_s_second_format():
+    state, loss = torch.load(STORED / "format5.pt", weights_only=True), ts.DivergenceLoss()
+    loss.load_state_dict(state["divergence"])
+    torch.manual_seed(0)
+    found = loss(functions.rows()), loss.last_bandwidth
+    torch.testing.assert_close(found, (state["loss"], state["bandwidth"]))
+    (scheduler := LossWeightScheduler(2)).load_state_dict(state["scheduler"])
+    trainer(scheduler, max_epochs=1).fit(model := Model(), loader(torch.randn(64, 4)))
+    assert model.weights[-1] == pytest.approx(math.exp(0.12))

@@ -135,3 +135,13 @@ def test_a_custom_kernel_with_tensors_on_a_device(shape):
     z = torch.empty(40, 3, device="meta", requires_grad=True)
     ts.SphericalLoss(kernel=lambda q: (-q / width).exp()).to("meta")(z).backward()
     assert z.grad.is_meta
+
+
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_backward_pass_under_autocast_keeps_full_precision(compiled):
+    x, zscore = (torch.randn(100, 8) + 0.2).requires_grad_(), ts.SphericalAsymmetry().zscore
+    expected = torch.autograd.grad(zscore(x), x)
+    with torch.autocast("cpu"):
+        score = (torch.compile(zscore, backend="aot_eager") if compiled else zscore)(x)
+        found = torch.autograd.grad(score, x)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)

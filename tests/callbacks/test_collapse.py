@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import Logger
 from torch.utils.data import IterableDataset
 
@@ -64,11 +65,10 @@ def watching(every):
     return SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=every, **EXACT)
 
 
-@pytest.mark.parametrize("rows", [Endless(), ROWS], ids=["one endless epoch", "short epochs"])
-def test_a_reading_every_few_steps_is_of_the_rows_since_the_last(rows):
+def test_a_reading_every_few_steps_is_of_the_rows_since_the_last():
     logger, batches = Recorder(), ROWS.repeat(2, 1).split(32)
     run = trainer(watching(3), logger=logger, max_epochs=-1, max_steps=10, log_every_n_steps=4)
-    run.fit(Model(), loader(rows))
+    run.fit(Model(), loader(Endless()))
     assert logger.zetas == {
         end - 1: analytic(torch.cat(batches[end - 3 : end])) for end in (3, 6, 9)
     }
@@ -96,8 +96,11 @@ def test_readings_by_steps_change_nothing():
 
 @pytest.mark.parametrize(("every", "message"), [(None, "no validation ran"), (99, "fewer than")])
 def test_a_fit_without_a_reading_says_so(every, message):
+    class NeverValidated(Model):
+        validation_step = LightningModule.validation_step
+
     with pytest.warns(ts.SymmetryWarning, match=message):
-        trainer(watching(every), max_steps=3).fit(Model(), loader(Endless()), loader(ROWS))
+        trainer(watching(every), max_steps=3).fit(NeverValidated(), loader(Endless()))
     trainer(SymmetryMonitor("z", stages=["test"]), max_steps=1).fit(Model(), loader(ROWS))
 
 
@@ -117,3 +120,35 @@ def test_the_figure_has_the_norms_and_names_no_row():
     assert not by_title["What each row contributes"].texts
     labels = [text.get_text() for text in by_title["Which parts stand out"].texts]
     assert (labels[0][:6], labels[-1]) == ("cosine", "")
+
+
+def test_one_vector_plus_noise_is_a_collapse_but_a_pretrained_model_s_cone_is_not():
+    (model := Model()).validation_step = lambda batch: {"rows": batch}
+    noise = torch.randn(300, 64)
+    with pytest.warns(ts.SymmetryWarning, match="one vector plus"):
+        validate(SymmetryMonitor("rows"), rows=torch.randn(64) + 0.01 * noise, model=model)
+    for cone in (1 + 0.1 * noise, noise + 500 * torch.eye(64)[0]):
+        logged = validate(SymmetryMonitor("rows"), rows=cone, model=model)
+        assert logged["val/sphere_mean_cosine"] > 0.98
+
+
+def test_a_reading_across_epochs_sees_each_sample_once():
+    rows = torch.randn(128, 4)
+    monitor = SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=10, **EXACT)
+    (run := trainer(monitor, max_epochs=3)).fit(Model(), loader(rows, shuffle=True))
+    assert float(run.callback_metrics["train/sphere_zeta"]) == analytic(rows)
+
+
+def test_readings_are_on_the_loggers_axis_with_two_optimizers():
+    class Two(Model):
+        def training_step(self, batch):
+            for optimizer in self.optimizers():
+                optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.SGD(self.parameters()) for _ in range(2)]
+
+    (model := Two()).automatic_optimization = False
+    monitor = SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=4)
+    trainer(monitor, logger=(logger := Recorder()), max_epochs=1).fit(model, loader(ROWS[:128]))
+    assert [*logger.zetas] == [1, 3]

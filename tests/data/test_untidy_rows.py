@@ -269,3 +269,11 @@ def test_a_stream_keeps_zero_rows_only_while_there_are_no_others():
     assert "left out 80 zero rows" in heard(lambda: metric.update(x))[1]
     clean.update(x)
     assert metric.compute() == clean.compute()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_copies_differ_by_the_rounding_of_their_dtype(dtype):
+    x = torch.randn(300, 64)
+    ts.symmetry_test((x + 1).to(dtype))
+    with pytest.warns(ts.SymmetryWarning, match="duplicates"):
+        ts.symmetry_test(torch.cat([x, x + torch.finfo(dtype).eps * torch.randn_like(x)]).to(dtype))

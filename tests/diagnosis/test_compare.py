@@ -243,3 +243,10 @@ def test_a_long_wait_is_announced_at_once_and_an_endless_one_refused():
         ts.compare({"x": torch.ones(1).expand(8000, 8000)})
     with pytest.raises(ValueError, match="limit of 16,384"):
         ts.compare({"x": torch.ones(1).expand(30_000, 30_000)})
+
+
+def test_rows_centered_by_their_own_mean_differ_by_their_number():
+    many, few = (x - x.mean(0) for x in (torch.randn(120, 200), torch.randn(30, 200)))
+    with pytest.warns(ts.SymmetryWarning, match="own mean"):
+        ts.compare({"many": many, "few": few})
+    ts.compare({"many": many + 1, "few": few})

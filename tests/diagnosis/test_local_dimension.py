@@ -7,6 +7,8 @@ from scipy.spatial import KDTree
 
 import torchsphere as ts
 from benchmarks.counting import Operators
+from torchsphere._core.base import numerics
+from torchsphere._core.data import survey
 
 
 def sheet(n, d, latents=2):
@@ -69,3 +71,33 @@ def test_its_memory_is_bounded_and_its_result_is_plain():
 def test_bad_input(x, options, message):
     with pytest.raises(ValueError, match=message):
         ts.local_dimension(x, **options)
+
+
+@pytest.mark.parametrize("stored", [torch.Tensor.half, lambda x: x.bfloat16().float()])
+def test_copies_from_a_half_precision_model_are_left_out(stored):
+    x = torch.randn(1000, 32)
+    eps = float((stored(x) / x - 1).abs().median()) * 4
+    found = ts.local_dimension(stored(torch.cat([x, x[:100] + eps * torch.randn(100, 32)])))
+    assert found.n == pytest.approx(1000, abs=3)
+    assert found.value == pytest.approx(ts.local_dimension(x).value, rel=0.05)
+
+
+@pytest.mark.parametrize("factor", [1e4, 1e12])
+def test_a_huge_row_changes_nothing(factor):
+    x = torch.randn(500, 8)
+    found, expected = ts.local_dimension(torch.cat([x, factor * x[:1]])), ts.local_dimension(x)
+    assert (found.n, found.value) == (500, pytest.approx(expected.value))
+
+
+def test_tied_distances_are_refused():
+    with pytest.raises(ValueError, match="equally far"):
+        ts.local_dimension(torch.eye(40))
+    assert 10 < ts.local_dimension(torch.randn(1000, 32).sign()).value < 32
+
+
+def test_tight_clusters_without_float64(monkeypatch):
+    x = torch.randn(5, 8).repeat(200, 1) + 2e-4 * torch.randn(1000, 8)
+    expected = ts.local_dimension(x).value
+    monkeypatch.setattr(numerics, "WITHOUT_FLOAT64", {"cpu"})
+    monkeypatch.setattr(survey, "_probes", survey._probes.__wrapped__)
+    assert ts.local_dimension(x).value == pytest.approx(expected, rel=0.05)

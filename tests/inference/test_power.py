@@ -80,3 +80,8 @@ def test_subsamples_say_how_many_rows_are_needed():
 def test_bad_sources(source, n, message):
     with pytest.raises(ValueError, match=message):
         ts.power(source, n)
+
+
+def test_gaussian_is_refused():
+    with pytest.raises(TypeError, match="gaussian_test"):
+        ts.power(torch.randn(50, 3), 20, gaussian=True)

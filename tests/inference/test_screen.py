@@ -155,7 +155,7 @@ def test_duplicates_that_matter_get_a_warning():
     ts.symmetry_screen(sets)
     sets[3] = sets[3][:20].repeat(3, 1)
     with pytest.warns(ts.SymmetryWarning, match=r"duplicate rows.* 1 data sets \(3\)"):
-        assert "Duplicate" in str(ts.symmetry_screen(sets))
+        assert "duplicate" in str(ts.symmetry_screen(sets))
 
 
 def test_it_says_how_many_resamples_a_clear_fault_needs():

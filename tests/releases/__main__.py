@@ -54,14 +54,14 @@ def record(commit, cache):
         return pickle.loads(target.read_bytes())
 
 
-def report(commit, old, new, last_release, accepted, **strictness):
+def report(commit, old, new, before, accepted, **strictness):
     """Print the differences from one commit, and count the cases that ran and that fail."""
     failed, reasons = set(), Counter()
     for name in old:
         meant = set()
         for difference in differences(old[name], new[name], **strictness):
-            line, released = f"{commit}: {name}: {difference}", last_release[name]["values"]
-            covering = (x for x in accepted if x.covers(commit, name, difference, released))
+            line, earlier = f"{commit}: {name}: {difference}", before[name]["values"]
+            covering = (x for x in accepted if x.covers(commit, name, difference, earlier))
             reason = next((x.reason for x in covering), None)
             if reason is None and name not in failed:  # one line for each case
                 failed.add(name)
@@ -99,7 +99,7 @@ def main():
         new, *recorded = pool.map(lambda commit: record(commit, cache), [args.new, *olds[::-1]])
     accepted = [] if args.old else ACCEPTED
     counts = [
-        report(commit, old, new, recorded[0], accepted, values=values, identical=identical)
+        report(commit, old, new, recorded[:2][-1], accepted, values=values, identical=identical)
         for commit, old in zip(olds[::-1], recorded, strict=True)
         for values in [bool(args.old) or commit in BY_VALUE]
         for identical in [args.identical and commit == olds[-1]]

@@ -7,9 +7,11 @@ import torch
 
 from .differences import change
 
-RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf")
+RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf", "119657a")
 BY_VALUE = RELEASES[-2:]  # of the others, what ran must still run
-AS_RELEASED = object()  # the value that the last release gives, which has corrected an earlier one
+AS_BEFORE = object()  # the value that the release before the last gives
+LOST = object()  # the field is gone
+CORRECTED = object()  # any finite value, which a test of its own holds to the right one
 
 
 class Accepted(NamedTuple):
@@ -25,90 +27,90 @@ class Accepted(NamedTuple):
     new: object
     reason: str
 
-    def covers(self, release, case, difference, last_release):
-        """`last_release` has the case's values there."""
+    def covers(self, release, case, difference, before):
+        """`before` has the case's values in the release before the last."""
         places = zip(self[:3], (release, case, difference.field), strict=True)
         if not all(re.fullmatch(pattern, text) for pattern, text in places):
             return False
         if difference.kind == "new warning":
             return isinstance(self.new, str) and bool(re.match(self.new, difference.new))
         new = difference.new
+        if self.new is LOST:
+            return difference.kind == "lost key"
         if difference.kind != "value" or torch.as_tensor(new != new).any():  # never NaN
             return False
-        if self.new is AS_RELEASED:
-            return difference.field in last_release and not change(
-                last_release[difference.field], new
-            )
+        if self.new is CORRECTED:
+            return True
+        if self.new is AS_BEFORE:
+            return difference.field in before and not change(before[difference.field], new)
         return not change(torch.tensor(self.new).to(new) if torch.is_tensor(new) else self.new, new)
 
 
-def _since_d77d161(case, field, reason, new=AS_RELEASED):
-    return Accepted("d77d161", case, field, new, reason)
-
-
 _WARNING = "SymmetryWarning"
-_SPHERICAL = r"\.spherical\.(mean_cosine|effective_dimension|isoscore|rankme)"
-_LOGGED = r"(epochs|weight|losses\.\d+|state dict\.encoder\.\w+)|\.1\.(zeta|(train|val)/sphere_\w+)"
+_BOTH = "|".join(BY_VALUE)
+_TRAINED = r"\.0\.(weight|losses\.\d+|state dict\.encoder\.\w+)|\.1\.(zeta|train/sphere_weight)"
+
+
+def _as_in_100e0bf(case, field, reason):
+    return Accepted("119657a", case, field, AS_BEFORE, f"as in 100e0bf: {reason}")
+
 
 # When a release is added, drop the lines of the one that leaves `BY_VALUE`.
 ACCEPTED = [
-    _since_d77d161(
-        r"SphericalLoss.* / mixed units",
-        _WARNING,
-        "the same value, with a warning that equal norms do harm in four dimensions",
-        "SphericalLoss holds all norms equal",
-    ),
-    _since_d77d161(
-        ".* / timestamps", r"\S*\.exact", "corrected: distinct rows are no copies", True
-    ),
-    _since_d77d161(
-        "whitening.* / (mixed units|timestamps)", r"\.[01]", "corrected: unit variances"
-    ),
-    _since_d77d161("the warning's module", "", "corrected: a plain string", True),
-    _since_d77d161(
-        "Trainer .* / a last batch of one", rf"\.0\.{_LOGGED}", "corrected: last_zeta is not NaN"
-    ),
-    _since_d77d161(
-        "Trainer with warm-up / compiled", rf"\.0\.{_LOGGED}", "corrected: the schedule applies"
-    ),
-    _since_d77d161(
-        ".* one clear and one spherical data set",
-        r"\.(pvalue|statistic|null_distribution|zeta|zscore|standard_error|bandwidth|parts\.\w+|rests_on)",
-        "more powerful: a data set keeps the verdict of its own first look",
-    ),
-    _since_d77d161(
-        "isotropy / .* with a zero row", _SPHERICAL, "quicker: other draws for the reference"
-    ),
-    _since_d77d161(
-        "torchsphere compare a.npy lost.npy .*",
-        r"\.status",
-        "corrected: a row that has become zero fails the gate",
-        1,
-    ),
+    # Where 100e0bf and 119657a disagree, and the later holds:
     Accepted(
-        "d77d161|100e0bf",
-        "SphericalAsymmetry.test / all zero",
-        r"\.exact",
+        "100e0bf",
+        "SphericalAsymmetry.test / all zero|augmented of other norms",
+        r"(\.exact)?",
         False,
-        "corrected: the flag agrees with the warning that these rows were fitted",
+        "corrected: `exact` agrees with the warning",
     ),
     Accepted(
-        "d77d161|100e0bf",
+        "100e0bf",
         "Trainer with monitor.* / collapsed",
         _WARNING,
         ".*all embeddings have collapsed to zero",
         "the same logged values, with a warning that a dead encoder reads as spherical",
     ),
-    _since_d77d161(
-        "collect / (T5|BART|Whisper|GPT-2|torch.nn) .*",
-        _WARNING,
-        "the same rows, with a warning where the meaning of a tuple's entry cannot be told",
-        "in a batch that is a tuple",
+    Accepted(
+        "100e0bf",
+        "torchsphere compare one.npy another.npy .*",
+        r"\.status",
+        0,
+        "corrected: between unrelated samples, a few zero rows are chance and pass the gate",
     ),
-    _since_d77d161(
-        "collect / (T5|BART|Whisper) .* by (key|position|function) / .*",
-        _WARNING,
-        "the same rows, with a warning about the other stack, which the mask is not for",
-        "collect left out|'decoder.*' is in the decoder",
+    Accepted("100e0bf", "scheduler_state", r"\.format", 2, "the scheduler's state has format 2"),
+    Accepted(
+        ".*",
+        "scheduler_state",
+        r"\.base",
+        LOST,
+        "the scheduler's state has no weight that the loss's own state dict has",
     ),
+    Accepted(
+        "100e0bf",
+        r"strength_after_resuming / \(0.2,\)",
+        "",
+        0.2,
+        "a strength that the user has chosen outlasts a checkpoint's",
+    ),
+    Accepted(
+        "dc3112a",
+        "parametrized / SphericalLoss / weight",
+        r"\.1\.weight",
+        LOST,
+        "corrected: a parametrized weight is in the state dict once",
+    ),
+    # Where 119657a broke a program:
+    Accepted(
+        "119657a",
+        "with_tripled_property / DivergenceLoss / weight",
+        ".*",
+        CORRECTED,
+        "corrected: a subclass's weight counts, as it does in SphericalLoss",
+    ),
+    _as_in_100e0bf("with_tripled_property / .* / weight", ".*", "a subclass's weight counts"),
+    _as_in_100e0bf("steered_by_own_zeta .*", _TRAINED, "a subclass's last_zeta counts"),
+    _as_in_100e0bf("captured_by_a_hook / before .*", "", "what a hook keeps carries the push"),
+    _as_in_100e0bf(r"strength_after_resuming / \(\)", "", "a checkpoint restores the strength"),
 ]

@@ -146,7 +146,10 @@ def calls():
         "gaussian_test": (gaussian_test, [{}, {"std": None}]),
         "zeta": (zeta, [{}, {"estimator": "analytic"}]),
         "SphericalLoss": (loss, LOSSES),
-        "DivergenceLoss": (divergence, [{}, {"radius": None}, {"block_size": 16, "bandwidth": 0.3}]),
+        "DivergenceLoss": (
+            divergence,
+            [{}, {"radius": None}, {"block_size": 16, "bandwidth": 0.3}],
+        ),
         "stream": (streamed, [{}, {"center": "differences"}]),
         "whitening": (whitened, [{}, {"strength": 0.25, "basis": "original"}]),
     }
@@ -241,9 +244,9 @@ def cases():
         "plot_comparison": lambda: len(
             plots.plot_comparison(ts.compare({"a": given["cone"]})).axes
         ),
-        "augmented of other norms": lambda: ts.symmetry_test(
-            given["cone"], augmented=2 * given["spherical"], generator=0
-        ).exact,
+        "augmented of other norms": lambda: (
+            ts.symmetry_test(given["cone"], augmented=2 * given["spherical"], generator=0).exact
+        ),
         "a learned bandwidth under Adam": lambda: learned_under_adam(given["cone"]),
         "the warning's module": lambda: type(ts.SymmetryWarning.__module__) is str,
     }

@@ -5,7 +5,7 @@ import warnings
 import pytest
 import torch
 
-from .accepted import AS_RELEASED, Accepted
+from .accepted import AS_BEFORE, Accepted
 from .differences import Difference, differences
 from .record import outcome_of
 
@@ -52,7 +52,7 @@ def test_a_second_warning_of_a_category_is_seen():
     assert (found.kind, found.new) == ("new warning", "a dead encoder")
 
 
-@pytest.mark.parametrize("pinned", [[2.0, 2.0], AS_RELEASED])
+@pytest.mark.parametrize("pinned", [[2.0, 2.0], AS_BEFORE])
 def test_a_line_accepts_its_own_field_and_value_only(pinned):
     def covers(field, new, released=2 * ONE):
         line, difference = Accepted("r", "c", "f", pinned, ""), Difference("value", field, new, ONE)

@@ -230,3 +230,28 @@ def test_bad_input():
             ts.DivergenceLoss(**options)
     with pytest.raises(ValueError, match=r"DivergenceLoss\(layout="):
         ts.DivergenceLoss()(torch.randn(4, 3), torch.ones(4))
+
+
+@pytest.mark.parametrize("kind", [ts.DivergenceLoss, ts.SphericalLoss])
+@pytest.mark.parametrize("huge", [1, 5])
+def test_a_few_huge_rows_leave_the_push_on_the_others(kind, huge):
+    z, sizes = torch.randn(200, 8) + 1, []
+    for factor in (1, 1e5):
+        rows = torch.cat([factor * z[:huge], z[huge:]]).requires_grad_()
+        kind(radius=None)(rows).backward()
+        sizes.append(float(rows.grad[huge:].norm()))
+    assert 0.5 < sizes[1] / sizes[0] < 2.5
+
+
+def test_the_bandwidth_settles_under_sgd_with_a_small_gradient():
+    loss, seen = ts.DivergenceLoss(learnable=True), []
+    optimizer = torch.optim.SGD(loss.parameters(), 0.1, momentum=0.9)
+    corners = torch.randn(12, 8)
+    for _ in range(150):
+        optimizer.zero_grad()
+        loss(corners[torch.randint(12, (64,))] + 0.4 * torch.randn(64, 8)).backward()
+        optimizer.step()
+        seen.append(float(loss.last_bandwidth))
+    assert max(seen[100:]) - min(seen[100:]) < 0.1
+    assert seen[-1] != seen[0]
+    assert loss.raw_bandwidth.grad.abs() < 0.1

@@ -37,7 +37,9 @@ def verdict_in_words(result: SymmetryResult, args: argparse.Namespace, seed: int
         verdict = f"{claim} is not rejected at alpha {args.alpha:g}."
         verdict += "\nThat does not prove it: more rows could reveal a small asymmetry."
     tested = printable(args.tested)
-    return Advice("{}\n  tested: {}\n  seed {}\n\nVerdict: {}", result, tested, seed, verdict)
+    return Advice(
+        "{}\n  tested: {}\n  seed {}\n\nVerdict: {}", result._in_words(), tested, seed, verdict
+    )
 
 
 def as_json(

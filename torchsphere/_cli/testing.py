@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from .._core.base.advice import Advice
+from .._core.base.advice import Advice, as_flags
 from .._core.base.checks import check_probability, silence
 from .._core.base.seeds import Seeds
 from .._core.data.rows import Rows
@@ -25,7 +25,6 @@ from .._diagnosing.whitening import whitening
 from .._hypothesis_tests.symmetry import symmetry_test
 from ..plots import plot_report
 from .inputs import check_picture_path, read, without_duplicates
-from .messages import as_flags
 from .report import as_json, verdict_in_words
 
 _CLOSER_LOOK_ROWS = 8192
@@ -81,7 +80,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
             explanation = explain(rows, bandwidth=first_bandwidth(result), generator=seed, **shared)
             if rows.kept is not None:  # so that rows are named by their place in the file
                 explanation = explanation._among(rows.kept, in_file)
-            show(Advice("\n{}", explanation))
+            show(Advice("\n{}", explanation._in_words()))
 
         if args.json:
             print(json.dumps(as_json(result, scores, explanation, args, seed)))

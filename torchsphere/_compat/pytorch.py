@@ -36,12 +36,6 @@ def makes_fake_tensors() -> bool:
     return mode_of is None or key is None or mode_of(key) is not None
 
 
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def is_exporting() -> bool:
-    """Asked for real, since the compiler of torch 2.10 always answers yes."""
-    return torch.compiler.is_exporting()
-
-
 def under_torch_func() -> bool:
     """Whether `vmap` or another transform is at work. No fallback: a test guards it."""
     return torch._C._are_functorch_transforms_active()

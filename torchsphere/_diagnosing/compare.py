@@ -13,6 +13,7 @@ from .._core.base.progress import Advance, ignore, progress_bar, share_of
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.text import printable
 from .._core.data.arrays import Data
+from .._core.data.own_moments import find_fitted
 from .._core.data.packed_bits import warn_of_packed_bits
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
@@ -92,6 +93,7 @@ def compare(samples: Mapping[str, Data], *, generator: GeneratorLike = 0) -> Com
             spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
     estimates, deviations = (torch.stack(part, 1) for part in zip(*replicates, strict=True))
     notes = _notes(surveys, orders, ruling)
+    notes += _on_own_means(surveys, n, d, estimates[0].tolist())
     if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
         notes.append("Some norms have a heavy tail, where IsoScore's intervals can be too narrow.")
     if len(set(n)) > 1:
@@ -172,6 +174,23 @@ def _replicates(rows: Rows, few: Rows, usual: Rows | None, advance: Advance) -> 
     return Replicates(
         *(torch.cat([z, a[:1], b[1:2], c[2:]]).cpu().double() for z, a, b, c in parts)
     )
+
+
+def _on_own_means(
+    surveys: Mapping[str, Survey], n: list[int], d: list[int], zeta: list[float]
+) -> list[str]:
+    """Centering rows by their own mean lowers ζ̂ and the mean cosine by up to 1 / n."""
+    shapes = zip(surveys.values(), n, d, strict=True)
+    bias = [find_fitted(x.sums, rows, width).centered[0] / rows for x, rows, width in shapes]
+    pairs = zip(n, zeta, bias, strict=True)
+    if not any(rows != n[0] and abs(z - zeta[0]) < abs(b - bias[0]) for rows, z, b in pairs):
+        return []
+    note = (
+        "Rows that were centered by their own mean score lower by about 1 / n, which can explain "
+        "the differences in zeta and the mean cosine: take equally many rows before centering."
+    )
+    warn(note)
+    return [note]
 
 
 def _heavy(surveyed: Survey, d: int) -> bool:

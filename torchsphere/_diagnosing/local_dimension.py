@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._core.base.checks import check_count
 from .._core.base.limits import check_shape
-from .._core.base.numerics import norm, radii, widen
+from .._core.base.numerics import accumulation_dtype, norm
 from .._core.base.pickling import public
 from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Data
+from .._core.data.arrays import Data, narrowest
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.data.survey import find_originals, fingerprints_of, survey
@@ -18,6 +18,8 @@ from .._core.diagnosis.neighbours import nearest
 from .._core.kernel.symmetries import gaussian_like, with_radii
 
 NEIGHBOURS, SAMPLES = 10, 2048
+_HUGE = 100  # times the size that nine in ten rows stay below
+_TIE = 0.05  # of 1 / d, which is the mean of log(rₖ / rⱼ)
 _WITH_ROUNDING = 8  # from this d on, `find_originals` allows for rounding
 
 
@@ -62,8 +64,8 @@ def local_dimension(
     dimension was meant to carry information, as in a latent space that is trained toward N(0, I).
 
     The estimate is 1 / mean log(rₖ / rⱼ), over the rows and their distances rⱼ to the nearest k − 1
-    others. Zero rows and duplicates are left out, and neither a shift nor a common scale changes
-    it.
+    others. Zero rows, duplicates and a few huge rows are left out, and neither a shift nor a common
+    scale changes it.
 
     Args:
         x: the samples, `(n, d)`.
@@ -75,7 +77,8 @@ def local_dimension(
         A `LocalDimension`.
 
     Raises:
-        ValueError: if `x` holds NaN or infinity, or has too few distinct rows to have k neighbours.
+        ValueError: if `x` holds NaN or infinity, has too few distinct rows to have k neighbours,
+            or is so discrete that the nearest neighbours are equally far.
 
     Examples:
         >>> t = 6 * torch.rand(1000, 1)
@@ -105,27 +108,51 @@ def local_dimension(
 
 
 def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> Tensor:
-    """Random rows without zero rows and copies: centered, widened, and with norms of at most 1."""
+    """Random rows without zero rows and copies, centered, and with a typical norm of 1.
+
+    They are in float64, on the host if need be, since the distances come from inner products.
+    """
     surveyed = survey(rows)
     order = permutations(1, rows.n, seeds, rows.device)[0].long()
-    order = order[~(surveyed.zero | surveyed.copy)[0, order]][:most]
-    z = widen(rows.take(order[None])[0])
+    z = rows.take(order[~(surveyed.zero | surveyed.copy)[0, order]][None, :most])[0]
     if len(z) < 2:
         return z
-    z = z - (z / len(z)).sum(0)
-    z /= radii(z).max().clamp(min=torch.finfo(z.dtype).tiny)
-    # Copies that differ by rounding would pass for very close neighbours, in few dimensions too.
-    return z[find_originals(fingerprints_of(z[None]), max(rows.d, _WITH_ROUNDING))[0] < 0]
+    # Copies that differ by rounding would pass for very close neighbours. The rows may have been
+    # in half precision before, and in few dimensions the survey takes exact copies only.
+    if (z != z.round()).any():
+        z = z[~survey(Rows.of(narrowest(z))).copy[0]]
+    centered = _centered(z if accumulation_dtype(z.device) == torch.float64 else z.cpu())
+    fingerprints = fingerprints_of(centered.to(accumulation_dtype(z.device)).to(z.device)[None])
+    return centered[
+        (find_originals(fingerprints, max(rows.d, _WITH_ROUNDING))[0] < 0).to(centered.device)
+    ]
+
+
+def _centered(z: Tensor) -> Tensor:
+    """About the mean. A few huge rows are left out, since they would move it."""
+    z = z.double() - z.double().sort(0).values[len(z) // 2]
+    size = z.abs().amax(1)
+    usual = size.sort().values[int(0.9 * len(z))].clamp(min=torch.finfo(z.dtype).tiny)
+    z = z[size <= _HUGE * usual] / usual
+    return z - z.mean(0)
 
 
 def beside_spherical(z: Tensor, k: int, queries: int, seeds: Seeds) -> list[float]:
     """The estimate from the neighbours of the first rows, and that for rotated copies."""
     rotated = with_radii(norm(z), gaussian_like(z, seeds.generator("directions", z.device)))
-    return torch.stack([_estimate(x, k, queries) for x in (z, rotated)]).tolist()
+    ratios = torch.stack([_log_ratios(x, k, queries) for x in (z, rotated)])
+    tied = (ratios[0] < _TIE / z.shape[1]).double().mean()
+    *values, share_tied = torch.cat([1 / ratios.mean((1, 2)), tied[None]]).tolist()
+    if share_tied > 1 / 3 and values[0] > z.shape[1]:
+        raise ValueError(
+            "most rows are equally far from their nearest neighbours, as with one-hot or other "
+            "discrete data, so they have no local dimension: use isotropy"
+        )
+    return values
 
 
-def _estimate(z: Tensor, k: int, queries: int) -> Tensor:
-    """The nearest rows y have the largest x·y − ‖y‖² / 2, which is one inner product."""
+def _log_ratios(z: Tensor, k: int, queries: int) -> Tensor:
+    """log(rₖ / rⱼ). The nearest rows y have the largest x·y − ‖y‖² / 2, one inner product."""
     half_squares = norm(z).square()[:, None] / 2
     asking = torch.nn.functional.pad(z[:queries], (0, 1), value=-1)
     own_places = torch.arange(len(asking), device=z.device)
@@ -134,4 +161,4 @@ def _estimate(z: Tensor, k: int, queries: int) -> Tensor:
     )
     rounding = torch.finfo(z.dtype).eps * half_squares[:queries] + torch.finfo(z.dtype).tiny
     log_distances = (half_squares[:queries] - scores).maximum(rounding).log() / 2
-    return 1 / (log_distances[:, -1:] - log_distances[:, :-1]).mean()
+    return log_distances[:, -1:] - log_distances[:, :-1]

@@ -6,21 +6,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core.base.checks import check_count, check_probability, some, warn
-from .._core.base.limits import MAX_NUMBER, MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROWS
+from .._core.base.checks import check_count, check_probability, some
+from .._core.base.limits import MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROWS
 from .._core.base.numerics import full_precision
 from .._core.base.progress import progress_bar
 from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.base.workspace import chunk_size
 from .._core.data.arrays import Data
 from .._core.data.center import ESTIMATES, Center, CenterLike, center_for_each, parse_center
 from .._core.inference.cost import ACCELERATION
 from .._core.inference.warnings import warn_if_long
-from .._core.screening.data_sets import DataSets, directions_by_norm
-from .._core.screening.ranking import pvalues, qvalues
+from .._core.screening import doubts
+from .._core.screening.data_sets import DataSets
+from .._core.screening.observed import observe
+from .._core.screening.ranking import Null, qvalues
 from .._core.screening.result import Screen
-from .._core.screening.statistic import Statistic
-from .._core.screening.sums import SUMS, flops, harmonics, numbers_held, prefix_sums
+from .._core.screening.statistic import Statistic, has_offset
+from .._core.screening.sums import flops
 
 _HANDFUL = 5  # clear faults, which the default resamples are enough to discover
 _FEWEST_RESAMPLES = 1999
@@ -48,10 +49,10 @@ def symmetry_screen(
             to 4,096 rows, and 2²⁴ numbers.
         lengths: for `(m, n, d)`, the number of real rows in each. Later rows may hold anything.
         fdr: the false discovery rate: the expected share of the discoveries that are symmetric.
-        center: the center of symmetry.
+        center: the center of symmetry. Zero rows are left out, whatever it is.
 
-            - `None`: the origin. Zero rows have no direction, and are left out.
-            - a vector, or one for each data set.
+            - `None`: the origin.
+            - a vector, or one for each data set, that was not computed from these rows.
             - "differences": unknown. Random pairs of rows are subtracted, which is exact, but
               halves the rows and hides an offset or skew.
         n_resamples: the number of simulated data sets. `None` takes enough to discover five clear
@@ -67,13 +68,15 @@ def symmetry_screen(
             dimension. The message names the data set.
 
     Warns:
-        SymmetryWarning: at once if the call will be slow; if duplicate rows could cause false
-            discoveries; or if a clear fault is missed for want of resamples.
+        SymmetryWarning: at once if the call will be slow; if false discoveries could come from
+            duplicates, from rows that were centered by their own mean, or from rows that follow
+            each other, as the steps of a track do; or if a clear fault is missed for want of
+            resamples.
 
     Examples:
-        >>> tracks = [torch.randn(n, 3) for n in range(20, 120)]
-        >>> tracks[70][:, 0] *= 4
-        >>> screen = ts.symmetry_screen(tracks, fdr=0.01, n_resamples=20_000)
+        >>> classes = [torch.randn(n, 3) for n in range(20, 120)]
+        >>> classes[70][:, 0] *= 4
+        >>> screen = ts.symmetry_screen(classes, fdr=0.01, n_resamples=20_000)
         >>> bool(screen.rejected[70])
         True
 
@@ -85,22 +88,31 @@ def symmetry_screen(
     if n_resamples is None:
         n_resamples = min(MAX_RESAMPLES, max(_FEWEST_RESAMPLES, math.ceil(m / (_HANDFUL * fdr))))
     n_resamples = check_count("n_resamples", n_resamples, 1, MAX_RESAMPLES)
-    _check_cost(sets, sets.longest // 2 if isinstance(point, str) else sets.longest, n_resamples)
+    differences = isinstance(point, str)
+    _check_cost(sets, sets.longest // 2 if differences else sets.longest, n_resamples)
 
     with torch.no_grad(), full_precision(sets.device):
-        sums, n, copies = _observe(sets, point, seeds.generator("order", sets.device))
-        testable, at_least_two = n >= 2, n.clamp(min=2)
-        statistic = Statistic(at_least_two, sets.d, max(2, sets.longest))
-        zscores = statistic.zscores(sums[:, None])
+        seen = observe(sets, point, seeds.generator("order", sets.device))
+        _require_finite(seen.first_bad_row)
+        testable, n = seen.n >= 2, seen.n.clamp(min=2)
+        statistic = Statistic(sets.d, max(2, sets.longest), sets.device, even=differences)
+        zscores = statistic.zscores(seen.sums.T[:, None], n)
         observed = statistic.combined(zscores)[0]
         with progress_bar("screening", progress) as advance:
-            null = seeds.generator("null", sets.device)
-            p, largest = pvalues(observed, at_least_two, sets.d, n_resamples, null, advance)
+            null = Null(statistic, n_resamples, seeds.generator("null", sets.device), advance)
+            p, largest = null.pvalues(observed, n, *sets.usual_and_long())
+
     parts = statistic.by_cause(zscores[:, 0].where(testable, 0))
     p, observed = p.where(testable, 1), observed.where(testable, 0)
-    q = qvalues(p)
-    screen = Screen(p, q, q <= fdr, parts, observed, n, sets.d, fdr, n_resamples)
-    notes = (_on_short_sets(screen), _on_copies(screen, copies), _on_the_floor(screen, largest))
+    q, leans = qvalues(p), has_offset(seen.sums.T, n, sets.d)
+    screen = Screen(p, q, q <= fdr, parts, observed, seen.n, sets.d, fdr, n_resamples, (), leans)
+    notes = (
+        doubts.on_short_sets(screen),
+        doubts.on_copies(screen, seen),
+        doubts.on_own_moments(screen, seen, differences),
+        doubts.on_dependence(screen, seen),
+        doubts.on_the_floor(screen, largest),
+    )
     return replace(screen, _notes=tuple(filter(None, notes)))
 
 
@@ -108,7 +120,8 @@ def _center(center: CenterLike, sets: DataSets) -> Center:
     if isinstance(center, str) and center in ESTIMATES:
         raise ValueError(
             f"center={center!r} would be estimated from the rows under test, and the p-values "
-            "would not be exact: use center='differences', or pass the centers"
+            "would not be exact: use center='differences', or pass centers that are known "
+            "from other data"
         )
     return center_for_each(parse_center(center), (len(sets), sets.d), sets.device)
 
@@ -128,59 +141,10 @@ def _check_cost(sets: DataSets, rows: int, n_resamples: int) -> None:
     )
 
 
-def _observe(
-    sets: DataSets, center: Center, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For each data set: its `SUMS`, the number of its directions, and its duplicate rows."""
-    m, device, longest = len(sets), sets.device, max(2, sets.longest)
-    sums = torch.empty(len(SUMS), m, dtype=torch.float32, device=device)
-    n, copies, first_bad_row = torch.empty(3, m, dtype=torch.long, device=device)
-    step = chunk_size(numbers_held(longest, sets.d, device) + 8 * longest * sets.d, device)
-    for which in (slice(start, start + step) for start in range(0, m, step)):
-        x, real = sets.padded(which)
-        bad = ~(x.abs().amax(-1) <= min(MAX_NUMBER, torch.finfo(x.dtype).max))
-        first_bad_row[which] = bad.byte().argmax(1).where(bad.any(1), -1)
-        point = center[which] if isinstance(center, Tensor) else center
-        u, n[which], copies[which] = directions_by_norm(x, real, point, generator)
-        last = (n[which] - 1).clamp(min=0)
-        sums[:, which] = prefix_sums(u).take_along_dim(last[None, :, None], -1)[..., 0]
+def _require_finite(first_bad_row: Tensor) -> None:
     if faulty := (first_bad_row >= 0).nonzero()[:, 0].tolist():
         others = f", as do data sets {some(faulty[1:])}" * (len(faulty) > 1)
         raise ValueError(
             f"data set {faulty[0]} has NaN or infinity in row {int(first_bad_row[faulty[0]])} "
             f"(counting from 0){others}: remove such rows, or pass lengths if they are padding"
         )
-    return sums, n, copies
-
-
-def _on_short_sets(screen: Screen) -> str:
-    short = (screen.n < 2).nonzero()[:, 0].tolist()
-    note = f"Too short to test, with fewer than 2 usable rows, so p = 1: data sets {some(short)}."
-    return note if short else ""
-
-
-def _on_copies(screen: Screen, copies: Tensor) -> str:
-    """Each duplicate raises the z-score of degree 4 by about √(2 N₄) / n."""
-    shifted = copies * math.sqrt(2 * harmonics(4, screen.d)) > screen.n.clamp(min=2) / 2
-    if not (affected := (shifted & (screen.n >= 2)).nonzero()[:, 0].tolist()):
-        return ""
-    warn(
-        f"duplicate rows are not independent, and can cause false discoveries in {len(affected):,} "
-        f"data sets ({some(affected)}). Unless they are the fault that you look for, remove them "
-        "with torch.unique(x, dim=0)"
-    )
-    return f"Duplicate rows make {len(affected):,} of the p-values inexact: {some(affected)}."
-
-
-def _on_the_floor(screen: Screen, largest_simulated: Tensor) -> str:
-    """A symmetric data set can have the smallest p-value by chance, but not such a statistic."""
-    m, floor = len(screen.pvalue), 1 / (screen.n_resamples + 1)
-    clear = screen.statistic > (2 * largest_simulated).clamp(min=math.log(m / screen.fdr) + 2)
-    missed = (clear & ~screen.rejected).nonzero()[:, 0].tolist()
-    if not missed and floor <= screen.fdr:
-        return ""
-    enough = math.ceil(m / (max(1, len(missed)) * screen.fdr))
-    what = f"the discovery of data sets {some(missed)}" if missed else "any discovery"
-    fact = f"smallest possible p-value, {floor:.2g}, prevents {what}: use n_resamples={enough}"
-    warn(f"the {fact} or more")
-    return f"The {fact} or more."

@@ -67,7 +67,23 @@ class Attachment:
             if not torch.compiler.is_compiling():  # as when an outer checkpoint is recomputed
                 self._masks.follow_backward_pass()
             return None
-        return changed(output, self._field, f"module {self._name!r}", self._through_layer)
+        push = self._through_layer
+        if not torch.compiler.is_compiling() and not _comes_first(self, module):
+            push = functools.partial(self._also_for_earlier_hooks, inputs)
+        return changed(output, self._field, f"module {self._name!r}", push)
+
+    def _also_for_earlier_hooks(self, inputs: Any, z: Tensor) -> Tensor:
+        """A hook may have kept `z` for the loss, so the push goes on the gradient of `z` itself."""
+        if z.grad_fn is None or any(z is x for x in inputs):  # others use that one too
+            return self._through_layer(z)
+        pushed = self._through_layer(start := z.detach().requires_grad_())
+
+        @torch.utils.hooks.unserializable_hook  # type: ignore[untyped-decorator]
+        def with_push(gradient: Tensor) -> Tensor:
+            return torch.autograd.grad(pushed, start, gradient, retain_graph=True)[0]
+
+        z.register_hook(with_push)
+        return z.clone()  # a change in place would take the hook off a view
 
     def _through_layer(self, z: Tensor) -> Tensor:
         pushed: Tensor = self.layer(z, None if self._mask is None else self._masks.current())
@@ -112,6 +128,10 @@ class Attachment:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state.get(name) for name in _STORED})
         self._masks, self._check = CallMasks(self._name), None
+
+
+def _comes_first(hook: Attachment, module: nn.Module) -> bool:
+    return next(iter(forward_hooks(module).values()), hook) is hook
 
 
 def _register_before_capturing_hooks(module: nn.Module, hook: Attachment) -> RemovableHandle:

@@ -18,10 +18,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat.exporting import is_exporting
 from .._compat.pytorch import (
     base_of,
     in_backward_pass,
-    is_exporting,
     next_node_number,
     outside_selective_checkpointing,
     running_node_number,

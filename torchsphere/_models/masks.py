@@ -118,7 +118,8 @@ def as_meant(found: FoundMask, shape: tuple[int, ...], pool: str, in_tuple: bool
         return found._replace(values=values == 0)
     if values[:, 0].any():
         return found
-    if not values.any(1).all():  # a sample with no real position, or one with no padding
+    # A sample with no real position, or one with no padding. A key or 0.0 and 1.0 mean the former.
+    if in_tuple and values.dtype == torch.bool and not values.any(1).all():
         doubt = f"the mask {found.name} is taken to be true at the padding. To say so, {_ADVICE}"
         return FoundMask(values == 0, found.name, doubt * (pool != "first"))
     doubt = f"the mask {found.name} is false at every first position. If it marks the padding"

@@ -7,7 +7,7 @@ Subclasses deliver their sum, as a loss or as a share of the gradient.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, cast
 
 import torch
 from torch import Tensor
@@ -55,12 +55,11 @@ class Regularizer(Weighted):
 
     _READINGS: ClassVar[tuple[str, ...]] = ("zeta",)
 
-    _kernel: Kernel  # parsed, for those that have a `kernel`
     _warned: tuple[str, ...] = ()
     _lonely = 0
-    _fresh_zeta: Tensor | None = (
-        None  # for a scheduler, which clears it. NaN if a mask left no pair
-    )
+    _explicit = False  # whether the user has chosen the weight
+    # For a scheduler, which clears it. It is NaN if a mask has left no pair.
+    _fresh_zeta: Tensor | None = None
 
     def __init__(
         self,
@@ -80,7 +79,14 @@ class Regularizer(Weighted):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "kernel":
             vars(self)["_kernel"] = parse_kernel(value)
+        if name == "last_zeta":  # which a subclass may set too
+            self._fresh_zeta = value
         super().__setattr__(name, _CHECKS[name](value) if name in _CHECKS else value)
+
+    @torch.jit.unused
+    def _parsed_kernel(self) -> Kernel:
+        """It is no annotated attribute, because TorchScript would try to compile its class."""
+        return cast(Kernel, vars(self)["_kernel"])
 
     def _objective(self, d: int, radius: float | None) -> Objective:
         raise NotImplementedError
@@ -112,10 +118,10 @@ class Regularizer(Weighted):
             self._notice_shape(z.shape, n)
             radius = math.sqrt(d) if self.radius == "auto" else self.radius
             evaluation = self._objective(d, radius).evaluate(batch)
+            fresh = evaluation.readings.get("zeta", self._fresh_zeta)
             for name, value in self._readings.after(evaluation, batch.z).items():
                 setattr(self, f"last_{name}", value)
-            if evaluation.readings:
-                self._fresh_zeta = evaluation.readings["zeta"]
+            self._fresh_zeta = fresh
             return evaluation.loss()
 
     def _notice_shape(self, shape: torch.Size, n: int) -> None:

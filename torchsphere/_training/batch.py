@@ -1,12 +1,16 @@
 """A training batch, perhaps spread over ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from .._core.base.distributed import Ranks
+from .._core.base.numerics import quantile_among
+from .._core.gradient.pair_sum import needs_gradient
+
+_HUGE = 1e3  # times the square that 95% of the rows stay below
 
 RandomOrder: TypeAlias = Callable[[int, torch.device], Tensor]
 
@@ -42,12 +46,22 @@ class Batch(NamedTuple):
         parts[ranks.rank] = scale_gradient(z, ranks.size)
         return cls(torch.cat(parts, 1), real, slice(start, start + z.shape[1]), ranks)
 
+    def differentiates(self, sides: Sequence[Tensor]) -> bool:
+        """Ranks compute parts of each other's gradients, whether or not they need their own."""
+        return self.ranks.size > 1 or needs_gradient(sides)
+
     def mean(self, values: Tensor) -> Tensor:
         """Over the real rows of each view, `(views, 1)`."""
         if self.real is None:
             return values.mean(-1, keepdim=True)
         count = self.real.sum(-1, keepdim=True).clamp(min=1)
         return (values * self.real).sum(-1, keepdim=True) / count
+
+    def usual_square(self, squares: Tensor) -> Tensor:
+        """The mean of ‖z‖² in each view, or a high quantile if a few huge rows have inflated it."""
+        most = quantile_among(squares.detach(), squares.detach() > 0, 0.95)
+        mean = self.mean(squares)
+        return most.where(mean > _HUGE * most, mean)
 
     def blocks(self, size: int | None, random_order: RandomOrder) -> tuple[int, Tensor | None]:
         """The rows in a block, and if there are several blocks, an order that all ranks share.

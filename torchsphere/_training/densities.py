@@ -8,6 +8,7 @@ logarithm weights each pair by 1 / (ε + aᵢ), which is known only after a firs
 So the gradient takes a second pass, and the backward pass has nothing to keep but that n×d result.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,6 +25,7 @@ EPSILON = 0.01  # bounds what a row can gain by moving away from all others
 
 _KERNEL = Gaussian()
 _FAR = 1e30  # a squared distance at which the kernel is zero
+_LEAST_STRIPE = 256  # of the rows that are dealt to a rank
 _NEW_COSINES = 32  # for each row
 
 
@@ -90,21 +92,33 @@ def _kernel_tiles(
 ) -> Iterator[tuple[slice, slice, slice, Tensor]]:
     """This rank's tiles on and above the diagonal: their sets, rows, columns and kernel values."""
     (m, n, _), size = z.shape, tile_rows(z.device) // 2
-    spans = _spans(n, size)
-    places = (
-        (sets, rows, columns)
-        for sets in _spans(m, chunk_size(4 * min(n, size) ** 2, z.device))
-        for i, rows in enumerate(spans)
-        for columns in spans[i:]
-    )
-    for job, (sets, rows, columns) in enumerate(places):
-        if ranks.owns(job):
-            products = inner_products(z[sets, rows], z[sets, columns], None)
-            u = torch.add(offsets[sets, None, columns], products, alpha=-2 * _KERNEL.scale)
-            values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
-            if rows == columns:
-                values.diagonal(dim1=1, dim2=2).zero_()
-            yield sets, rows, columns, values
+    for own_sets, upper, lower in _share(m, n, ranks):
+        for sets, rows, columns in itertools.product(
+            _spans(own_sets, chunk_size(4 * min(n, size) ** 2, z.device)),
+            _spans(upper, size),
+            _spans(lower, size),
+        ):
+            if rows.start <= columns.start:
+                products = inner_products(z[sets, rows], z[sets, columns], None)
+                u = torch.add(offsets[sets, None, columns], products, alpha=-2 * _KERNEL.scale)
+                values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
+                if rows == columns:
+                    values.diagonal(dim1=1, dim2=2).zero_()
+                yield sets, rows, columns, values
+
+
+def _share(m: int, n: int, ranks: Ranks) -> list[tuple[slice, slice, slice]]:
+    """This rank's sets, rows and columns, on and above the diagonal.
+
+    They do not depend on the tiles, which are larger on a rank that runs compiled code.
+    """
+    if m >= ranks.size:
+        return [(ranks.span_of(m), slice(0, n), slice(0, n))]
+    stripes = _spans(slice(0, n), max(_LEAST_STRIPE, -(-n // ranks.size)))
+    pairs = [
+        (slice(0, m), rows, columns) for i, rows in enumerate(stripes) for columns in stripes[i:]
+    ]
+    return pairs[ranks.rank :: ranks.size]
 
 
 def _rotated_densities(
@@ -116,14 +130,9 @@ def _rotated_densities(
     """
     (m, n), b, slope = r.shape, torch.zeros_like(r), torch.zeros_like(r)
     height = min(n, chunk_size(4 * n, r.device))
-    places = (
-        (sets, rows)
-        for sets in _spans(m, chunk_size(4 * height * n, r.device))
-        for rows in _spans(n, height)
-    )
-    for job, (sets, rows) in enumerate(places):
-        if not ranks.owns(job):
-            continue
+    for sets, rows in itertools.product(
+        _spans(slice(0, m), chunk_size(4 * height * n, r.device)), _spans(ranks.span_of(n), height)
+    ):
         c, r_i, r_j = cosines[sets, rows], r[sets, rows, None], r[sets, None]
         u = (r_i * (-2 * _KERNEL.scale) * r_j).mul_(c).add_(offsets[sets, None])
         values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
@@ -138,5 +147,5 @@ def _rotated_densities(
     return b, slope
 
 
-def _spans(n: int, size: int) -> list[slice]:
-    return [slice(start, start + size) for start in range(0, n, size)]
+def _spans(whole: slice, size: int) -> list[slice]:
+    return [slice(at, min(at + size, whole.stop)) for at in range(whole.start, whole.stop, size)]

@@ -133,7 +133,10 @@ class DivergenceLoss(Loss):
             start.clamp(max=2 * math.log(_NARROWEST)),
             start.clamp(min=2 * math.log(_WIDEST)),
         )
-        moved = start.add(scale_gradient(as_tensor(self.raw_bandwidth), -1), alpha=_SPEED)
+        # Adam ignores the size of a gradient. With this factor, SGD moves log τ as if that were
+        # the parameter, and the gradient is too small to matter for clipping.
+        raw = scale_gradient(as_tensor(self.raw_bandwidth), -1 / _SPEED**2)
+        moved = start.add(raw, alpha=_SPEED)
         width = high - low
         phase = (moved - low) % (2 * width)
         return low + phase.where(phase <= width, 2 * width - phase)

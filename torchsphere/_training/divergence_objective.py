@@ -13,14 +13,13 @@ import torch
 from torch import Tensor
 
 from .._core.base.numerics import linearised
-from .._core.gradient.pair_sum import needs_gradient
 from .batch import Batch, RandomOrder, in_blocks
 from .densities import EPSILON, densities
 from .norms import gaussian_norm_terms, squared_norms
 from .objective import Evaluation
 
 _LEAST_FACTOR = 1 / 8  # on either term
-_NEARLY_ZERO = 1e-6  # of the mean of ‖z‖²
+_NEARLY_ZERO = 1e-6  # of the usual ‖z‖²
 # D ignores the scale, so its gradient grows as the rows shrink, and would swamp Adam's second
 # moment. Below this fraction of the radius it grows no further.
 _SMALL_SCALE = 0.3
@@ -46,8 +45,8 @@ class DivergenceObjective(NamedTuple):
             return Evaluation({"divergence": 0 * log_tau, "norms": norms}, {})
 
         # A zero row has no direction. It would shrink σ until the others seemed far apart.
-        mean_square = batch.mean(squares.detach())
-        counted = squares.detach() > (_NEARLY_ZERO * mean_square).clamp(min=1e-30)
+        usual = batch.usual_square(squares.detach())
+        counted = squares.detach() > (_NEARLY_ZERO * usual).clamp(min=1e-30)
         count = counted.sum(-1, keepdim=True)
         log_typical = squares.where(counted, 1).log().sum(-1, keepdim=True) / count.clamp(min=1)
         divergence, zeta, has_pair = self._divergence(
@@ -55,7 +54,7 @@ class DivergenceObjective(NamedTuple):
         )
 
         if self.radius is None:
-            scaled = divergence * mean_square[:, 0] / d
+            scaled = divergence * usual[:, 0] / d
         else:
             scale = (log_typical.detach()[:, 0] / 2).exp() / (_SMALL_SCALE * self.radius)
             held = divergence.detach()
@@ -80,7 +79,7 @@ class DivergenceObjective(NamedTuple):
             z, squares, counted = (in_blocks(x[:, order], size) for x in (z, squares, counted))
 
         a, b, gradient = densities(
-            z.detach(), squares, counted, batch.ranks, differentiate=needs_gradient([z])
+            z.detach(), squares, counted, batch.ranks, differentiate=batch.differentiates([z])
         )
         total = ((a + EPSILON) / (b + EPSILON)).log().sum(-1)
         if gradient is not None:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._compat.pytorch import is_exporting
+from .._compat.exporting import is_exporting
 from .._compat.regularizers import upgraded_layer
 from .._core.base.checks import check_positive
 from .._core.base.pickling import public
@@ -18,6 +18,8 @@ from .._models.outputs import Field
 from .base import Regularizer
 from .share import with_share
 from .spherical_objective import SphericalObjective
+
+DEFAULT_STRENGTH = float("0.1")  # an object of its own, to tell it from one that the user chose
 
 
 @public()
@@ -59,7 +61,7 @@ class SphericalRegularization(Regularizer):
 
     def __init__(
         self,
-        strength: float = 0.1,
+        strength: float = DEFAULT_STRENGTH,
         *,
         layout: str | None = None,
         pool: str = "random",
@@ -88,6 +90,7 @@ class SphericalRegularization(Regularizer):
     @strength.setter
     def strength(self, value: float) -> None:
         self._strength.fill_(check_positive("strength", value, zero=True))
+        self._explicit = value is not DEFAULT_STRENGTH
         self._set_factor(None)
 
     def forward(self, z: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -154,7 +157,7 @@ class SphericalRegularization(Regularizer):
         return SphericalObjective(
             radius,
             False,
-            self._kernel,
+            self._parsed_kernel(),
             self.estimator,
             self.spread,
             self.block_size,

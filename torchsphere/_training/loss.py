@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import is_parametrized
 
 from .._core.base.checks import check_positive, warn
 from .._models.scalar_module import ScalarModule
@@ -47,10 +48,13 @@ class Loss(ScalarModule, Regularizer):
             A scalar, in float32 or float64.
         """
         loss = self._evaluate(self._checked(z), mask)
-        return self._weight_in_force().to(loss.dtype) * loss
+        # A subclass may have its own `weight`. A parametrization hides ours, with the factor.
+        weight = self._weight_in_force() if is_parametrized(self, "weight") else self.weight
+        return weight.to(loss.dtype, copy=True) * loss
 
     def _own_weight(self) -> Tensor:
-        return cast(Tensor, self.__getattr__("weight"))
+        parametrized = is_parametrized(self, "weight")
+        return self.weight if parametrized else cast(Tensor, self.__getattr__("weight"))
 
     def _initial(self) -> dict[str, float]:
         return {"weight": self._initial_weight}

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._compat.pytorch import TRACING_TAKES_OBJECTS, is_exporting, makes_fake_tensors, mark_static
+from .._compat.exporting import is_exporting
+from .._compat.pytorch import TRACING_TAKES_OBJECTS, makes_fake_tensors, mark_static
 from .._core.base.numerics import accumulation_dtype
 from .objective import Evaluation
 

@@ -135,7 +135,7 @@ class SphericalLoss(Loss):
         return SphericalObjective(
             radius,
             self.norms == "gaussian",
-            self._kernel,
+            self._parsed_kernel(),
             self.estimator,
             self.spread,
             self.block_size,

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._core.base.numerics import widen
-from .._core.gradient.pair_sum import Pairs, needs_gradient
+from .._core.gradient.pair_sum import Pairs
 from .._core.kernel.interpolation import FEW_NODES, chebyshev_total
 from .._core.kernel.kernels import Kernel
 from .._core.kernel.quadrature import Angles
@@ -59,7 +59,9 @@ class SphericalObjective(NamedTuple):
         if n == 0:
             return Evaluation({"zeta": zero_with_graph, "norms": squares.sum()}, {})
 
-        target_square = batch.mean(squares) + 1e-12 if self.radius is None else self.radius**2
+        target_square = (
+            batch.usual_square(squares) + 1e-12 if self.radius is None else self.radius**2
+        )
         log_squares = (squares / target_square + _SOFT_ZERO).log()
         penalty = self._penalty(batch, squares, log_squares, target_square)
         if n == 1:
@@ -94,7 +96,7 @@ class SphericalObjective(NamedTuple):
         if self.estimator == "paired":
             sides.append(with_radii(radii, batch.ranks.first(gaussian_like(z, None))))
         cosine_weight = self.spread / _ZETA_WEIGHT if self.fused else 0.0
-        pairs = Pairs(self.kernel, needs_gradient(sides), cosine_weight)
+        pairs = Pairs(self.kernel, batch.differentiates(sides), cosine_weight)
         if real is not None:  # padding must not stretch the range of the radii
             radii = radii.where(real > 0, batch.mean(radii).detach())
 

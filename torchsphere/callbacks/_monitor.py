@@ -20,10 +20,10 @@ from .._models.shapes import Origin, Shaper
 from ._figure import log_figure
 from ._loaders import loaders, not_repeated
 from ._source import Extract, Source
-from ._steps import StepCounter
+from ._steps import StepCounter, logged_step
 from ._watch import Settings, Watch
 
-_DERIVED = ("_source", "_shaper", "_settings", "_seeds", "_watches", "_steps")
+_DERIVED = ("_source", "_shaper", "_settings", "_seeds", "_watches", "_steps", "_earlier")
 
 
 @public("torchsphere.callbacks")
@@ -50,6 +50,7 @@ class SymmetryMonitor(Callback):
         stages: any of "val", "train" and "test".
         every_n_steps: read the training stage after every so many optimizer steps, on the rows
             since the last reading, and not at the end of an epoch. It adds "train" to the stages.
+            If those steps span several epochs, the rows are from the one that gave the most.
         max_samples: the size of the sample.
         whole_epoch: test every row, with `StreamingSymmetryTest`. The loader should shuffle.
         explain: also log the parts `offset`, `spread` and `finer`.
@@ -64,7 +65,7 @@ class SymmetryMonitor(Callback):
             if that source gives no embeddings, or they do not fit the layout or the options.
 
     Warns:
-        SymmetryWarning: if the embeddings have collapsed to zero, or if a fit gave no reading.
+        SymmetryWarning: if the embeddings have collapsed to one point, or if a fit gave no reading.
 
     Examples:
         >>> monitor = ts.callbacks.SymmetryMonitor(module="encoder", layout="ntd", pool="mean")
@@ -121,7 +122,9 @@ class SymmetryMonitor(Callback):
         check_count("the number of stages", len(self._stages))
         self._every = None if every_n_steps is None else check_count("every_n_steps", every_n_steps)
         self._stages += ["train"] * bool(self._every and "train" not in self._stages)
-        self._has_read = False
+        self._has_read, self._step = False, 0
+        self._steps: StepCounter | None = None
+        self._earlier: dict[int, Watch] | None = None  # of the training epoch before this one
         check_count("max_samples", max_samples, 2)
         if std != 1 and not gaussian:
             raise ValueError("std applies to gaussian=True")
@@ -143,7 +146,7 @@ class SymmetryMonitor(Callback):
         vars(self).update({k: v for k, v in state.items() if k not in _DERIVED})
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._watches.clear()
+        self._watches, self._earlier = {}, None
         if self._source.module is not None:
             make_compiled_code_see_hooks()
         for other in getattr(trainer, "callbacks", []):
@@ -153,33 +156,33 @@ class SymmetryMonitor(Callback):
                     f"two monitors would log under the name {self.name!r}: give each its own name="
                 )
 
+    # A subclass may replace any of these hooks, so none relies on another having run.
+
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
         self._source.close()
-        if hasattr(self, "_steps"):
-            self._steps.stop_listening()
+        self._counter(trainer).stop_listening()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._steps, self._has_read = StepCounter(trainer), False
+        self._steps, self._has_read = None, False
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._steps.stop_listening()
+        self._counter(trainer).stop_listening()
         if self._has_read or self._stages == ["test"]:
             return
         why = f"training took fewer than every_n_steps={self._every} steps: lower that"
         if not self._every:
             why = (
-                "no validation ran: add a validation loader, or watch the training with "
-                "stages=['train'], or with every_n_steps= in a long run"
+                "no validation ran: let one run, or watch the training with stages=['train'], "
+                "or with every_n_steps= in a long run"
             )
-        # A model that can validate, and was given no loader for it, may do so after the fit.
+        # A model that can validate may do so after the fit, or in a longer one.
         can_validate = type(pl_module).validation_step is not LightningModule.validation_step
-        later = can_validate and not (self._every or trainer.enable_validation)
-        say = rank_zero_info if later else warn
+        say = rank_zero_info if can_validate and not self._every else warn
         say(f"the monitor {self.name!r} gave no reading in this fit, since {why}")
 
     def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
         if self._every:
-            self._step = self._steps.begin_batch()
+            self._step = self._counter(trainer).begin_batch()
         self._begin("train", trainer, model)
 
     def on_validation_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
@@ -190,8 +193,10 @@ class SymmetryMonitor(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
         self._collect("train", trainer, model, *step)
-        if self._every and self._steps.end_batch() // self._every > self._step // self._every:
-            self._report("train", trainer, model)
+        if self._every:
+            done = self._counter(trainer).end_batch()
+            if done // self._every > self._step // self._every:
+                self._report("train", trainer, model)
 
     def on_validation_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
         self._collect("val", trainer, model, *step)
@@ -200,7 +205,10 @@ class SymmetryMonitor(Callback):
         self._collect("test", trainer, model, *step)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._every:
+        if self._every:
+            self._keep_one_epoch()
+            self._earlier = self._watches.pop("train", None)
+        else:
             self._report("train", trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -208,6 +216,18 @@ class SymmetryMonitor(Callback):
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._report("test", trainer, pl_module)
+
+    def _counter(self, trainer: Trainer) -> StepCounter:
+        if self._steps is None or self._steps.trainer is not trainer:
+            self._steps = StepCounter(trainer)
+        return self._steps
+
+    def _keep_one_epoch(self) -> None:
+        """Each epoch shows the same samples again, so a reading takes the one that gave most."""
+        earlier, self._earlier = self._earlier, None
+        now = self._watches.get("train", {})
+        if earlier is not None and _batches(earlier) > _batches(now):
+            self._watches["train"] = earlier
 
     def _active(self, stage: str, trainer: Trainer) -> bool:
         return stage in self._stages and not trainer.sanity_checking
@@ -248,6 +268,8 @@ class SymmetryMonitor(Callback):
     def _report(self, stage: str, trainer: Trainer, model: LightningModule) -> None:
         if not self._active(stage, trainer):
             return
+        if stage == "train":
+            self._keep_one_epoch()
         # A rank that got no batch must still take part for every loader that another rank saw.
         peers = _ranks(trainer).gather((stage in self._watches, [*self._watches.get(stage, ())]))
         indices = sorted({index for _, seen in peers for index in seen})
@@ -260,7 +282,7 @@ class SymmetryMonitor(Callback):
             )
         batches = trainer.num_test_batches if stage == "test" else trainer.num_val_batches
         several = stage != "train" and len(batches) > 1
-        stem = f"{stage}/{self.name}"
+        stem, step = f"{stage}/{self.name}", logged_step(trainer)
         for index in indices:
             suffix = f"/dataloader_idx_{index}" if several else ""
             label = f"{stem}{suffix} ({self._source})"
@@ -269,10 +291,15 @@ class SymmetryMonitor(Callback):
             _log(model, scalars, by_steps)
             # Lightning would pass them on only at multiples of its `log_every_n_steps`.
             for logger in trainer.loggers if by_steps else ():
-                logger.log_metrics(scalars, step=self._steps.count - 1)
+                logger.log_metrics(scalars, step=step)
             if self._plot and trainer.is_global_zero:
-                log_figure(trainer.loggers, stem + suffix, reading, trainer.global_step)
+                at = trainer.global_step if model.automatic_optimization else step
+                log_figure(trainer.loggers, stem + suffix, reading, at)
         self._watches.pop(stage, None)
+
+
+def _batches(watches: dict[int, Watch]) -> int:
+    return sum(watch.batches for watch in watches.values())
 
 
 def _log(model: LightningModule, scalars: dict[str, float], by_steps: bool) -> None:

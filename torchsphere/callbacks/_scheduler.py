@@ -14,10 +14,12 @@ from .._core.base.pickling import plain, public
 from .._models.attachment import Attachment
 from .._models.modules import submodules, unwrapped
 from .._training.base import Regularizer
+from .._training.layer import SphericalRegularization
 from .._training.loss import Loss
 from ._steps import StepCounter
 
 _FORMAT = 2
+_OF_A_RUN = ("_regularizer", "_evaluated", "_steps", "_zeta")
 
 
 @public("torchsphere.callbacks")
@@ -53,9 +55,10 @@ class LossWeightScheduler(Callback):
     """
 
     # The state of a run. `_restored` says that it was loaded for the next one.
-    _log_gain, _own_steps, _restored = 0.0, 0, False
-    _stored_weight: float | None = None  # from a state of format 1
+    _log_gain, _step, _own_steps, _restored = 0.0, 0, 0, False
+    _stored_weight: float | None = None  # a layer's strength, or any weight in format 1
     _regularizer: Regularizer | None = None
+    _evaluated: LightningModule | None = None  # if the state came with a checkpoint to evaluate
 
     def __init__(
         self,
@@ -82,7 +85,10 @@ class LossWeightScheduler(Callback):
         return f"LossWeightScheduler[{self.name}]"
 
     def state_dict(self) -> dict[str, Any]:
-        return {"format": _FORMAT, "log_gain": self._log_gain, "own_steps": self._own_steps}
+        state = {"format": _FORMAT, "log_gain": self._log_gain, "own_steps": self._own_steps}
+        if isinstance(self._regularizer, SphericalRegularization):  # which has no state dict
+            state["base"] = float(self._regularizer._own_weight())
+        return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict["format"] > _FORMAT:
@@ -92,8 +98,11 @@ class LossWeightScheduler(Callback):
         self._log_gain, self._own_steps = state_dict["log_gain"], state_dict.get("own_steps", 0)
         self._stored_weight, self._restored = state_dict.get("base"), True
 
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, _: Any) -> None:
+        self._evaluated = None if trainer.state.fn == "fit" else pl_module
+
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_regularizer", "_steps", "_zeta")}
+        return {k: v for k, v in vars(self).items() if k not in _OF_A_RUN}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded_scheduler(state), _restored=True)
@@ -104,11 +113,16 @@ class LossWeightScheduler(Callback):
         goes_on = regularizer is self._regularizer and (
             trainer.current_epoch > 0 or regularizer._factor is not None
         )
+        evaluated, self._evaluated = self._evaluated, None
+        if evaluated is not None and (
+            evaluated is not pl_module or regularizer is self._regularizer
+        ):
+            self._restored, self._stored_weight = False, None  # it was not meant for this fit
         if not (self._restored or goes_on):
             self._log_gain = 0.0
         if not (trainer.current_epoch or trainer.ckpt_path):
             self._own_steps = 0
-        if self._stored_weight is not None and isinstance(regularizer, Loss):
+        if self._stored_weight is not None:
             self._take_stored_weight(regularizer, self._stored_weight, trainer.global_step)
         self._regularizer, self._restored, self._stored_weight = regularizer, False, None
         self._steps = StepCounter(trainer, self._own_steps)
@@ -138,12 +152,12 @@ class LossWeightScheduler(Callback):
         stepped, self._own_steps = self._steps.end_batch() > self._step, self._steps.own
         if self.target_zeta is None:
             return
-        if (fresh := self._scheduled()._fresh_zeta) is not None:
+        fresh, latest = self._scheduled()._fresh_zeta, self._scheduled().last_zeta
+        if fresh is not None and latest is not None:
             # This is a copy, since a CUDA graph overwrites its outputs.
-            self._zeta = fresh.where(
-                fresh.isfinite(), math.nan if self._zeta is None else self._zeta
-            )
-        if stepped and (latest := self._scheduled().last_zeta) is not None:
+            earlier = math.nan if self._zeta is None else self._zeta
+            self._zeta = latest.where(fresh.isfinite(), earlier)
+        if stepped and latest is not None:
             # Without a reading this rank must still take part, since others may be reducing.
             zeta = torch.full_like(latest, math.nan) if self._zeta is None else self._zeta
             self._steer(float(trainer.strategy.reduce(zeta)) / self.target_zeta - 1)
@@ -162,16 +176,20 @@ class LossWeightScheduler(Callback):
             self._log_gain += self.rate * max(-1, min(1, excess))
             self._log_gain = max(-bound, min(bound, self._log_gain))
 
-    def _take_stored_weight(self, loss: Loss, stored: float, step: int) -> None:
-        """The earliest checkpoints have the scheduled product in place of the loss's own weight.
+    def _take_stored_weight(self, regularizer: Regularizer, stored: float, step: int) -> None:
+        """It replaces a default weight. A weight that the user has chosen stays.
 
-        A weight that is neither such a product nor the default is the user's choice, and stays.
+        The earliest checkpoints have the scheduled product in place of a loss's own weight, so it
+        replaces such a product too.
         """
-        own = float(loss._own_weight())
-        products = (stored * self._factor(at) for at in (step - 1, step))
-        is_product = any(math.isclose(own, x, rel_tol=1.01 * self.rate) for x in products)
-        if is_product or (own == 1 and not loss._explicit):
-            loss._own_weight().data.fill_(stored)
+        own = float(regularizer._own_weight())
+        replaced = not regularizer._explicit
+        if isinstance(regularizer, Loss):
+            products = (stored * self._factor(at) for at in (step - 1, step))
+            is_product = any(math.isclose(own, x, rel_tol=1.01 * self.rate) for x in products)
+            replaced = is_product or (replaced and own == 1)
+        if replaced:
+            regularizer._own_weight().data.fill_(stored)
 
 
 def _find_loss(model: LightningModule, name: str | None) -> Regularizer:

@@ -18,17 +18,17 @@ class StepCounter:
     """
 
     def __init__(self, trainer: Trainer, own: int = 0) -> None:
-        self._trainer, self.own = trainer, own
+        self.trainer, self.own = trainer, own
         self._batches, self._stepped, self._warned = 0, False, False
         self._hook: RemovableHandle | None = None
 
     @property
     def count(self) -> int:
-        return self._trainer.global_step or self.own
+        return self.trainer.global_step or self.own
 
     def begin_batch(self) -> int:
         self.stop_listening()
-        if not (self._trainer.global_step or self._trainer.lightning_module.automatic_optimization):
+        if not (self.trainer.global_step or self.trainer.lightning_module.automatic_optimization):
             self._hook = register_optimizer_step_post_hook(self._notice)
         return self.count
 
@@ -45,7 +45,7 @@ class StepCounter:
         self._hook = None
 
     def warn_if_stuck(self) -> None:
-        manual = not self._trainer.lightning_module.automatic_optimization
+        manual = not self.trainer.lightning_module.automatic_optimization
         if manual and self._batches and not (self.count or self._warned):
             self._warned = True
             warn(
@@ -55,3 +55,12 @@ class StepCounter:
 
     def _notice(self, *_: Any) -> None:
         self._stepped = True
+
+
+def logged_step(trainer: Trainer) -> int:
+    """Where Lightning's loggers put the batch that has just ended.
+
+    Under manual optimization they count batches, however many optimizers have stepped.
+    """
+    manual = not trainer.lightning_module.automatic_optimization
+    return max(0, trainer.fit_loop.total_batch_idx if manual else trainer.global_step - 1)

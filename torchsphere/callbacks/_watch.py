@@ -11,9 +11,9 @@ from torch import Tensor
 from .._core.base.checks import silence, warn
 from .._core.base.distributed import Ranks
 from .._core.base.limits import MAX_NUMBER
-from .._core.base.numerics import radii
+from .._core.base.numerics import norm, radii
 from .._core.base.seeds import Seeds
-from .._core.data.center import parse_center
+from .._core.data.center import Center, parse_center
 from .._core.data.rows import Rows
 from .._core.diagnosis.evidence import CAUSES
 from .._core.diagnosis.explanation import Explanation, first_bandwidth
@@ -37,6 +37,7 @@ _SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCOR
 _LOCAL = ("local_dimension", "local_dimension_spherical")
 _QUERIES = 512  # whose neighbours give the local dimension, to within about 2%
 _GAUSSIAN = ("gaussian_pvalue", "fitted_std")
+_COLLAPSED = 0.05  # of the common vector, which is a mean cosine of 0.999
 _STREAMED_ROWS = 8192
 _DEVICE_NUMBERS = 2**21  # a test takes several times its rows, so larger samples stay on the host
 
@@ -98,6 +99,7 @@ class Watch:
         self._waiting: list[tuple[Tensor, Tensor]] = []
         self._counts: Tensor | None = None  # of the usable rows, and of those that are not finite
         self._positions: torch.Generator | None = None
+        self.batches = 0
 
     def generator(self, device: torch.device) -> torch.Generator:
         """What picks positions."""
@@ -111,6 +113,7 @@ class Watch:
         counts = torch.stack([usable, ~finite]).sum(-1)
         self._counts = counts if self._counts is None else self._counts + counts
         self._sample.add(z, usable)
+        self.batches += 1
         if self._stream is not None:
             self._waiting.append((z.clone(), usable))
             waiting = sum(len(z) for z, _ in self._waiting)
@@ -166,6 +169,11 @@ class Watch:
                 "that is spherical, so zeta and the p-value can look perfect, and a checkpoint "
                 "that they choose would be this one: choose by your task's score"
             )
+        elif _is_one_vector(z, parse_center(center)):
+            warn(
+                f"{reading.label}: all embeddings have collapsed to one vector plus a little "
+                "noise. The logged dimensions are those of the noise, however healthy they look"
+            )
         reading.add(effective_rank=effective_rank(z), radius_spread=radius_spread(z))
         if len(z) >= FEWEST_ROWS:
             cosine, dimension, *_ = score_tidily(Rows.of(z), name=reading.label).scores[0]
@@ -213,3 +221,16 @@ class Watch:
             center = parse_center(self._settings.shared.get("center"))
             centered = z - center.to(z) if isinstance(center, Tensor) else z
             reading.norms = radii(centered) / (gaussian.std or reading.scalars["fitted_std"] or 1)
+
+
+def _is_one_vector(z: Tensor, center: Center) -> bool:
+    """Whether the rows differ a little, and far less than a pretrained model's.
+
+    Those can have a mean cosine of 0.99 or more. But a few huge coordinates cause that, and the
+    others vary. Medians keep a few outliers from deciding either way.
+    """
+    z = z.double() - center.to(z.device) if isinstance(center, Tensor) else z.double()
+    middle = z.median(0).values
+    noise = (z - middle).abs().quantile(0.9, dim=0, interpolation="higher")
+    small = 0 < norm(noise) < _COLLAPSED * norm(middle)
+    return len(z) > NEIGHBOURS and bool(small and (noise / middle.abs()).nanmedian() < 0.15)

@@ -1,6 +1,6 @@
-"""Messages that carry their advice as data, so that the command line can give it as flags."""
+"""Messages that carry their advice twice: as Python, and as flags for the command line."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 
@@ -13,12 +13,17 @@ class Argument(NamedTuple):
     def __str__(self) -> str:
         return f"{self.name}={self.value!r}"
 
+    @property
+    def flags(self) -> str:
+        flag = "--" + self.name.removeprefix("n_").replace("_", "-")
+        return flag if self.value is True else f"{flag} {self.value}"
+
 
 class Code(NamedTuple):
-    """Python to run, and the flag that does the same."""
+    """Python to run, and the flags that do the same."""
 
     python: str
-    flag: str
+    flags: str
 
     def __str__(self) -> str:
         return self.python
@@ -29,24 +34,26 @@ ANY_SHAPE, ROTATION = Argument("symmetry", "elliptical"), Argument("method", "ro
 
 
 class Advice(str):
-    """`template.format(*parts)`, which remembers its parts. Those may be other advice."""
+    """`template.format(*parts)`. Users must only ever be handed its `str`, which is plain."""
 
-    _template: str
-    _parts: tuple[object, ...]
+    flags: str
 
     def __new__(cls, template: str, *parts: object) -> Self:
         advice = super().__new__(cls, template.format(*map(str, parts)))
-        advice._template, advice._parts = template, parts
+        advice.flags = template.format(*map(as_flags, parts))
         return advice
 
-    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
-        return "{}", "".join(self)
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (str(self),)
 
     @classmethod
     def joined(cls, separator: str, parts: Iterable[object]) -> Self:
         parts = [*parts]
         return cls(separator.join(["{}"] * len(parts)), *parts)
 
-    def spelled(self, spell: Callable[[object], str]) -> str:
-        """The message with each part as `spell` writes it."""
-        return self._template.format(*map(spell, self._parts))
+
+def as_flags(message: object) -> str:
+    """A message, warning or error for the command line. `center='median'` is `--center median`."""
+    if isinstance(message, Exception) and message.args and isinstance(message.args[0], Advice):
+        message = message.args[0]
+    return message.flags if isinstance(message, Advice | Argument | Code) else str(message)

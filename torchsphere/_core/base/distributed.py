@@ -66,6 +66,10 @@ class Ranks:
         """Whether a job falls to this rank, when jobs are dealt in turn."""
         return job % self.size == self.rank
 
+    def span_of(self, count: int) -> slice:
+        """This rank's share of so many items in a row."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
     def sum(self, x: Tensor) -> Tensor:
         """The sum of `x` over the ranks."""
         if self.size == 1:

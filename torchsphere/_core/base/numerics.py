@@ -182,6 +182,42 @@ class _Linearised(torch.autograd.Function):
         return upstream, slope * scale[(..., *[None] * (slope.ndim - scale.ndim))], None, None
 
 
+def exact_product(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b` for batches of one shape, with `full_precision` in the backward pass too."""
+    kind = _ExactProduct if torch.compiler.is_compiling() else _ExactProductInForwardMode
+    product: Tensor = kind.apply(a, b)  # type: ignore[no-untyped-call]
+    return product
+
+
+class _ExactProduct(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(a: Tensor, b: Tensor) -> Tensor:
+        return a @ b
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (a, b), (of_a, of_b) = ctx.saved_tensors, ctx.needs_input_grad
+        with full_precision(upstream.device):
+            return upstream @ b.mT if of_a else None, a.mT @ upstream if of_b else None
+
+
+class _ExactProductInForwardMode(_ExactProduct):
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        return tangents[0] @ ctx.saved_tensors[1] + ctx.saved_tensors[0] @ tangents[1]
+
+
 def underivable(value: Tensor, *inputs: Tensor) -> Tensor:
     """`value`, which was computed from the `inputs` without a gradient, since none seemed needed.
 

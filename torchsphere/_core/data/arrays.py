@@ -75,6 +75,18 @@ def as_tensor(x: Any, name: str = "x") -> Tensor:
     return torch.from_numpy(np.array(x, np.float32 if narrow else np.float64, order="C"))
 
 
+def resolution(x: Tensor | Array) -> float:
+    """The relative spacing of numbers that are stored in half precision, and otherwise 0."""
+    kind = str(x.dtype).removeprefix("torch.")
+    return torch.finfo(getattr(torch, kind)).eps if kind in ("float16", "bfloat16") else 0.0
+
+
+def narrowest(x: Tensor) -> Tensor:
+    """`x` in a half-precision type, if one holds its values exactly."""
+    halves = (x.to(dtype) for dtype in (torch.bfloat16, torch.float16))
+    return next((half for half in halves if torch.equal(half.to(x.dtype), x)), x)
+
+
 def _is_sequence(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 

@@ -14,7 +14,7 @@ from ..base.distributed import Ranks
 from ..base.limits import MAX_NUMBER, check_shape
 from ..base.numerics import accumulation_dtype
 from ..base.workspace import chunk_size
-from .arrays import Array, as_real, as_tensor
+from .arrays import Array, as_real, as_tensor, resolution
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,11 @@ class Rows:
     @property
     def shape(self) -> tuple[int, ...]:
         return (*self.batch, self.n, self.d)
+
+    @property
+    def resolution(self) -> float:
+        """That of the most coarsely stored shard."""
+        return max(map(resolution, self.shards))
 
     @property
     def first_row(self) -> int:

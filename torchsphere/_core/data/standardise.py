@@ -70,12 +70,6 @@ def require_one_rank(ranks: Collection[int]) -> None:
         )
 
 
-def resolution_of(x: Tensor) -> float:
-    """The spacing of a half-precision type that holds these values exactly, or else 0."""
-    halves = (torch.bfloat16, torch.float16)
-    return next((torch.finfo(t).eps for t in halves if torch.equal(x.to(t).to(x.dtype), x)), 0.0)
-
-
 def _inverse(x: Tensor) -> Tensor:
     return torch.where(x > torch.finfo(x.dtype).tiny ** 0.4, x.reciprocal(), 0)
 

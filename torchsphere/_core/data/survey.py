@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,10 +16,13 @@ from ..base.progress import progress_bar
 from ..base.workspace import chunk_size
 from .rows import Rows
 
+N = TypeVar("N", int, Tensor)
+
 _ROWS_COMPARED = 2**21
 _PROBES, _FINGERPRINT_SIZE = 8, 4
 _LONG = 3  # times the upper quartile of the lengths
 _ROUNDING = 1e-5  # one input embedded in two batches differs by less
+_ROUNDINGS = 8  # and by less than so many of its dtype
 _COLUMN_TOLERANCE, _SPREAD_ROWS = 1e-3, 256  # of a column's deviation, in so many rows
 _FEW_DIMENSIONS = 8  # in fewer, distinct rows come that close by chance
 
@@ -65,8 +69,7 @@ class Survey:
         return Survey(logs, copy, zeros, copies, self.mirrored, sums)
 
     def is_discrete(self, i: int) -> bool:
-        """Whether most rows of a data set are copies, so that zero is one value among others."""
-        return 2 * self.copies[i] > self.copy.shape[1] - self.zeros[i]
+        return bool(is_discrete(self.copies[i], self.copy.shape[1] - self.zeros[i]))
 
     @property
     def discrete(self) -> bool:
@@ -82,7 +85,7 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
     logs = torch.empty(rows.m, n, dtype=torch.float32, device=rows.device)
     # For each row, the number of one that it seems to repeat, or −1:
     original = torch.full((rows.m, rows.n), -1, dtype=torch.int32, device=rows.device)
-    mirrored = False
+    mirrored, resolution = False, rows.resolution
     with progress_bar("checking", progress) as advance:
         for first_set in range(0, rows.m, step):
             which, done = slice(first_set, first_set + step), 0
@@ -94,20 +97,20 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
                 room.copy_(of_piece[:, : room.shape[1]])
                 logs[which, done : done + x.shape[1]] = of_piece[..., -1]
                 x = x - center[which, None] if isinstance(center, Tensor) else x
-                y = torch.cat([x, x @ probes], -1)
-                sums[which].add_(torch.stack([y.sum(1), y.square_().sum(1)], 1))
+                sums[which].add_(moment_sums(x))
                 done += x.shape[1]
                 advance(part.m * x.shape[1] / (rows.m * n))
             if ranks.size == 1:
-                original[which, :compared] = find_originals(fingerprints, rows.d)
+                original[which, :compared] = find_originals(fingerprints, rows.d, resolution)
     if ranks.size > 1:
         logs = torch.cat(ranks.concatenate(logs[..., None]), 1)[..., 0]
+        resolution = max(ranks.gather(resolution))
         everyone = ranks.concatenate(fingerprints)
         starts = itertools.accumulate(rows.counts, initial=0)
         numbers = torch.cat(
             [at + torch.arange(x.shape[1]) for at, x in zip(starts, everyone, strict=False)]
         ).to(original)
-        matches = find_originals(torch.cat(everyone, 1), rows.d)[0]
+        matches = find_originals(torch.cat(everyone, 1), rows.d, resolution)[0]
         original[0, numbers] = numbers[matches].where(matches >= 0, -1)
         mirrored = are_mirrored(everyone)
 
@@ -119,7 +122,7 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
             _name_bad_row(rows)
     zeros, copies = ([*map(int, totals[at : at + rows.m])] for at in (0, rows.m))
     if any(copies):
-        copy = _confirmed(rows, original, max(copies))
+        copy = _confirmed(rows, original, max(copies), resolution)
         copies = copy.sum(1).tolist()
     return Survey(logs, copy, zeros, copies, mirrored, ranks.sum(sums))
 
@@ -135,29 +138,63 @@ def order_of(fingerprints: Tensor) -> Tensor:
     return torch.add(fingerprints[..., 0], fingerprints[..., -1], alpha=0.01).argsort(stable=True)
 
 
-def find_originals(fingerprints: Tensor, d: int) -> Tensor:
-    """For each row, by its fingerprint `(m, n, size)`, the number of one that it repeats, or −1."""
-    order = order_of(fingerprints)
-    apart = fingerprints.take_along_dim(order[..., None], 1).diff(dim=1).abs_().amax(-1)
-    exact = 100 * torch.finfo(fingerprints.dtype).eps
-    same = apart <= (_ROUNDING / math.sqrt(d) if d >= _FEW_DIMENSIONS else min(exact, 1e-7))
-    return torch.full_like(order, -1).scatter_(1, order[:, 1:], order[:, :-1].where(same, -1))
+def find_originals(fingerprints: Tensor, d: int, resolution: float = 0.0) -> Tensor:
+    """For each row, by its fingerprint `(m, n, size)`, the number of one that it repeats, or −1.
+
+    With the `resolution` of half precision these are only suspects, for `agree` to judge.
+    """
+    order, (m, n, _) = order_of(fingerprints), fingerprints.shape
+    ordered = fingerprints.take_along_dim(order[..., None], 1)
+    if not resolution or d < _FEW_DIMENSIONS or n < 2:
+        apart, before = ordered.diff(dim=1).abs_().amax(-1), order[:, :-1]
+        exact = 100 * torch.finfo(fingerprints.dtype).eps
+        same = apart <= (_ROUNDING / math.sqrt(d) if d >= _FEW_DIMENSIONS else min(exact, 1e-7))
+    else:  # other rows now come between two copies, so each row looks further back
+        reach = max(1, min(n - 1, int(16 * resolution * n) + 4, _ROWS_COMPARED // (m * n)))
+        ordered[..., -1] /= math.sqrt(d)  # normalising a row rounds its length as a whole
+        padded = torch.nn.functional.pad(ordered, (0, 0, reach - 1, 0), value=math.inf)
+        gaps = (padded[:, :-1].unfold(1, reach, 1) - ordered[:, 1:, :, None]).abs_().amax(2)
+        apart, nearest = gaps.nan_to_num_(math.inf).min(-1)
+        places = torch.arange(1 - reach, n - reach, device=order.device) + nearest
+        before = order.gather(1, places.clamp(min=0))
+        same = apart <= _ROUNDINGS * resolution / math.sqrt(d)
+    return torch.full_like(order, -1).scatter_(1, order[:, 1:], before.where(same, -1))
 
 
-def _confirmed(rows: Rows, original: Tensor, most: int) -> Tensor:
-    """Which of the suspected copies agree with their originals in every column.
+def agree(x: Tensor, other: Tensor, deviation: Tensor, resolution: float) -> Tensor:
+    """Whether rows equal others in every column, given the columns' standard `deviation`.
 
     The fingerprints compare whole rows, and one column of timestamps makes all of those look alike.
     """
+    tolerance = max(_COLUMN_TOLERANCE, _ROUNDINGS * resolution) * deviation
+    rounding = _ROUNDINGS * max(resolution, torch.finfo(x.dtype).eps) * widen(other).abs()
+    return ((widen(x) - other).abs() <= tolerance + rounding).all(-1)
+
+
+def _confirmed(rows: Rows, original: Tensor, most: int, resolution: float) -> Tensor:
+    """Which of the suspected copies `agree` with their originals."""
     spaced = torch.arange(0, rows.n, -(-rows.n // _SPREAD_ROWS), device=rows.device)
-    tolerance = _COLUMN_TOLERANCE * widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True)
-    rounding, copy = 8 * torch.finfo(rows.stored).eps, original >= 0
+    deviation, copy = (
+        widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True),
+        original >= 0,
+    )
     for index in first_of(copy, most).split(chunk_size(rows.m * rows.d, rows.device), 1):
         suspect, other = (rows.take(i) for i in (index, original.gather(1, index).clamp(min=0)))
-        suspect, other = widen(suspect), widen(other)
-        agrees = ((suspect - other).abs() <= tolerance + rounding * other.abs()).all(-1)
-        copy.scatter_(1, index, copy.gather(1, index) & agrees)
+        copy.scatter_(
+            1, index, copy.gather(1, index) & agree(suspect, other, deviation, resolution)
+        )
     return copy
+
+
+def is_discrete(copies: N, rows: N) -> N:
+    """Whether most of the rows that are not zero are copies. Zero is then a value like others."""
+    return 2 * copies > rows
+
+
+def moment_sums(x: Tensor) -> Tensor:
+    """The `sums` of a `Survey`, for widened rows `(m, n, d)`."""
+    y = torch.cat([x, x @ _probes(x.shape[-1], x.device)], -1)
+    return torch.stack([y.sum(1), y.square_().sum(1)], 1)
 
 
 def are_mirrored(fingerprints: list[Tensor]) -> bool:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..base.numerics import eigh
+from ..data.arrays import narrowest, resolution
 from ..data.rows import Rows
-from ..data.standardise import resolution_of
 from .scatter import Frame, Sums
 
 _FOLDS = 10
@@ -90,7 +90,7 @@ def _almost_constant(axes: Tensor, variances: Tensor, column_variances: Tensor) 
 
 
 def _resolution(rows: Rows) -> float:
-    return max(_DEAD, resolution_of(rows.take(slice(0, min(rows.n, 64)))) ** 2)
+    return max(_DEAD, resolution(narrowest(rows.take(slice(0, min(rows.n, 64))))) ** 2)
 
 
 def _principal(covariance: Tensor) -> tuple[Tensor, Tensor]:

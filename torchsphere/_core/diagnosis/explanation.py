@@ -80,6 +80,9 @@ class Explanation:
         return self._evidence["present"]
 
     def __repr__(self) -> str:
+        return str(self._in_words())
+
+    def _in_words(self) -> str:
         if self.zeta.ndim:
             counts = self._present.reshape(-1, 3).sum(0).tolist()
             tallies = [f"{t} in {count:,}" for t, count in zip(PART_TITLES, counts, strict=True)]

@@ -6,7 +6,7 @@ With tᵢⱼ = K(zᵢ, zⱼ) − K̄(rᵢ, rⱼ), which has mean 0 under symmetr
 import torch
 from torch import Tensor
 
-from ..base.numerics import norm, widen
+from ..base.numerics import exact_product, norm, widen
 from ..base.workspace import chunk_size
 from ..kernel.interpolation import FEW_NODES, Grid
 from ..kernel.kernels import Kernel
@@ -49,14 +49,14 @@ class ZScore:
     ) -> Tensor:
         """Σ t, Σ t² and Σ K̄² over some rows i."""
         q = _distances(z, r, rows) if self._kept is None else self._kept
-        expected = basis[:, rows] @ table @ basis.mT
+        expected = exact_product(exact_product(basis[:, rows], table), basis.mT)
         terms = self._kernel(q * (self._kernel.scale * inverse_sigma[..., None] ** 2)) - expected
         terms.diagonal(rows.start, 1, 2).zero_()
         return torch.stack([x.sum((1, 2)) for x in (terms, terms.square(), expected.square())])
 
 
 def _distances(z: Tensor, r: Tensor, rows: slice) -> Tensor:
-    return r[:, rows, None] ** 2 + r[:, None] ** 2 - 2 * z[:, rows] @ z.mT
+    return r[:, rows, None] ** 2 + r[:, None] ** 2 - exact_product(2 * z[:, rows], z.mT)
 
 
 def zscores(z: Tensor, kernel: Kernel) -> Tensor:

@@ -12,6 +12,10 @@ from ..data.survey import Survey
 from .exactness import not_exact
 
 FEWEST_DISTINCT = 12
+UNLESS_DISCRETE = Advice(
+    "Unless the data are discrete or have collapsed, remove them with {}",
+    Code("torch.unique(x, dim=0)", "--drop-duplicates"),
+)
 _LEVELS = (0.01, 0.05)
 _MUCH_LARGER, _NO_REJECTION = 5, 0.1
 _MOST_SETS, _SOME_ROWS = 20, 2048
@@ -58,10 +62,9 @@ def warn_of_copies(count: int, n: int, finding: str) -> None:
     not_exact(
         Advice(
             f"{share} of the rows are duplicates of others ({count:,} of {n:,}), and they could "
-            f"have caused the rejection: {finding}. Unless the data are discrete or have "
-            "collapsed, remove them with {}. Copies from a padded last batch may differ by "
-            "rounding: cut the rows to the data set's length",
-            Code("torch.unique(x, dim=0)", "--drop-duplicates"),
+            f"have caused the rejection: {finding}. {{}}. Copies from a padded last batch may "
+            "differ by rounding: cut the rows to the data set's length",
+            UNLESS_DISCRETE,
         ),
         "Duplicate rows could have caused this rejection, so the p-value is not exact.",
     )

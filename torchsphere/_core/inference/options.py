@@ -71,6 +71,8 @@ class Options:
     @classmethod
     def of(cls, *, gaussian: Gaussian | None = None, **given: Any) -> "Options":
         """Check and convert the options as `symmetry_test` takes them."""
+        if not isinstance(gaussian, Gaussian | None):
+            raise TypeError("gaussian is no option of symmetry_test: call gaussian_test for that")
         if unknown := sorted(given.keys() - DEFAULTS):
             raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(DEFAULTS)}")
         if gaussian is not None and gaussian.std is not None:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..base.advice import Advice
+from ..base.advice import Advice, Code
 from ..base.checks import check_probability
 from ..base.pickling import public
 from ..base.workspace import settings
@@ -103,10 +103,7 @@ class SymmetryResult:
     _sizes: dict[str, Tensor] | None = field(default=None, kw_only=True)
     _zeros: int = field(default=0, kw_only=True)
     _caveat: str = field(default="", kw_only=True)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the caveat as a plain string."""
-        return vars(self) | {"_caveat": "".join(self._caveat)}
+    _caveat_as_flags: str = field(default="", kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         caveat = "" if state["exact"] else ABOUT_ESTIMATE[False]
@@ -116,7 +113,8 @@ class SymmetryResult:
     def _with_caveats(self, caveats: Iterable[str]) -> "SymmetryResult":
         """The result with the reasons, if any, why its false-positive rate is not guaranteed."""
         lines = dict.fromkeys(filter(None, (self._caveat, *caveats)))
-        return replace(self, exact=not lines, _caveat=Advice.joined("\n  ", lines))
+        caveat = Advice.joined("\n  ", lines)
+        return replace(self, exact=not lines, _caveat=str(caveat), _caveat_as_flags=caveat.flags)
 
     def _sized(self, measure: Callable[[], dict[str, Tensor]]) -> "SymmetryResult":
         """With the sizes of its parts, if it may print them. A device is not asked whether."""
@@ -161,9 +159,14 @@ class SymmetryResult:
         )
 
     def __repr__(self) -> str:
+        return str(self._in_words())
+
+    def _in_words(self) -> Advice:
         hypothesis = self._hypothesis or f"{self.symmetry.capitalize()} symmetry"
         title = f"{hypothesis}, {self.method} test: {self.n:,} rows in {self.d:,} dimensions"
-        lines = self._describe_batch() if self.pvalue.ndim else self._describe_one()
+        lines: list[object] = [
+            *(self._describe_batch() if self.pvalue.ndim else self._describe_one())
+        ]
         if self.first_look:
             lines.append(f"A first look was enough: {self.rests_on}.")
         elif self._charged is not None:
@@ -176,7 +179,7 @@ class SymmetryResult:
         if 0 < self.rank < self.d:
             lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
         if self._caveat:
-            lines.append(self._caveat)
+            lines.append(Code(self._caveat, self._caveat_as_flags or self._caveat))
         return Advice.joined("\n  ", [title, *lines])
 
     def _describe_batch(self) -> list[str]:
@@ -237,4 +240,6 @@ class SymmetryResult:
             *self._describe_parts(),
             f"{'bandwidth':>10} {'zeta':>11} {'std. error':>11} {'z-score':>9}",
             *(f"{s:10.4g} {zeta:11.3e} {e:11.1e} {z:9.2f}" for s, zeta, e, z in table.tolist()),
+            *["zeta leaves the norms out: only the part radii sees their scale and distribution."]
+            * (RADII in self.parts),
         ]

@@ -1,16 +1,16 @@
-"""Data sets of unequal sizes, and from each its directions in the order of its norms."""
+"""Data sets of unequal sizes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..base.limits import check_shape
-from ..base.numerics import radii, widen
-from ..data.arrays import Array, as_real, as_tensor
-from ..data.survey import find_originals, fingerprints_of
+from ..data.arrays import Array, as_real, as_tensor, resolution
+
+_USUAL, _SHORT = 0.95, 128  # a long data set has twice the rows of this share, and more than this
 
 
 @dataclass(frozen=True)
@@ -19,16 +19,21 @@ class DataSets:
 
     Attributes:
         given: `(m, n, d)` with padding, or a list of `(nᵢ, d)`.
-        lengths: `(m,)`, on the data's device.
+        lengths: `(m,)`, on the host.
     """
 
     given: Tensor | Array | list[Tensor | Array]
     lengths: Tensor
-    longest: int
     d: int
+    device: torch.device
 
     @classmethod
     def of(cls, x: Any, lengths: Any) -> "DataSets":
+        if isinstance(x, Mapping | Iterator) or hasattr(x, "ngroups"):
+            raise TypeError(
+                f"x must be a list of data sets, got a {type(x).__name__}: pass list(x.values()) "
+                "for a dict, [rows for _, rows in x] for a grouped table, or else list(x)"
+            )
         if isinstance(x, Tensor) and x.is_nested:
             x = x.detach().unbind()
         elif str(getattr(x, "dtype", "")) == "object":  # a column of arrays
@@ -46,7 +51,7 @@ class DataSets:
         check_shape(x.shape, 0)
         (m, n, d), device = x.shape, _device_of(x)
         counts = torch.full((m,), n, device="cpu") if lengths is None else _checked(lengths, m, n)
-        return cls(x, counts.to(device), int(counts.max()), d)
+        return cls(x, counts, d, device)
 
     @classmethod
     def _of_list(cls, x: Sequence[Any]) -> "DataSets":
@@ -65,32 +70,41 @@ class DataSets:
             if _device_of(item) != _device_of(first):
                 raise ValueError(f"data set {i} is on another device than the first: move it")
         check_shape(first.shape, 0, "each data set")
-        counts = [item.shape[0] for item in sets]
-        lengths = torch.tensor(counts, device=_device_of(first))
-        return cls(sets, lengths, max(counts), first.shape[1])
+        lengths = torch.tensor([item.shape[0] for item in sets], device="cpu")
+        return cls(sets, lengths, first.shape[1], _device_of(first))
 
     def __len__(self) -> int:
         return len(self.lengths)
 
-    def padded(self, which: slice) -> tuple[Tensor, Tensor]:
-        """Some of them as `(m, n, d)` in the widest dtype, padded with zeros, and the real rows."""
+    @property
+    def longest(self) -> int:
+        return int(self.lengths.max())
+
+    @property
+    def resolution(self) -> float:
+        return max(map(resolution, self.given if isinstance(self.given, list) else [self.given]))
+
+    def usual_and_long(self) -> list[Tensor]:
+        """The numbers of the data sets, with a few far longer ones apart if there are any."""
+        usual = self.lengths.sort().values[int(_USUAL * len(self))]
+        long = self.lengths > (2 * usual).clamp(min=_SHORT)
+        return [chosen.nonzero()[:, 0] for chosen in (~long, long) if chosen.any()]
+
+    def padded(self, which: Tensor, longest: int) -> tuple[Tensor, Tensor]:
+        """Some of them as `(m, longest, d)`, padded with zeros, and which rows are real."""
         lengths, places = (
-            self.lengths[which],
-            torch.arange(max(2, self.longest), device=self.device),
+            self.lengths[which].to(self.device),
+            torch.arange(longest, device=self.device),
         )
         real = places < lengths[:, None]
         if isinstance(self.given, list):
-            rows = torch.cat([as_tensor(item) for item in self.given[which]]).detach()
+            rows = torch.cat([as_tensor(self.given[i]) for i in which.tolist()]).detach()
             starts = lengths.cumsum(0) - lengths
         else:
-            x = as_tensor(self.given[which, : self.longest]).detach()
+            x = as_tensor(self.given[:, :longest][which.tolist()]).detach()
             rows, starts = x.flatten(0, 1), torch.arange(len(x), device=self.device) * x.shape[1]
         rows = torch.cat([rows, rows.new_zeros(1, self.d)])
-        return widen(rows[(starts[:, None] + places).where(real, -1)]), real
-
-    @property
-    def device(self) -> torch.device:
-        return self.lengths.device
+        return rows[(starts[:, None] + places).where(real, -1)], real
 
 
 def _device_of(x: Tensor | Array) -> torch.device:
@@ -111,37 +125,3 @@ def _checked(lengths: Any, m: int, n: int) -> Tensor:
         i = int(bad.nonzero()[0])
         raise ValueError(f"lengths[{i}] is {counts[i]:g}, but must be a whole number from 0 to {n}")
     return counts.long()
-
-
-class Directions(NamedTuple):
-    """For some data sets.
-
-    Attributes:
-        u: `(m, n, d)` in float32, by rising norm, and then zeros.
-        n: `(m,)`, the rows that have a direction.
-        copies: `(m,)`, the rows that repeat another.
-    """
-
-    u: Tensor
-    n: Tensor
-    copies: Tensor
-
-
-def directions_by_norm(
-    x: Tensor, real: Tensor, center: Tensor | str | None, generator: torch.Generator
-) -> Directions:
-    """Under symmetry these are independent and uniform, whatever the norms are."""
-    copies = (find_originals(fingerprints_of(x), x.shape[-1]) >= 0).sum(1)
-    # The rows may have come sorted. A shuffle pairs them at random, and breaks ties among norms.
-    keys = torch.randint(2**62, real.shape, generator=generator, device=x.device)
-    order = keys.where(real, 2**62).argsort()
-    x = x.take_along_dim(order[..., None], 1)
-    if isinstance(center, str):
-        x, real = x[:, 0:-1:2] - x[:, 1::2], real[:, 1::2]
-    elif center is not None:
-        x = x - center[:, None]
-    r = radii(x)
-    has_direction = real & (r > 0)
-    order = r.where(has_direction, torch.inf).argsort(stable=True)
-    u = (x / r[..., None]).where(has_direction[..., None], 0).float()
-    return Directions(u.take_along_dim(order[..., None], 1), has_direction.sum(1), copies)

@@ -21,7 +21,8 @@ class Screen:
         qvalue: `(m,)`. Benjamini and Hochberg's adjustment of the p-values.
         rejected: `(m,)`. The discoveries: whether the q-value is at most `fdr`.
         parts: z-scores `(m,)` for "offset", "spread", "skew", "corners" and "norms". A strong
-            cause also shows in the later ones of the first four.
+            cause also shows in the later ones of the first four. Differences have only spread
+            and corners, and 0 for the rest.
         statistic: `(m,)`. Their soft maximum, which orders data sets that share a p-value.
         n: `(m,)`. The rows tested, after pairing and without those that have no direction. With
             fewer than 2, the p-value is 1, and the z-scores and the statistic are 0.
@@ -45,10 +46,13 @@ class Screen:
     fdr: float
     n_resamples: int
     _notes: tuple[str, ...] = ()
+    _has_offset: Tensor | None = None
 
     def _likeliest_causes(self) -> Tensor:
         """The place of the largest z-score, unless an earlier cause is beyond doubt."""
         zscores = torch.stack([*self.parts.values()]).cpu()
+        if self._has_offset is not None:
+            zscores[0, ~self._has_offset.cpu() & (zscores[1] > _BEYOND_DOUBT)] = 0
         largest, clear = zscores.argmax(0), zscores[:-1] > _BEYOND_DOUBT
         of_norms = largest == len(zscores) - 1
         return largest.where(of_norms | ~clear.any(0), clear.byte().argmax(0))

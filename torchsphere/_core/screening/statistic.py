@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.numerics import constants
 from .sums import SUMS, harmonics, third_moments
 
 CAUSES = {
@@ -22,6 +21,7 @@ CAUSES = {
     "corners": "corners, or pairs of opposite lobes",
     "norms": "longer rows toward one side",
 }
+_CLEAR = 4  # standard errors
 _MOST_FREEDOM = 1e4  # χ² is as good as normal by then
 
 
@@ -48,26 +48,30 @@ def _scores(d: int) -> list[_Score]:
 
 
 class Statistic:
-    """For data sets in d dimensions, of which column k has `lengths[k]` directions."""
+    """For data sets of up to `longest` directions in d dimensions.
 
-    def __init__(self, lengths: Tensor, d: int, longest: int) -> None:
-        """The lengths are from 2 to `longest`."""
-        self._scores = _scores(d)
-        tables = _tables(d, longest, lengths.device)
-        self._mixing, self._scale, self._shift = (table[..., None, lengths - 2] for table in tables)
-        self._log_shares = _log_shares(d, lengths.device)
+    Differences of rows are symmetric about the origin, so for them only the `even` degrees count.
+    """
 
-    def zscores(self, sums: Tensor) -> Tensor:
-        """`(scores, m, k)`, from `sums` `(len(SUMS), m, k)`.
+    def __init__(self, d: int, longest: int, device: torch.device, *, even: bool = False) -> None:
+        self.d, self._scores, self._tables = d, _scores(d), _tables(d, longest, device)
+        shares = [0 if even and score.degree % 2 else score.share for score in self._scores]
+        self._log_shares = torch.tensor(shares, dtype=torch.float32, device=device).log()[
+            :, None, None
+        ]
+
+    def zscores(self, sums: Tensor, lengths: Tensor) -> Tensor:
+        """`(scores, m, k)`, from `sums` `(len(SUMS), m, k)` whose columns have these `lengths`.
 
         Each is a χ² over its degrees of freedom, whose cube root is nearly normal.
         """
+        mixings, scale, shift = (table[..., None, lengths - 2] for table in self._tables)
         ratios = torch.ones_like(sums[: len(self._scores)])
-        for ratio, score, mixing in zip(ratios, self._scores, self._mixing, strict=True):
+        for ratio, score, mixing in zip(ratios, self._scores, mixings, strict=True):
             for power in range(3 if score.tilt else 1):
                 ratio.addcmul_(sums[SUMS.index((score.degree, power))], mixing[power])
         roots = ratios.abs().log_().div_(3).exp_().copysign_(ratios)
-        return torch.addcmul(self._shift, roots, self._scale)
+        return torch.addcmul(shift, roots, scale)
 
     def combined(self, zscores: Tensor) -> Tensor:
         """log Σ share · exp(z |z| / 2), so roughly minus the logarithm of a p-value."""
@@ -75,15 +79,18 @@ class Statistic:
 
     def by_cause(self, zscores: Tensor) -> dict[str, Tensor]:
         parts: dict[str, Tensor] = {}
+        zscores = zscores * self._log_shares[..., 0].isfinite()
         for score, z in zip(self._scores, zscores, strict=True):
             parts[score.cause] = z.maximum(parts.get(score.cause, z))
         return parts
 
 
-@constants
-def _log_shares(d: int, device: torch.device) -> Tensor:
-    shares = [[[math.log(score.share)]] for score in _scores(d)]
-    return torch.tensor(shares, dtype=torch.float32, device=device)
+def has_offset(sums: Tensor, n: Tensor, d: int) -> Tensor:
+    """Whether degree 1 is more than a stretch explains. That makes its z-score vary more."""
+    pairs = n * (n - 1)
+    first, second = (sums[SUMS.index((degree, 0))] / pairs for degree in (1, 2))
+    mean_square_cosine = (1 + second * (d - 1) / harmonics(2, d)) / d
+    return first / d > _CLEAR * (2 * mean_square_cosine / pairs).sqrt()
 
 
 def _tables(d: int, longest: int, device: torch.device) -> list[Tensor]:

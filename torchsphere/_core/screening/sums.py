@@ -13,8 +13,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..base.numerics import constants
-from ..base.workspace import chunk_size, panel_rows
+from ..base.numerics import constants, norm
+from ..base.workspace import chunk_size, panel_rows, tile_rows
 from ..data.arrays import Array
 
 DEGREES = (1, 2, 3, 4)
@@ -115,13 +115,17 @@ def _by_pairs(u: Tensor) -> Tensor:
     weights = torch.stack([torch.ones_like(places), places], 1)
     powers = u.new_empty(5, m, n, 2)  # Σᵢ cᵏ and Σᵢ i cᵏ
     powers[0] = weights.cumsum(0) - weights
+    for k in (0, 1):  # degree 1 needs no pairs
+        weighted = u * weights[:, k, None]
+        powers[1, ..., k] = ((weighted.cumsum(1) - weighted) * u).sum(-1)
     for start, end in itertools.pairwise([*range(0, n, size), n]):
-        cosines = (u[:, start:end] @ u[:, :end].mT).tril_(start - 1)
+        cosines = u[:, start:end] @ u[:, :end].mT
+        cosines[..., start:].tril_(-1)
         squares = cosines.square()
-        powers[1, :, start:end] = cosines @ weights[:end]
-        powers[2, :, start:end] = squares @ weights[:end]
         powers[3, :, start:end] = cosines.mul_(squares).sum(-1, keepdim=True)
-        powers[4, :, start:end] = squares.square_().sum(-1, keepdim=True)
+        powers[4, :, start:end] = norm(squares).square()[..., None]
+        powers[2, :, start:end, 0] = squares.sum(-1)
+        powers[2, :, start:end, 1] = squares.mul_(places[:end]).sum(-1)
     plain, placed = torch.tensordot(_coefficients(d, u.device), powers, 1).unbind(-1)
     added = [2 * plain, placed[:2] + places * plain[:2], 2 * places * placed[:2]]
     return torch.cat(added).cumsum(-1)
@@ -133,4 +137,4 @@ def _coefficients(d: int, device: torch.device) -> Tensor:
 
 
 def _panel(n: int, device: torch.device) -> int:
-    return min(panel_rows(n, 1, device), chunk_size(4 * n, device))
+    return min(panel_rows(n, 1, device), tile_rows(device) // 8, chunk_size(4 * n, device))

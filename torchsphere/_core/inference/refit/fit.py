@@ -10,10 +10,11 @@ from ...base.advice import ANY_SHAPE, Advice
 from ...base.numerics import in_units_of, radii, widen
 from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
+from ...data.arrays import narrowest, resolution
 from ...data.center import spatial_median
 from ...data.rows import Rows
 from ...data.sample import Sample
-from ...data.standardise import Model, in_span, resolution_of
+from ...data.standardise import Model, in_span
 from ...kernel.bandwidth import MULTI, RULES, choose_bank
 from ...kernel.symmetries import gaussian_like
 from ..options import Options
@@ -86,7 +87,7 @@ def fit(
         x = x - x[:, :1]
         x = x - spatial_median(Rows.of(x))[:, None]
     if model.shape:
-        x = in_span(x, resolution_of(rows.take(slice(0, min(rows.n, 64)))))
+        x = in_span(x, resolution(narrowest(rows.take(slice(0, min(rows.n, 64))))))
         _check_span(rows, x, options)
     x = model.residuals(rescaled(x, x.dtype), 1e-4, 300)
     return rows.ranks.first(rescaled(x, rows.dtype))
