@@ -15,10 +15,10 @@ from torchmetrics import Metric
 
 from ._compat.pickles import options_of
 from ._core.base.checks import check_count, warn
-from ._core.base.distributed import Ranks, check_group
+from ._core.base.distributed import Ranks, check_ranks
 from ._core.base.limits import check_block
-from ._core.base.numerics import full_precision
 from ._core.base.pickling import plain
+from ._core.base.precision import full_precision
 from ._core.base.seeds import GeneratorLike, Seeds
 from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
@@ -108,7 +108,7 @@ class StreamingSymmetryTest(Metric):
                 "a stream sees each row once, so it can fit no center, shape or bandwidth: "
                 "pass them as values, or use center='differences'"
             )
-        self._distributed = check_group(distributed)
+        self._distributed = check_ranks(distributed)
         self._stream: Stream | None = None
         self._layout = [
             check_count("block_size", block_size, 2),

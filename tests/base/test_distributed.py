@@ -5,14 +5,15 @@ import torch
 
 from torchsphere._core.base.distributed import Ranks
 
-from ..on_ranks import CHECKS, SIZE
 from ..processes import torchrun
+from ..ranks import SIZE
+from ..ranks.__main__ import CHECKS
 
 
 @pytest.fixture(scope="module")
 def failures(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torchrun(SIZE, "tests.on_ranks", folder)
+    torchrun(SIZE, "tests.ranks", folder)
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(SIZE)]
 
 

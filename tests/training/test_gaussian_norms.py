@@ -1,4 +1,4 @@
-"""`SphericalLoss(norms="gaussian")`. Ranks and devices are in `on_ranks` and `devices`."""
+"""`SphericalLoss(norms="gaussian")`. Ranks and devices are in `ranks` and `devices`."""
 
 import copy
 import warnings

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.base.checks import silence, some, warn
 from .._core.base.limits import MAX_COMPARED_SIDE, check_shape
-from .._core.base.numerics import full_precision
+from .._core.base.precision import full_precision
 from .._core.base.progress import Advance, ignore, progress_bar, share_of
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.text import printable

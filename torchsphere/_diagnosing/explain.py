@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._core.base.checks import silence
 from .._core.base.limits import MAX_EXPLAINED_ROWS
-from .._core.base.numerics import full_precision, in_units_of
+from .._core.base.numerics import in_units_of
+from .._core.base.precision import full_precision
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.base.workspace import chunk_size
 from .._core.data.arrays import Data

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._core.base.checks import some
 from .._core.base.limits import check_shape
-from .._core.base.numerics import full_precision
 from .._core.base.pickling import public
+from .._core.base.precision import full_precision
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data
 from .._core.data.rows import Rows

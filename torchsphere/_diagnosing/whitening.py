@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._compat.transformers import INITIALISED
 from .._core.base.checks import check_count, check_option, check_positive
 from .._core.base.limits import check_shape
-from .._core.base.numerics import full_precision
+from .._core.base.precision import full_precision
 from .._core.data.arrays import Data
 from .._core.data.rows import Rows
 from .._core.data.survey import survey, without_zeros

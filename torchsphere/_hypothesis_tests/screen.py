@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.base.checks import check_count, check_probability, some
 from .._core.base.limits import MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROWS
-from .._core.base.numerics import full_precision
+from .._core.base.precision import full_precision
 from .._core.base.progress import progress_bar
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data

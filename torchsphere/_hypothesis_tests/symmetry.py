@@ -1,6 +1,6 @@
 """The test of symmetry, and the test that latents are N(0, σ²I)."""
 
-from .._core.base.distributed import Group
+from .._core.base.distributed import RanksLike
 from .._core.base.seeds import GeneratorLike
 from .._core.data.arrays import Data
 from .._core.data.center import CenterLike
@@ -27,7 +27,7 @@ def symmetry_test(
     fold_size: int = FOLD_SIZE,
     stop_after: int | None = None,
     compile: bool = False,
-    distributed: Group = False,
+    distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
 ) -> SymmetryResult:
@@ -146,7 +146,7 @@ def gaussian_test(
     block_size: int | None = None,
     fold_size: int = FOLD_SIZE,
     compile: bool = False,
-    distributed: Group = False,
+    distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
 ) -> SymmetryResult:

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 
 from .._core.base.checks import check_count, check_option
 from .._core.base.limits import check_block, check_shape
-from .._core.base.numerics import full_precision, in_units_of, radii, widen
+from .._core.base.numerics import in_units_of, radii, widen
 from .._core.base.pickling import plain, public
+from .._core.base.precision import full_precision
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data, as_tensor
 from .._core.data.center import CenterLike, fit_center, parse_center

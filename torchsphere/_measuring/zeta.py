@@ -4,7 +4,8 @@ from torch import Tensor
 
 from .._core.base.checks import check_option
 from .._core.base.limits import check_block, check_shape
-from .._core.base.numerics import directions, full_precision, in_units_of, radii
+from .._core.base.numerics import directions, in_units_of, radii
+from .._core.base.precision import full_precision
 from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data, as_real, as_tensor
 from .._core.gradient import estimators

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .._core.base.checks import check_count, check_option, check_positive, warn
-from .._core.base.distributed import Group, check_group
-from .._core.base.numerics import full_precision
+from .._core.base.distributed import RanksLike, check_ranks
 from .._core.base.pickling import plain
+from .._core.base.precision import full_precision
 from .._core.base.seeds import keys_from
 from .._core.data.layout import POOLS, check_layout, likely_layouts
 from .._core.gradient.estimators import ESTIMATORS
@@ -38,7 +38,7 @@ def _check_radius(radius: Any) -> float | str | None:
 # An option is checked whenever it is assigned, and takes effect at the next call.
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "block_size": lambda x: None if x is None else check_count("block_size", x, 2),
-    "distributed": check_group,
+    "distributed": check_ranks,
     "equal_batches": bool,
     "estimator": lambda x: check_option("estimator", x, ESTIMATORS),
     "kernel": plain,
@@ -67,7 +67,7 @@ class Regularizer(Weighted):
         block_size: int | None,
         layout: str | None,
         pool: str,
-        distributed: Group,
+        distributed: RanksLike,
         equal_batches: bool,
     ) -> None:
         super().__init__()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._core.base.distributed import Group, Ranks
+from .._core.base.distributed import Ranks, RanksLike
 from .._core.base.limits import check_shape
 from .._core.base.seeds import RandomKeys
 from .._core.data.arrays import as_tensor
@@ -21,7 +21,7 @@ class Preparation(NamedTuple):
 
     layout: str | None
     pool: str
-    distributed: Group
+    distributed: RanksLike
     equal_batches: bool
     random_keys: RandomKeys
 

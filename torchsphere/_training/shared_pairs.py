@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.base.numerics import linearised, widen
+from .._core.base.autograd import linearised
+from .._core.base.numerics import widen
 from .._core.gradient.pair_sum import Pairs
 from .batch import Batch
 

@@ -5,7 +5,7 @@ from typing import Any
 from lightning.pytorch.loggers import Logger
 
 from .._core.base.checks import warn
-from ..plots import _report
+from ..plots._tests import report
 from ._watch import Reading
 
 
@@ -13,7 +13,7 @@ def log_figure(loggers: list[Logger], tag: str, reading: Reading, step: int) -> 
     if reading.result is None:
         return
     # The rows are places in the monitor's own random sample, which nobody can look up.
-    figure = _report(reading.result, reading.explanation, norms=reading.norms, name_rows=False)
+    figure = report(reading.result, reading.explanation, norms=reading.norms, name_rows=False)
     taken = False
     for logger in loggers:
         experiment: Any = getattr(logger, "experiment", None)

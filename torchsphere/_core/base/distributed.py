@@ -11,7 +11,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
-Group: TypeAlias = "bool | dist.ProcessGroup"
+RanksLike: TypeAlias = "bool | dist.ProcessGroup"
 
 
 def is_distributed() -> bool:
@@ -19,7 +19,7 @@ def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
 
 
-def check_group(distributed: Any) -> Group:
+def check_ranks(distributed: Any) -> RanksLike:
     """Return a bool or a process group. `None`, 0 and 1 count as bools."""
     if distributed is None or (isinstance(distributed, int | np.bool_) and distributed in (0, 1)):
         return bool(distributed)
@@ -41,9 +41,9 @@ class Ranks:
     device: torch.device | None = None  # the data's, for a group that cannot send from the host
 
     @classmethod
-    def of(cls, distributed: Group, data: object = None) -> "Ranks":
+    def of(cls, distributed: RanksLike, data: object = None) -> "Ranks":
         """This process alone (`False`), all processes (`True`), or a process group."""
-        if (distributed := check_group(distributed)) is False:
+        if (distributed := check_ranks(distributed)) is False:
             return cls()
         if not is_distributed():
             raise ValueError(
@@ -58,7 +58,7 @@ class Ranks:
         return cls(dist.get_rank(group), dist.get_world_size(group), group, device)
 
     @classmethod
-    def if_running(cls, distributed: Group, data: object = None) -> "Ranks":
+    def if_running(cls, distributed: RanksLike, data: object = None) -> "Ranks":
         """`of`, but this process alone while there is no process group."""
         return cls.of(distributed, data) if is_distributed() else cls()
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, norm, right_svd
+from ..base.lapack import right_svd
+from ..base.numerics import directions, norm
 
 _LEAST_SINGULAR = 1e-5  # of the typical one: less than this is rounding, even in float64 files
 

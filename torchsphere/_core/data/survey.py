@@ -9,9 +9,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ..base.caching import constants
 from ..base.checks import warn
 from ..base.limits import MAX_NUMBER
-from ..base.numerics import accumulation_dtype, constants, quantile_among, radii, widen
+from ..base.numerics import accumulation_dtype, quantile_among, radii, widen
 from ..base.progress import progress_bar
 from ..base.workspace import chunk_size
 from .rows import Rows

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import eigh
+from ..base.lapack import eigh
 from ..data.arrays import narrowest, resolution
 from ..data.rows import Rows
 from .scatter import Frame, Sums

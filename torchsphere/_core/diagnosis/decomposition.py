@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import directions, eigh, norm, radii, right_svd, widen
+from ..base.lapack import eigh, right_svd
+from ..base.numerics import directions, norm, radii, widen
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles

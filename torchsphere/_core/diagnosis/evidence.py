@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.numerics import eigenvalues, norm, quantile_among, unit_rows
+from ..base.lapack import eigenvalues
+from ..base.numerics import norm, quantile_among, unit_rows
 from ..base.seeds import Seeds
 from ..data.own_moments import find_fitted
 from ..data.rows import Rows

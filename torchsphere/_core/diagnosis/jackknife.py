@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import eigh, in_units_of, norm, radii, unit_rows, widen
+from ..base.lapack import eigh
+from ..base.numerics import in_units_of, norm, radii, unit_rows, widen
 from ..base.progress import Advance
 from ..data.rows import Rows
 from ..kernel.bandwidth import RULES

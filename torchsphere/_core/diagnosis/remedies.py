@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..base.numerics import eigh, in_units_of, quantile_among, radii, unit_rows, widen
+from ..base.lapack import eigh
+from ..base.numerics import in_units_of, quantile_among, radii, unit_rows, widen
 from ..base.seeds import Seeds
 from ..data.rows import Rows
 from ..data.sample import permutations

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..base.checks import some, warn
-from ..base.numerics import accumulation_dtype, eigenvalues, radii, widen
+from ..base.lapack import eigenvalues
+from ..base.numerics import accumulation_dtype, radii, widen
 from ..base.seeds import Seeds
 from ..base.workspace import chunk_size
 from ..data.rows import Rows

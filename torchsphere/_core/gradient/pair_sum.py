@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from ..._compat.pytorch import under_torch_func
+from ..base.autograd import linearised, underivable
 from ..base.distributed import Ranks
-from ..base.numerics import linearised, underivable, widen
+from ..base.numerics import widen
 from ..base.workspace import chunk_size, tile_rows
 from ..kernel.bands import zero_own_pairs
 from ..kernel.kernels import Kernel

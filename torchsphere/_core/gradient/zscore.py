@@ -6,7 +6,8 @@ With tᵢⱼ = K(zᵢ, zⱼ) − K̄(rᵢ, rⱼ), which has mean 0 under symmetr
 import torch
 from torch import Tensor
 
-from ..base.numerics import exact_product, norm, widen
+from ..base.autograd import exact_product
+from ..base.numerics import norm, widen
 from ..base.workspace import chunk_size
 from ..kernel.interpolation import FEW_NODES, Grid
 from ..kernel.kernels import Kernel

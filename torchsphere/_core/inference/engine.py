@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..base.checks import silence
-from ..base.distributed import Group, Ranks
-from ..base.numerics import full_precision
+from ..base.distributed import Ranks, RanksLike
+from ..base.precision import full_precision
 from ..base.progress import Advance, ignore, progress_bar, share_of
 from ..base.seeds import GeneratorLike
 from ..base.workspace import chunk_size
@@ -61,7 +61,7 @@ def run_test(
     options: Mapping[str, Any],
     *,
     augmented: Data | None = None,
-    distributed: Group = False,
+    distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
     simulated: int | None = None,

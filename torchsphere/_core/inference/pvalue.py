@@ -12,7 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base.numerics import constants, widen
+from ..base.caching import constants
+from ..base.numerics import widen
 
 FINER = "finer"
 # The omnibus statistic is log Σ w exp(βz) / β. In high dimensions the widest kernel repeats

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from ..base.caching import constants
 from ..base.fusion import Fused, of_any_size
-from ..base.numerics import constants
 from ..base.workspace import chunk_size, settings
 from .kernels import Kernel
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..base.numerics import constants, linearised
+from ..base.autograd import linearised
+from ..base.caching import constants
 
 FEW_NODES = 24
 

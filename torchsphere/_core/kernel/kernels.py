@@ -8,8 +8,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from ..base.caching import constants
 from ..base.checks import check_option
-from ..base.numerics import constants
 
 KernelLike: TypeAlias = str | Callable[[Tensor], Tensor]
 

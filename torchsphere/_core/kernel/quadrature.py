@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..base.numerics import accumulation_dtype, constants
+from ..base.caching import constants
+from ..base.numerics import accumulation_dtype
 from ..base.workspace import chunk_size
 from .kernels import Kernel
 

@@ -13,7 +13,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..base.numerics import constants, norm
+from ..base.caching import constants
+from ..base.numerics import norm
 from ..base.workspace import chunk_size, panel_rows, tile_rows
 from ..data.arrays import Array
 

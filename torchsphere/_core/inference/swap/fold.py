@@ -30,7 +30,7 @@ OMNIBUS_SIGNS = 64
 _MOST_MOMENT_DIMENSIONS = 512  # the groups' second moments then take 64 MiB
 
 
-class Grouping(NamedTuple):
+class Signs(NamedTuple):
     """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
 
     Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
@@ -40,15 +40,15 @@ class Grouping(NamedTuple):
     side: int
 
     @classmethod
-    def of(cls, n: int, block: int, signs: int) -> "Grouping":
+    def of(cls, n: int, block: int, signs: int) -> "Signs":
         """About `signs` signs, for `n` rows in blocks of `block`."""
         side = min(block, signs)
         return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
 
-    def coarser(self, signs: int) -> "Grouping":
+    def coarser(self, signs: int) -> "Signs":
         """The grouping that wraps this one again, down to about `signs` signs."""
         side = min(self.side, signs)
-        return Grouping(min(self.submatrices, -(-signs // side)), side)
+        return Signs(min(self.submatrices, -(-signs // side)), side)
 
     @property
     def signs(self) -> int:
@@ -109,7 +109,7 @@ class Fold:
     def empty(cls, sigma: Tensor, d: int, route: Route, dtype: torch.dtype) -> "Fold":
         """The fold for the bandwidths `(m, k)`."""
         (m, k), sum_dtype = sigma.shape, accumulation_dtype(sigma.device)
-        fine = Grouping.of(route.n, route.block, route.options.fold_size)
+        fine = Signs.of(route.n, route.block, route.options.fold_size)
         groups, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(route, d)
         k += len(route.parts) - len(featured)
         zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
@@ -127,11 +127,11 @@ class Fold:
         )
 
     @property
-    def fine(self) -> Grouping:
-        return Grouping(*self.matrix.shape[2:4])
+    def fine(self) -> Signs:
+        return Signs(*self.matrix.shape[2:4])
 
     @property
-    def coarse(self) -> Grouping:
+    def coarse(self) -> Signs:
         """The omnibus statistic's signs. Each needs a d×d matrix, so they are few."""
         return self.fine.coarser(OMNIBUS_SIGNS)
 

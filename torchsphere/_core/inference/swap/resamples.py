@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...base.caching import constants
 from ...base.distributed import Ranks
-from ...base.numerics import constants, norm, widen
+from ...base.numerics import norm, widen
 from ...base.progress import Advance
 from ...base.seeds import Seeds
 from ...base.workspace import chunk_size, panel_rows

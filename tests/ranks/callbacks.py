@@ -1,0 +1,53 @@
+"""The callbacks."""
+
+import pytest
+from torch.utils.data import DistributedSampler, IterableDataset
+
+import torchsphere as ts
+from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
+
+from ..callbacks.test_callbacks import EXACT, analytic
+from ..models import Model, loader, trainer
+from ..reference import stretched
+from . import SIZE, assert_agreed, mine
+
+
+class Share(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
+def check_the_monitor_sees_each_row_once():
+    x = stretched(100, 4)  # the sampler pads these to 102
+    for rows in (x, Share(mine(x, [0, 3])), Share(mine(x, [99, 100]))):
+        monitors = [
+            SymmetryMonitor("rows", method="rotation", n_resamples=19),
+            SymmetryMonitor("rows", name="all", whole_epoch=True),
+        ]
+        run = trainer(*monitors, strategy="ddp", devices=SIZE)
+        run.validate(Model(), loader(rows, 11), verbose=False)
+        logged = {name: float(value) for name, value in run.callback_metrics.items()}
+        expected = float(ts.zeta(x, estimator="analytic"))
+        assert logged["val/sphere_zeta"] == pytest.approx(expected, rel=1e-4)
+        assert_agreed(logged)
+
+
+def check_training_with_both_callbacks():
+    x, model = stretched(100, 4), Model(learnable=True)
+    monitor = SymmetryMonitor("z", stages=["train", "val"])
+    run = trainer(monitor, LossWeightScheduler(target_zeta=1e-3), strategy="ddp", devices=SIZE)
+    run.fit(model, loader(x, 17, shuffle=True), loader(x))
+    assert_agreed({name: float(value) for name, value in run.callback_metrics.items()})
+    assert_agreed([model.weights, model.loss.multiplier.item()])
+    assert model.weights[-1] > 1
+
+
+def check_readings_every_few_steps():
+    x, model = stretched(200, 4), Model()
+    monitor = SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=3, **EXACT)
+    run = trainer(monitor, strategy="ddp", devices=SIZE, max_steps=4)
+    run.fit(model, loader(x, 10, sampler=DistributedSampler(x, shuffle=False)))
+    assert float(run.callback_metrics["train/sphere_zeta"]) == analytic(x[: 3 * SIZE * 10])
