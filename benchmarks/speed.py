@@ -23,7 +23,8 @@ from benchmarks import pretrained
 from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
 from torchsphere._core.inference import cost
 from torchsphere._core.inference.options import Options
-from torchsphere._core.inference.route import Size, choose_route
+from torchsphere._core.inference.planning import choose_route
+from torchsphere._core.inference.route import Size
 from torchsphere._diagnosing import explain as _explain
 
 B = 999

@@ -58,7 +58,7 @@ def test_every_package_imports_only_from_those_below_it():
 def test_private_names_of_dependencies_have_one_home():
     private = re.compile(
         r"torch\.(_[A-Za-z]|ops)|\._(forward_\w*hooks|modules|buffers|parameters|compiled_call)\b"
-        r"|_is_hf_|_orig_mod"
+        r"|_is_hf_|_orig_mod|\._(defaults|persistent|update_count)\b"
     )
     files = (ROOT / "torchsphere").rglob("*.py")
     users = {path.parent.name for path in files if private.search(path.read_text("utf-8"))}

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import pytest
 import torch
@@ -52,10 +53,12 @@ def test_the_flow_s_latents_become_gaussian(capsys):
 
 
 def test_magic(magic_path, capsys):
-    magic.main([str(magic_path), "--repetitions", "10"])
+    magic.main([str(magic_path), "--repetitions", "40"])
+    rates = re.findall(r"n = \d+: power ([\d.]+)", capsys.readouterr().out)
+    # One feature's spread is hundreds of times another's, which no sample of this size hides.
+    assert rates == ["1.000", "1.000"]
     differences.main([str(magic_path), "--repetitions", "2"])
     out = capsys.readouterr().out
-    assert "class h, n = 132" in out
     assert "| 6c | 200 |" in out
     assert "| 1c | 60 | 64 | paper | 40 |" in out
 

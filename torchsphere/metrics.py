@@ -14,6 +14,7 @@ from torch.nn import Module
 from torchmetrics import Metric
 
 from ._compat.pickles import options_of
+from ._compat.torchmetrics import default_states, is_persistent, set_updated
 from ._core.base.checks import check_count, warn
 from ._core.base.distributed import Ranks, check_ranks
 from ._core.base.limits import check_block
@@ -24,7 +25,7 @@ from ._core.data.arrays import Data
 from ._core.data.center import CenterLike, fit_center
 from ._core.data.rows import Rows
 from ._core.data.survey import require_finite
-from ._core.inference.options import FOLD_SIZE, Options
+from ._core.inference.options import FOLD_SIZE, Options, options_among
 from ._core.inference.result import SymmetryResult
 from ._core.inference.stream import KEYS, State, Stream
 from ._core.kernel.bandwidth import BandwidthsLike
@@ -90,18 +91,7 @@ class StreamingSymmetryTest(Metric):
     ) -> None:
         # Folds are joined by `result`, which also copes with a rank that saw no rows.
         super().__init__(sync_on_compute=False, compute_with_cache=False)
-        options = {
-            "statistic": statistic,
-            "symmetry": symmetry,
-            "center": center,
-            "bandwidth": bandwidth,
-            "kernel": kernel,
-            "n_resamples": n_resamples,
-            "block_size": block_size,
-            "fold_size": fold_size,
-            "compile": compile,
-        }
-        self._given = {name: plain(value) for name, value in options.items()}
+        self._given = {name: plain(value) for name, value in options_among(locals()).items()}
         self._options = Options.of(method="swap", **self._given)
         if self._options.learned or self._options.estimates_center or self._options.elliptical:
             raise ValueError(
@@ -200,16 +190,16 @@ class StreamingSymmetryTest(Metric):
 
     def _add_missing_states(self) -> None:
         for name in KEYS:
-            if name not in self._defaults:
+            if name not in default_states(self):
                 empty = torch.empty(0, dtype=torch.float32, device="cpu")
-                self.add_state(name, empty, persistent=self._persistent["seen"])
+                self.add_state(name, empty, persistent=is_persistent(self, "seen"))
         # `MetricCollection` updates only one of the metrics whose states are equal.
         self.add_state("_identity", torch.tensor(list(uuid.uuid4().bytes), device="cpu"))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:
         """Follow a change of device, but no cast: sums in half precision would be useless."""
         before = self.device
-        super()._apply(fn, exclude_state=list(self._defaults))
+        super()._apply(fn, exclude_state=list(default_states(self)))
         if self.device.type != "meta" and self.device != before:
             vars(self).update({name: getattr(self, name).to(self.device) for name in KEYS})
         return self
@@ -244,7 +234,7 @@ class StreamingSymmetryTest(Metric):
                     f"{'' if layout[2] > 2 else 'no '}differences: create the metric with the same"
                 )
             if version == 1:
-                state_dict.update({prefix + name: self._defaults[name] for name in KEYS[6:]})
+                state_dict.update({prefix + name: default_states(self)[name] for name in KEYS[6:]})
             elif layout[3] != self._header(0, 0)[-1] and state_dict[prefix + "seen"]:
                 raise ValueError(
                     "the state is of another symmetry or kernel: create the metric with the same"
@@ -252,5 +242,5 @@ class StreamingSymmetryTest(Metric):
             device = "cpu" if self.device.type == "meta" else self.device
             for name in ("header", *KEYS):  # copies, because updates work in place
                 state_dict[prefix + name] = state_dict[prefix + name].to(device, copy=True)
-            self._update_count = int(state_dict[prefix + "seen"] > 0)
+            set_updated(self, bool(state_dict[prefix + "seen"]))
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -7,7 +7,7 @@ from torch.nn.functional import layer_norm, normalize
 import torchsphere as ts
 from examples.reproduce.laws import Point, sampler
 from torchsphere._core.data.standardise import Model
-from torchsphere._core.inference import cost, route
+from torchsphere._core.inference import cost, planning
 
 from ..reference import assert_level, rejection_rate, stretched
 
@@ -71,11 +71,11 @@ def test_many_rows_take_the_cheaper_route_and_still_show_skew():
 
 def test_a_small_budget_costs_resamples_and_then_rows(monkeypatch):
     x = stretched(400, 50, by=3)
-    monkeypatch.setattr(route, "REFIT_BUDGET", 400 * cost.refit(400, 50, False))
+    monkeypatch.setattr(planning, "REFIT_BUDGET", 400 * cost.refit(400, 50, False))
     result = ts.symmetry_test(x, center="median")
     assert (result.n_tested, int(result.n_resamples)) == (400, 400)
     assert result.critical_value().isfinite()
-    monkeypatch.setattr(route, "REFIT_BUDGET", 199 * cost.refit(300, 50, False) + 1)
+    monkeypatch.setattr(planning, "REFIT_BUDGET", 199 * cost.refit(300, 50, False) + 1)
     result = ts.symmetry_test(x, center="median")
     assert (result.n_tested, int(result.n_resamples), result.n) == (300, 199, 400)
     assert "300 random rows" in repr(result)

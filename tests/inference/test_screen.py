@@ -10,8 +10,9 @@ from torch.nn.functional import normalize
 import torchsphere as ts
 from benchmarks import screen as benchmark
 from benchmarks.counting import Operators, Reads, as_on_an_accelerator
+from torchsphere._core.kernel.gegenbauer import harmonics
 from torchsphere._core.screening import ranking
-from torchsphere._core.screening.sums import SUMS, harmonics, prefix_sums, third_moments
+from torchsphere._core.screening.sums import SUMS, prefix_sums, third_moments
 
 from ..reference import ERRORS, assert_mean
 

@@ -20,10 +20,11 @@ from .._core.diagnosis.decomposition import Split, split
 from .._core.diagnosis.evidence import gather_evidence
 from .._core.diagnosis.explanation import Explanation
 from .._core.diagnosis.scores import find_ruling_rows
-from .._core.inference.inputs import fit_options
+from .._core.inference.inputs import Inputs, fit_options
 from .._core.inference.options import Options
+from .._core.inference.planning import choose_route
 from .._core.inference.preparation import observations
-from .._core.inference.route import Size, choose_route
+from .._core.inference.route import Size
 from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, KernelBank
 from .._core.kernel.kernels import KernelLike
 
@@ -106,7 +107,8 @@ def explain(
 
 def _observe(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, KernelBank, Tensor]:
     """The observations in units of the bandwidth, and where they came from."""
-    sample, bank = observations(rows, choose_route(options, Size.of(rows)), seeds)
+    route = choose_route(options, Size.of(rows))
+    sample, bank = observations(Inputs(rows, None, options, seeds), route)
     z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
     return sample, bank, z
 

@@ -19,7 +19,8 @@ from .._core.data.rows import Rows
 from .._core.data.survey import require_finite
 from .._core.inference.engine import run_test
 from .._core.inference.options import Options
-from .._core.inference.route import Size, choose_route
+from .._core.inference.planning import choose_route
+from .._core.inference.route import Size
 from .._core.inference.warnings import warn_if_long
 
 Sampler: TypeAlias = Callable[[int, torch.Generator], Data]

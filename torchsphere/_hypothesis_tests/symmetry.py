@@ -5,7 +5,7 @@ from .._core.base.seeds import GeneratorLike
 from .._core.data.arrays import Data
 from .._core.data.center import CenterLike
 from .._core.inference.engine import run_test
-from .._core.inference.options import FOLD_SIZE, Gaussian
+from .._core.inference.options import FOLD_SIZE, Gaussian, options_among
 from .._core.inference.result import SymmetryResult
 from .._core.kernel.bandwidth import BandwidthsLike
 from .._core.kernel.kernels import KernelLike
@@ -112,19 +112,7 @@ def symmetry_test(
         Banerjee and Ghosh, *A nonparametric test of spherical symmetry applicable to high
         dimensional data*, arXiv 2403.12491. Early stopping is from Besag and Clifford (1991).
     """
-    options = {
-        "statistic": statistic,
-        "method": method,
-        "symmetry": symmetry,
-        "center": center,
-        "bandwidth": bandwidth,
-        "kernel": kernel,
-        "n_resamples": n_resamples,
-        "block_size": block_size,
-        "fold_size": fold_size,
-        "stop_after": stop_after,
-        "compile": compile,
-    }
+    options = options_among(locals())
     return run_test(
         x,
         options,
@@ -178,14 +166,5 @@ def gaussian_test(
     See Also:
         `DivergenceLoss` trains toward this distribution.
     """
-    options = {
-        "center": center,
-        "method": method,
-        "kernel": kernel,
-        "n_resamples": n_resamples,
-        "block_size": block_size,
-        "fold_size": fold_size,
-        "compile": compile,
-        "gaussian": Gaussian(std),
-    }
+    options = options_among(locals()) | {"gaussian": Gaussian(std)}
     return run_test(x, options, distributed=distributed, progress=progress, generator=generator)

@@ -14,13 +14,13 @@ from .._core.base.seeds import GeneratorLike, Seeds
 from .._core.data.arrays import Data, as_tensor
 from .._core.data.center import CenterLike, fit_center, parse_center
 from .._core.data.rows import Rows
-from .._core.data.sample import Sample
 from .._core.data.survey import require_finite
 from .._core.gradient.estimators import ESTIMATORS
 from .._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
 from .._core.gradient.zscore import zscores
 from .._core.inference.exactness import collecting, not_exact
 from .._core.inference.result import SymmetryResult
+from .._core.inference.units import ROWS
 from .._core.kernel.bandwidth import Bandwidth
 from .._core.kernel.kernels import KernelLike, parse_kernel
 from .._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
@@ -189,7 +189,7 @@ class SphericalAsymmetry(ScalarModule):
         check_shape(rows.shape)
         require_finite(rows)
         point = fit_center(parse_center(center), rows)
-        sample = Sample.of(rows, point, Seeds.of(generator), shuffle=True)
+        sample = ROWS.sample(rows, point, Seeds.of(generator), shuffle=True)
         check_shape((sample.n, rows.d), name="x, after pairing,")
         with torch.no_grad(), full_precision(rows.device):
             used = sample.read(slice(0, FIT_ROWS), torch.clone)

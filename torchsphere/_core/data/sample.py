@@ -11,7 +11,6 @@ from ..base.distributed import Ranks
 from ..base.numerics import accumulation_dtype, directions, in_units_of, radii, widen
 from ..base.seeds import Seeds
 from ..base.workspace import chunk_size, panel_rows
-from .center import ESTIMATES, Center
 from .rows import Rows
 
 _RADII_READ = 2**20
@@ -65,16 +64,6 @@ class Sample:
     unit: bool = False
     alternate: bool = False
     lengths: Tensor | None = None
-
-    @classmethod
-    def of(cls, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> "Sample":
-        """Center the rows. Differences pair them at random, because files are often sorted."""
-        if isinstance(center, str) and center == "differences":
-            order, half = permutations(rows.m, rows.n, seeds, rows.device), rows.n // 2
-            return cls(rows, order[:, :half], order[:, half : 2 * half])
-        point = ESTIMATES[center](rows) if isinstance(center, str) else center
-        shuffled = permutations(rows.m, rows.n, seeds, rows.device) if shuffle else None
-        return cls(rows, shuffled, center=point)
 
     @property
     def n(self) -> int:
@@ -142,13 +131,13 @@ class Sample:
                 norms[:, span] = self.read(span, radii)
         return ranks.sum(norms)
 
-    def chunks(self, sigma: Tensor, block: int) -> Iterator[Chunk | None]:
+    def chunks(self, sigma: Tensor, block: int, first_block: int = 0) -> Iterator[Chunk | None]:
         """This rank's share of the observations, divided by `sigma`.
 
         All pairs is the case of one block, and then every rank gets it. Otherwise the chunks are
         dealt in turn, and a rank that has none left gets `None` until the others are done.
         """
-        ranks, ranges = self.rows.ranks, self._ranges(block)
+        ranks, ranges = self.rows.ranks, self._ranges(block, first_block)
         team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
         # Ranks wait for each other at every read, so they read several chunks at once.
         per_read = (
@@ -182,14 +171,15 @@ class Sample:
                 )
             yield from [None] * (per_read - len(local_ranges))
 
-    def _ranges(self, block: int) -> list[BlockRange]:
+    def _ranges(self, block: int, first: int) -> list[BlockRange]:
         block = min(block, self.n)
         full, rest = divmod(self.n, block)
         step = chunk_size(self.rows.m * footprint(block, self.rows), self.rows.device)
         ranges = [
-            BlockRange(b, min(step, full - b), block, b * block) for b in range(0, full, step)
+            BlockRange(first + b, min(step, full - b), block, b * block)
+            for b in range(0, full, step)
         ]
-        return [*ranges, BlockRange(full, 1, rest, full * block)] if rest > 1 else ranges
+        return [*ranges, BlockRange(first + full, 1, rest, full * block)] if rest > 1 else ranges
 
 
 def footprint(block: int, rows: Rows) -> int:

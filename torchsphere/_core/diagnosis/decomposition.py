@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..base.lapack import eigh, right_svd
 from ..base.numerics import directions, norm, radii, widen
+from ..kernel.gegenbauer import coefficients, harmonics, polynomial
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
@@ -76,7 +77,7 @@ def _pair_terms(
 ) -> tuple[Tensor, Tensor]:
     """For each part, each row's mean term, and the sum of all squared terms."""
     m, n, d = u.shape
-    counts = (d, (d + 2) * (d - 1) / 2)
+    counts = (harmonics(1, d), harmonics(2, d))
     scores, squares = r.new_zeros(m, n, 3), r.new_zeros(m, 3)
     norms, narrow, narrow_tables = r.to(u.dtype), grid.to(u.dtype), [t.to(u.dtype) for t in tables]
     for rows, columns, cos in cosine_tiles(u):
@@ -101,7 +102,7 @@ def _pair_terms(
 
 def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
     """P₁ and P₂."""
-    return cos, (d * cos**2 - 1) / (d - 1)
+    return cos, polynomial(2, d, cos, cos.square()).add_(coefficients(2, d)[0])
 
 
 def _axes(u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

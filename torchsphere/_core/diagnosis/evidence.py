@@ -14,7 +14,9 @@ from ..data.survey import survey
 from ..inference.engine import run
 from ..inference.inputs import Inputs
 from ..inference.options import Options
-from ..inference.route import Size, choose_route
+from ..inference.planning import choose_route
+from ..inference.route import Size
+from ..kernel.parts import AXES, OFFSET, SPREAD
 from .remedies import CLEAR, not_elliptical, try_shifts, whitening_evens, zscore
 from .scatter import scatter
 
@@ -44,7 +46,7 @@ def gather_evidence(
     offset, spread, axes, finer = test.causes().values()
     u = unit_rows(z)
     # Centering leaves the cosines a mean of −1/n, which passes for spread where d is large.
-    excess = zscore("spread", u) - d / (2 * n)
+    excess = zscore(SPREAD, u) - d / (2 * n)
     spread &= ~fitted[:, 1] & ~(fitted[:, 0] & (excess < CLEAR - 1))
     # What was fitted away lowers the test's finer part, but not the one that is free of it.
     finer |= fitted.any(-1) & (zscores[:, 2] > CLEAR)
@@ -61,7 +63,7 @@ def gather_evidence(
     total = variances.sum(-1)
     mean = moments.raw.diagonal(dim1=1, dim2=2).sum(-1) - total  # n ‖mean‖²
     clear_mean = n * mean - total > 2 * math.sqrt(2) * norm(variances)
-    removable = zscore("offset", z - z.mean(1, keepdim=True)) < zscore("offset", u) / 2
+    removable = zscore(OFFSET, z - z.mean(1, keepdim=True)) < zscore(OFFSET, u) / 2
     rogue, dead = _odd_coordinates(usual, u)
     evidence = {
         "pvalue": test.pvalue,
@@ -77,14 +79,14 @@ def gather_evidence(
     if len(z) > 1:
         return evidence
 
-    evidence["axes_from_long"] = (zscore("axes", usual) < CLEAR - 1) & dragged
+    evidence["axes_from_long"] = (zscore(AXES, usual) < CLEAR - 1) & dragged
     if offset:
         evidence |= try_shifts(z, options.kernel, dragged and bool(clear_mean), seeds)
     shifted = offset & (evidence["subtractable"] | evidence.get("median_is_better", False))
     if shifted & ~evidence["slight_offset"]:  # the rest is for after that
         return evidence
     if spread:
-        evidence["spread_from_long"] = (zscore("spread", usual) < CLEAR - 1) & dragged
+        evidence["spread_from_long"] = (zscore(SPREAD, usual) < CLEAR - 1) & dragged
         evidence["too_few_to_whiten"] = spread & (n < _ROWS_TO_WHITEN * d)
         if n >= _ROWS_TO_WHITEN * d:
             evidence["whitening_evens"] = whitening_evens(usual if ruled else z)

@@ -15,8 +15,8 @@ from ..inference.engine import retest
 from ..inference.inputs import Inputs
 from ..inference.options import Options
 from ..kernel.bandwidth import RULES
-from ..kernel.harmonics import PARTS
 from ..kernel.kernels import Kernel
+from ..kernel.parts import OFFSET, SPREAD, Part
 from ..kernel.symmetries import gaussian_like
 
 CLEAR = 4.0  # a part this many times its noise from zero is no accident
@@ -26,10 +26,10 @@ _GLANCE = (400, 24)  # rows and dimensions
 _EVENED = 0.25  # the share of the distortion that whitening may leave
 
 
-def zscore(part: str, z: Tensor) -> Tensor:
+def zscore(part: Part, z: Tensor) -> Tensor:
     """That of a part of the omnibus statistic, `(m,)`."""
-    n, d = z.shape[1:]
-    return PARTS[part].pair_sum(unit_rows(z)) / math.sqrt(2 * n * (n - 1) * PARTS[part].variance(d))
+    (n, d), features = z.shape[1:], part.features
+    return features.pair_sum(unit_rows(z)) / math.sqrt(2 * n * (n - 1) * features.variance(d))
 
 
 def try_shifts(z: Tensor, kernel: Kernel, dragged: bool, seeds: Seeds) -> dict[str, Tensor]:
@@ -42,7 +42,7 @@ def try_shifts(z: Tensor, kernel: Kernel, dragged: bool, seeds: Seeds) -> dict[s
     trials = torch.cat([z[:, some] - shift for shift in (0, z.mean(1, keepdim=True), median)])
     scaled = in_units_of(RULES["median"](radii(trials), z.shape[2]), trials, z.dtype)
     before, by_mean, by_median = analytic(scaled, kernel, None)
-    leans, mean_leaves, median_leaves = zscore("offset", trials)
+    leans, mean_leaves, median_leaves = zscore(OFFSET, trials)
     far_better = by_mean - by_median > (before / 4).clamp(min=2 / len(some))
     straightens = (median_leaves < leans / 2) & (median_leaves < mean_leaves - CLEAR)
     better = (far_better & (by_median < before / 2)) | (straightens & dragged)
@@ -60,7 +60,7 @@ def whitening_evens(z: Tensor) -> Tensor:
         return alive[:1] & False
     inside = (z - mean.to(z.dtype)) @ axes[:, alive].to(z.dtype)
     whitened = inside * (variances[alive] / x.shape[1]).rsqrt().to(z.dtype)
-    return zscore("spread", whitened) < (_EVENED * zscore("spread", inside)).clamp(min=CLEAR)
+    return zscore(SPREAD, whitened) < (_EVENED * zscore(SPREAD, inside)).clamp(min=CLEAR)
 
 
 def not_elliptical(z: Tensor, seeds: Seeds, *, thorough: bool) -> Tensor:

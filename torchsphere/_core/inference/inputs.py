@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..base.advice import Advice, Argument
 from ..base.checks import warn
 from ..base.distributed import Ranks
-from ..base.limits import MAX_RESULT_NUMBERS, check_block, check_shape
+from ..base.limits import check_shape
 from ..base.seeds import GeneratorLike, Seeds
 from ..data.arrays import Data
 from ..data.center import fit_center
@@ -17,7 +16,7 @@ from ..data.rows import Rows
 from ..data.survey import require_finite
 from ..kernel.bandwidth import fit_bandwidths
 from .options import Options
-from .route import Route
+from .units import ROWS, Units
 
 
 class Inputs(NamedTuple):
@@ -27,11 +26,17 @@ class Inputs(NamedTuple):
     augmented: Rows | None
     options: Options
     seeds: Seeds
+    units: Units = ROWS
 
     def for_sets(self, which: slice) -> "Inputs":
         """Those of some of the data sets."""
         augmented = None if self.augmented is None else self.augmented.sets(which)
-        return Inputs(self.rows.sets(which), augmented, self.options.for_sets(which), self.seeds)
+        options = self.options.for_sets(which)
+        return self._replace(rows=self.rows.sets(which), augmented=augmented, options=options)
+
+    def branch(self, name: object) -> "Inputs":
+        """The same, with other seeds."""
+        return self._replace(seeds=self.seeds.branch(name))
 
     def only(self, index: Tensor) -> "Inputs":
         """Those of the rows with these numbers, `(m, count)`."""
@@ -78,18 +83,6 @@ def fit_options(options: Options, rows: Rows) -> Options:
         center=fit_center(options.center, rows),
         bandwidth=fit_bandwidths(options.bandwidth, rows.batch),
     )
-
-
-def check_limits(inputs: Inputs, route: Route) -> None:
-    """Refuse a route that no machine could hold or finish."""
-    rows, resamples = inputs.rows, inputs.options.n_resamples
-    fix = Advice("pass {}", Argument("block_size", 512))
-    check_block((route.estimate or route).block, rows.d, fix)
-    if rows.m * resamples > MAX_RESULT_NUMBERS:
-        raise ValueError(
-            f"{rows.m:,} data sets with {resamples:,} resamples each is above the limit of "
-            f"{MAX_RESULT_NUMBERS:,} resamples in one result: test fewer data sets in a call"
-        )
 
 
 def _check_twins(twins: Rows, rows: Rows, options: Options) -> None:

@@ -35,6 +35,11 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
+def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those arguments of a public function that are options of the test."""
+    return {name: arguments[name] for name in DEFAULTS if name in arguments}
+
+
 class Gaussian(NamedTuple):
     """The hypothesis N(0, σ²I), for one σ or for any."""
 

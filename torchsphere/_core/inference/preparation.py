@@ -5,29 +5,30 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..base.seeds import Seeds
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..gradient.learned_bandwidth import fit_bandwidth
 from ..kernel.bandwidth import KernelBank, choose_bank, follow_data, needs_expm1
+from .inputs import Inputs
 from .route import Route
 from .warnings import warn_if_blind
 
 
 def observations(
-    rows: Rows, route: Route, seeds: Seeds, lengths: Tensor | None = None
+    inputs: Inputs, route: Route, lengths: Tensor | None = None
 ) -> tuple[Sample, KernelBank]:
     """Center the rows, perhaps set their `lengths`, and choose the bandwidths."""
     # Random blocks keep the estimate unbiased however the rows are sorted.
-    options = route.options
+    rows, options = inputs.rows, route.options
     shuffle = options.learned or route.block < route.n
-    sample = Sample.of(rows, options.center, seeds, shuffle=shuffle)
-    sample = replace(sample, unit=options.symmetry.unit, lengths=lengths)
+    sample = inputs.units.sample(rows, options.center, inputs.seeds, shuffle=shuffle)
+    sample = replace(
+        sample, augmented=inputs.augmented, unit=options.symmetry.unit, lengths=lengths
+    )
     if options.learned:
-        held_out = sample.n - options.tested(rows.n)
-        used = sample.read(slice(0, held_out), torch.clone)
+        held_out, sample = inputs.units.hold_out(sample, sample.n - options.tested(rows.n))
+        used = held_out.read(slice(0, held_out.n), torch.clone)
         sigma = fit_bandwidth(used, rows.dtype, options.kernel)
-        sample = sample.part(slice(held_out, None))
         sigma = rows.ranks.first(sigma[:, None])
         return sample, KernelBank.of(
             options.kernel, sigma, needs_expm1(sample.radii()[:, None], sigma)

@@ -14,12 +14,9 @@ from torch import Tensor
 
 from ..base.caching import constants
 from ..base.numerics import widen
+from ..kernel.parts import Part
 
-FINER = "finer"
-# The omnibus statistic is log Σ w exp(βz) / β. In high dimensions the widest kernel repeats
-# the offset, so spread counts twice to match.
-SHARPNESS = 1.5
-_WEIGHTS = {"spread": 2.0}
+SHARPNESS = 1.5  # β in the omnibus statistic, log Σ share · exp(βz) / β
 
 
 class Estimate(NamedTuple):
@@ -71,7 +68,7 @@ class Statistic:
     observed: Tensor
     deviation: Tensor
     tolerance: Tensor
-    parts: tuple[str, ...]
+    parts: tuple[Part, ...]
     dtype: torch.dtype
 
     @functools.cached_property
@@ -103,7 +100,7 @@ class Statistic:
         if not self.parts:
             return scores.masked_fill(self.fixed[..., None], 0).logsumexp(1)
         # A part that no resample changes must not count, not even as a z-score of 0.
-        scores = _log_weights(self.parts, self.dtype, sums.device).add(scores, alpha=SHARPNESS)
+        scores = _log_shares(self.parts, self.dtype, sums.device).add(scores, alpha=SHARPNESS)
         total = scores.masked_fill(self.fixed[..., None], -math.inf).logsumexp(1) / SHARPNESS
         return total.nan_to_num(math.nan, neginf=0)
 
@@ -112,7 +109,7 @@ class Statistic:
     ) -> Ranking:
         """Where the statistic stands in `null`, with the largest z-score of each part."""
         parts: dict[str, Tensor] = {}
-        for name, zscore in zip(self.parts, self.zscore.unbind(-1), strict=False):
+        for (name, *_), zscore in zip(self.parts, self.zscore.unbind(-1), strict=False):
             parts[name] = zscore.maximum(parts[name]) if name in parts else zscore
         return rank(self.value[:, 0], null, parts, exhaustive=exhaustive, stop_after=stop_after)
 
@@ -174,6 +171,5 @@ def joined(first: Tensor, second: Tensor) -> Tensor:
 
 
 @constants
-def _log_weights(parts: tuple[str, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    weights = [[math.log(_WEIGHTS.get(part, 1))] for part in parts]
-    return torch.tensor(weights, dtype=dtype, device=device)
+def _log_shares(parts: tuple[Part, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([[math.log(part.share)] for part in parts], dtype=dtype, device=device)

@@ -14,8 +14,8 @@ from ..base.checks import check_probability
 from ..base.pickling import public
 from ..base.workspace import settings
 from .radii import RADII
-from .sizes import NEAR_CEILING
 
+_NEAR_CEILING = 0.85
 ABOUT_ESTIMATE = {
     False: "The center was estimated, so the false-positive rate is not guaranteed.",
     True: "The center was estimated and the test allows for that: the p-value is nearly exact.",
@@ -197,7 +197,7 @@ class SymmetryResult:
         return [
             name
             for name, z in self.parts.items()
-            if name != RADII and z >= NEAR_CEILING * self._ceiling
+            if name != RADII and z >= _NEAR_CEILING * self._ceiling
         ]
 
     def _meaning(self, part: str, briefly: bool = False) -> str:

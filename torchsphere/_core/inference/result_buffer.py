@@ -10,7 +10,6 @@ from ..data.standardise import require_one_rank
 from .pvalue import Outcome
 from .result import ABOUT_ESTIMATE, SymmetryResult
 from .route import Route
-from .sizes import ceiling
 
 
 class ResultBuffer:
@@ -66,7 +65,7 @@ class ResultBuffer:
             **shaped,
             n=self._n,
             d=self._d,
-            method="swap" if route.method in ("swap", "symmetrise") else "rotation",
+            method=route.method.name,
             symmetry="gaussian" if options.gaussian else options.symmetry.name,
             _hypothesis=str(options.gaussian or ""),
             exact=not options.estimates_center,
@@ -74,7 +73,7 @@ class ResultBuffer:
             first_look=route.is_look,
             rests_on=rests_on,
             rank=rank,
-            _caveat=ABOUT_ESTIMATE[route.refits] if options.estimates_center else "",
+            _caveat=ABOUT_ESTIMATE[route.method.allows_for_fit] if options.estimates_center else "",
             _exhaustive=self._exhaustive,
-            _ceiling=ceiling(route),
+            _ceiling=route.method.ceiling(route) if route.omnibus else math.inf,
         )

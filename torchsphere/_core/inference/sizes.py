@@ -1,4 +1,4 @@
-"""Where z-scores level off, and the sizes of the parts in familiar terms, which do not."""
+"""The sizes of the parts in familiar terms, which do not level off as their z-scores do."""
 
 import math
 
@@ -10,23 +10,8 @@ from ..base.seeds import Seeds
 from ..data.rows import Rows
 from ..data.sample import permutations
 from .options import Options
-from .route import Route
-from .swap.fold import OMNIBUS_SIGNS
 
-NEAR_CEILING = 0.85
 _BUDGET, _FEWEST_ROWS = 2**31, 256  # of n d min(n, d)
-
-
-def ceiling(route: Route) -> float:
-    """The z-score of a part whose cause is overwhelming."""
-    signs = min(route.n, route.options.fold_size, OMNIBUS_SIGNS)
-    if route.method == "rotation" or not route.omnibus:
-        return math.inf
-    if route.method == "refit":  # the observed value counts in the standard deviation
-        return route.n_resamples / math.sqrt(route.n_resamples + 1)
-    if route.options.symmetry.negates:
-        return math.sqrt(signs * (signs - 1) / 2)
-    return 3 * signs / math.sqrt(4 * signs + 2)  # the linear terms weigh most
 
 
 def sizes(rows: Rows, options: Options, seeds: Seeds) -> dict[str, Tensor]:

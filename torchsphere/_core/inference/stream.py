@@ -11,34 +11,45 @@ from ..base.checks import warn
 from ..base.distributed import Ranks
 from ..base.limits import MAX_ROWS
 from ..base.numerics import accumulation_dtype, widen
-from ..base.progress import ignore
 from ..base.seeds import Seeds
 from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..data.survey import survey
 from ..kernel.bandwidth import KernelBank, fit_bandwidths, follow_data
-from ..kernel.harmonics import PARTS, Moments
+from ..kernel.harmonics import Moments
+from ..kernel.parts import PLAIN
 from .copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from .duplicate_sketch import DuplicateSketch, judge
 from .engine import retest
 from .exactness import collecting
 from .inputs import Inputs
 from .options import Options
+from .planning import choose_route
 from .preparation import kernels_for
 from .result import SymmetryResult
 from .result_buffer import ResultBuffer
-from .route import Size, choose_route
+from .route import Size
 from .sizes import sizes
 from .swap.fold import Fold
-from .swap.resamples import checked_twins, resample
+from .swap.resamples import resample
+from .units import Units
 from .warnings import warn_of_options
 
 # The keys in state dicts. Format 1 had the first six.
 KEYS = (
     *("seen", "pending", "sigma", "wide", "matrix", "sums", "linear"),
-    *(f"{part}_{name}" for part in PARTS for name in Moments._fields),
+    *(f"{part.name}_{name}" for part in PLAIN for name in Moments._fields),
 )
+
+
+class InOrder(Units):
+    """Rows that cannot be shuffled."""
+
+    def pairs(self, rows: Rows, seeds: Seeds) -> tuple[Tensor, Tensor]:
+        """Each row and the next."""
+        pairs = torch.arange(rows.n // 2 * 2, device=rows.device).view(1, -1, 2)
+        return pairs[..., 0], pairs[..., 1]
 
 
 class State(NamedTuple):
@@ -61,7 +72,7 @@ class State(NamedTuple):
         fold = self.fold
         by_key = dict(zip(KEYS, (*self[:4], fold.matrix, fold.sums, fold.linear), strict=False))
         for part, moments in fold.moments.items():
-            by_key |= {f"{part}_{name}": tensor for name, tensor in moments._asdict().items()}
+            by_key |= {f"{part.name}_{name}": tensor for name, tensor in moments._asdict().items()}
         nothing = self.pending.new_empty(0)
         return {key: nothing if (tensor := by_key.get(key)) is None else tensor for key in KEYS}
 
@@ -69,10 +80,8 @@ class State(NamedTuple):
     def of(cls, tensors: Mapping[str, Tensor]) -> "State":
         """The inverse of `tensors`."""
         seen, pending, sigma, use_expm1, matrix, sums, linear = (tensors[key] for key in KEYS[:7])
-        moments = {p: Moments(*(tensors[f"{p}_{name}"] for name in Moments._fields)) for p in PARTS}
-        moments = {
-            part: sums_of_part for part, sums_of_part in moments.items() if sums_of_part.own.numel()
-        }
+        stored = {p: Moments(*(tensors[f"{p.name}_{x}"] for x in Moments._fields)) for p in PLAIN}
+        moments = {part: moments for part, moments in stored.items() if moments.own.numel()}
         fold = Fold(matrix, sums, linear if linear.numel() else None, moments)
         return cls(seen, pending, sigma, use_expm1, fold)
 
@@ -101,7 +110,7 @@ class Stream:
         sigma = torch.zeros(
             1, len(self.options.bandwidth), dtype=accumulation_dtype(device), device=device
         )
-        fold = Fold.empty(sigma, d, self.route, dtype)
+        fold = Fold.empty(sigma, d, self.route, InOrder(), dtype)
         pending = torch.zeros(self.capacity, d, dtype=dtype, device=device)
         return State(
             torch.zeros((), dtype=torch.int64, device=device), pending, sigma, sigma > 0, fold
@@ -174,7 +183,7 @@ class Stream:
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         fold, k = state.fold, state.sigma.shape[1]
         if not self.seen:
-            fold = Fold.empty(state.sigma, d, route, dtype)
+            fold = Fold.empty(state.sigma, d, route, InOrder(), dtype)
         if not route.omnibus:
             fold = Fold(fold.matrix[:, :k], fold.sums[:, :k], None, {})
         fold = fold.map(lambda x: ranks.sum(x.to(torch.promote_types(x.dtype, dtype))))
@@ -214,24 +223,14 @@ class Stream:
 
     def _fold(self, count: int) -> None:
         """Fold the first `count` rows of the buffer."""
-        n = count // self._rows_each
-        if n < 2:
+        if count // self._rows_each < 2:
             return
-        rows = Rows.of(self.state.pending[:count])
-        center = fit_center(self.options.center, rows)
-        if isinstance(center, str):  # each row less the next
-            pairs = torch.arange(2 * n, device=rows.device).view(1, n, 2)
-            sample = Sample(rows, pairs[..., 0], pairs[..., 1])
-        else:
-            sample = Sample(rows, center=center, unit=self.options.symmetry.unit)
+        rows, seeds = Rows.of(self.state.pending[:count]), self.seeds.branch("rank", self.rank)
+        sample = InOrder().sample(rows, fit_center(self.options.center, rows), seeds)
+        sample = replace(sample, unit=self.options.symmetry.unit)
         bank = self._settled or self._choose_bank(sample)
-
         before = self.seen // self.capacity * self.capacity // (self.block * self._rows_each)
-        seeds = self.seeds.branch("rank", self.rank)
-        for chunk in filter(None, sample.chunks(bank.unit, self.block)):
-            chunk = chunk._replace(range=chunk.range._replace(first=before + chunk.range.first))
-            twins = checked_twins(chunk.z, None, self.route, seeds, chunk.range.first)
-            self.state.fold.add(chunk, twins, bank, self.route, ignore)
+        self.state.fold.add(sample, bank, self.route, InOrder(), seeds, first_block=before)
 
     def _choose_bank(self, sample: Sample) -> KernelBank:
         """The bandwidths, fixed for good by the first buffer that holds a non-zero row."""

@@ -25,7 +25,7 @@ _LONG = 30  # seconds
 def warn_of_options(route: Route, n: int) -> None:
     """Warn of what follows from the options and the number of observations tested."""
     options = route.options
-    if options.estimates_center and not route.refits:
+    if options.estimates_center and not route.method.allows_for_fit:
         better = "{} is exact"
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
@@ -46,8 +46,8 @@ def warn_of_options(route: Route, n: int) -> None:
                 Argument("n_resamples", 19),
             )
         )
-    signs = min(n, options.fold_size)
-    if route.method == "swap" and not options.gaussian and 0.5 ** (signs - 1) > _ALPHA:
+    signs = route.method.swap_signs(route, n)
+    if signs is not None and 0.5 ** (signs - 1) > _ALPHA:
         cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
         least = 0.5 ** (signs - (not route.omnibus or options.symmetry.negates))
         warn(
@@ -87,12 +87,7 @@ def warn_of_cost(route: Route, rows: Rows) -> None:
         fixes.append(Advice("pass {}, for time linear in the rows", Argument("block_size", 512)))
     if options.method != "auto" and route.omnibus:
         fixes.append("leave method at 'auto'")
-    elif route.method == "rotation":
-        fixes.append(Advice("pass {}", Argument("method", "swap")))
-    if route.method != "swap":
-        fixes.append("ask for fewer resamples")
-    elif not options.compile:
-        fixes.append(Advice("pass {}", Argument("compile", True)))
+    fixes += route.method.shortcuts(route)
     slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
     if slower > 1:
         fixes.append(Advice("use {}", Code("dtype=torch.float32", "--dtype float32")))

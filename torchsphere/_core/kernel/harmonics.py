@@ -14,16 +14,17 @@ from torch import Tensor
 
 from ..base.numerics import norm, widen
 from .bands import zero_own_pairs
+from .gegenbauer import DEGREES, coefficients, harmonics, polynomial
 from .tiles import cosine_tiles, inner_products
 
 
 class Moments(NamedTuple):
-    """Sums of features φ over g groups of rows u and their twins v. Those of other rows add.
+    """Sums of features φ over the rows u of g swap signs, and over their twins v. They add.
 
     Attributes:
-        difference: Σ φ(u) − φ(v) in each group, `(m, g, features)`.
-        total: Σ φ(u) + φ(v) over all groups, `(m, features)`, in the accumulation dtype.
-        own: Σ ‖φ(u)‖² − ‖φ(v)‖² in each group, `(m, g)`, which takes out the pairs i = j.
+        difference: Σ φ(u) − φ(v) for each sign, `(m, g, features)`.
+        total: Σ φ(u) + φ(v) over all signs, `(m, features)`, in the accumulation dtype.
+        own: Σ ‖φ(u)‖² − ‖φ(v)‖² for each sign, `(m, g)`, which takes out the pairs i = j.
     """
 
     difference: Tensor
@@ -31,8 +32,8 @@ class Moments(NamedTuple):
     own: Tensor
 
 
-class Part(ABC):
-    """One part of the omnibus statistic."""
+class Features(ABC):
+    """A kernel φ(u)·φ(u′)."""
 
     @abstractmethod
     def size(self, d: int) -> int:
@@ -59,7 +60,7 @@ class Part(ABC):
         return moments
 
 
-class _Coordinatewise(Part):
+class _Coordinatewise(Features):
     """Features that are functions of one coordinate each."""
 
     @abstractmethod
@@ -111,10 +112,14 @@ class Axes(_Coordinatewise):
         return 3 * d + d * (d - 1) * (1 / (d - 1) ** 2 + 9 / (d * d - 1) ** 2)
 
     def features(self, u: Tensor) -> Iterator[Tensor]:
-        return _gegenbauer(u, u.shape[-1], norm(u).sign()[..., None])
+        d, square, has_direction = u.shape[-1], u.square(), norm(u).sign()[..., None]
+        for degree in DEGREES[1:]:
+            scale = math.sqrt(harmonics(degree, d))
+            phi, constant = polynomial(degree, d, u, square, scale), coefficients(degree, d)[0]
+            yield phi.add_(has_direction, alpha=scale * constant) if constant else phi
 
 
-class Spread(Part):
+class Spread(Features):
     """Bingham's (u·u′)² − 1/d, whose features are uuᵀ − I/d."""
 
     def size(self, d: int) -> int:
@@ -135,7 +140,7 @@ class Spread(Part):
         return widen(norm(gram)).square().sum(-1) - count * (1 - 1 / d)
 
     def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
-        return PARTS["offset"].matrix(u, cosines).square() - 1 / u.shape[-1]
+        return Offset().matrix(u, cosines).square() - 1 / u.shape[-1]
 
     def add(self, moments: Moments, sides: Tensor) -> None:
         # uuᵀ − vvᵀ is the symmetric part of (u − v)(u + v)ᵀ, which takes one product.
@@ -153,28 +158,10 @@ class Spread(Part):
         return Moments(difference.lerp(difference.mT, 0.5).flatten(-2), total, moments.own)
 
 
-PARTS: dict[str, Part] = {"offset": Offset(), "spread": Spread(), "axes": Axes()}
-
-
-def _gegenbauer(t: Tensor, d: int, one: Tensor) -> Iterator[Tensor]:
-    """p₂, p₃ and p₄, orthonormal for a coordinate of a uniform direction.
-
-    `one` multiplies the constant terms, so that it can remove the rows that have no direction.
-    """
-    square = t.square()
-    lead = d * math.sqrt((d + 2) / (2 * (d - 1)))
-    yield torch.add(one * (-lead / d), square, alpha=lead)
-    root = math.sqrt(d * (d + 4) / (6 * (d - 1)))
-    yield torch.rsub(square, -3 * root, alpha=-(d + 2) * root).mul_(t)
-    root = math.sqrt(d * (d + 6) / (24 * (d * d - 1)))
-    inner = torch.rsub(square, -6 * (d + 2) * root, alpha=-(d + 2) * (d + 4) * root)
-    yield torch.addcmul(one * (3 * root), inner, square, out=inner)
-
-
-def zonal_sums(u: Tensor) -> dict[str, Tensor]:
+def zonal_sums(u: Tensor) -> Tensor:
     """Sums over i ≠ j of kernels of the cosine alone, each up to a factor and a constant.
 
-    They are the Gegenbauer degrees 1 to 4, and a narrow exponential, for directions `(m, n, d)`.
+    For directions `(m, n, d)` they are `(m, 5)`: a narrow exponential, and then the degrees 1 to 4.
     """
     m, _, d = u.shape
     sums, rate = widen(u.new_zeros(m, 5)), max(8, 2 * math.sqrt(d)) / math.log(2)
@@ -188,10 +175,6 @@ def zonal_sums(u: Tensor) -> dict[str, Tensor]:
             torch.stack(terms, 1).sum(-1, dtype=sums.dtype), alpha=1 if rows == columns else 2
         )
     first, second, fourth, third, narrow = sums.unbind(-1)
-    return {
-        "offset": first,
-        "spread": second,
-        "skew": (d + 2) * third - 3 * first,
-        "corners": (d + 4) * fourth - 6 * second,
-        "clusters": narrow,
-    }
+    skew, corners = coefficients(3, d), coefficients(4, d)
+    third, fourth = skew[3] * third + skew[1] * first, corners[4] * fourth + corners[2] * second
+    return torch.stack([narrow, first, second, third, fourth], -1)

@@ -9,9 +9,9 @@ from ..data.neighbouring import are_alike
 from ..data.own_moments import find_fitted
 from ..data.survey import is_discrete
 from ..inference.copies import UNLESS_DISCRETE
+from ..kernel.gegenbauer import harmonics
 from .observed import Observed
 from .result import Screen
-from .sums import harmonics
 
 
 def _numbers(chosen: Tensor) -> list[int]:

@@ -6,13 +6,14 @@ How well the z-scores are calibrated affects the power only: every p-value comes
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .sums import SUMS, harmonics, third_moments
+from ..kernel.gegenbauer import harmonics
+from ..kernel.parts import Part
+from .sums import SUMS, third_moments
 
 CAUSES = {
     "offset": "a common direction",
@@ -25,25 +26,17 @@ _CLEAR = 4  # standard errors
 _MOST_FREEDOM = 1e4  # χ² is as good as normal by then
 
 
-class _Score(NamedTuple):
-    cause: str
-    degree: int
-    level: float
-    tilt: float
-    share: float  # of the soft maximum
-
-
-def _scores(d: int) -> list[_Score]:
+def _parts(d: int) -> list[Part]:
     """The tilts are those of a Gaussian's norms and squared norms, to first order in the rank."""
     tilt = 2.4 / math.sqrt(d)
     return [
-        _Score("offset", 1, 1, 0, 0.10),
-        _Score("offset", 1, 1, tilt, 0.25),
-        _Score("spread", 2, 1, 0, 0.10),
-        _Score("spread", 2, 1, min(2, 2 * tilt), 0.25),
-        _Score("skew", 3, 1, 0, 0.1),
-        _Score("corners", 4, 1, 0, 0.1),
-        _Score("norms", 1, 0, 1, 0.1),
+        Part("offset", 1, 0.10),
+        Part("offset", 1, 0.25, tilt=tilt),
+        Part("spread", 2, 0.10),
+        Part("spread", 2, 0.25, tilt=min(2, 2 * tilt)),
+        Part("skew", 3, 0.1),
+        Part("corners", 4, 0.1),
+        Part("norms", 1, 0.1, level=0, tilt=1),
     ]
 
 
@@ -54,22 +47,22 @@ class Statistic:
     """
 
     def __init__(self, d: int, longest: int, device: torch.device, *, even: bool = False) -> None:
-        self.d, self._scores, self._tables = d, _scores(d), _tables(d, longest, device)
-        shares = [0 if even and score.degree % 2 else score.share for score in self._scores]
+        self.d, self._parts, self._tables = d, _parts(d), _tables(d, longest, device)
+        shares = [0 if even and part.degree % 2 else part.share for part in self._parts]
         self._log_shares = torch.tensor(shares, dtype=torch.float32, device=device).log()[
             :, None, None
         ]
 
     def zscores(self, sums: Tensor, lengths: Tensor) -> Tensor:
-        """`(scores, m, k)`, from `sums` `(len(SUMS), m, k)` whose columns have these `lengths`.
+        """`(parts, m, k)`, from `sums` `(len(SUMS), m, k)` whose columns have these `lengths`.
 
         Each is a χ² over its degrees of freedom, whose cube root is nearly normal.
         """
         mixings, scale, shift = (table[..., None, lengths - 2] for table in self._tables)
-        ratios = torch.ones_like(sums[: len(self._scores)])
-        for ratio, score, mixing in zip(ratios, self._scores, mixings, strict=True):
-            for power in range(3 if score.tilt else 1):
-                ratio.addcmul_(sums[SUMS.index((score.degree, power))], mixing[power])
+        ratios = torch.ones_like(sums[: len(self._parts)])
+        for ratio, part, mixing in zip(ratios, self._parts, mixings, strict=True):
+            for power in range(3 if part.tilt else 1):
+                ratio.addcmul_(sums[SUMS.index((part.degree, power))], mixing[power])
         roots = ratios.abs().log_().div_(3).exp_().copysign_(ratios)
         return torch.addcmul(shift, roots, scale)
 
@@ -80,8 +73,8 @@ class Statistic:
     def by_cause(self, zscores: Tensor) -> dict[str, Tensor]:
         parts: dict[str, Tensor] = {}
         zscores = zscores * self._log_shares[..., 0].isfinite()
-        for score, z in zip(self._scores, zscores, strict=True):
-            parts[score.cause] = z.maximum(parts.get(score.cause, z))
+        for part, z in zip(self._parts, zscores, strict=True):
+            parts[part.name] = z.maximum(parts.get(part.name, z))
         return parts
 
 
@@ -94,22 +87,22 @@ def has_offset(sums: Tensor, n: Tensor, d: int) -> Tensor:
 
 
 def _tables(d: int, longest: int, device: torch.device) -> list[Tensor]:
-    """For each score and n from 2: the factors on its three sums, and the map from root to z.
+    """For each part and n from 2: the factors on its three sums, and the map from root to z.
 
     The degrees of freedom match the sum's skewness. With few rows in many dimensions it is far
     larger than in the limit, and would otherwise drown the other scores.
     """
     n, mixing, scales, shifts = np.arange(2.0, longest + 1), [], [], []
-    for score in _scores(d):
-        count, cubed = float(harmonics(score.degree, d)), third_moments(d)[score.degree - 1]
+    for part in _parts(d):
+        count, cubed = float(harmonics(part.degree, d)), third_moments(d)[part.degree - 1]
         variance = 2 * count * n * (n - 1)
         third = (8 * count * (n - 2) + 4 * cubed) * n * (n - 1)
         freedom = 1 / np.maximum(third**2 / (8 * variance**3), 1 / _MOST_FREEDOM)
         freedom = np.maximum(freedom, 0.3)  # below that the cube root is no longer of help
 
-        slope = score.tilt / n  # of the weight, in the place
-        first = score.level - slope * (n - 1) / 2
-        mean_square = score.level**2 + slope**2 * (n * n - 1) / 12
+        slope = part.tilt / n  # of the weight, in the place
+        first = part.level - slope * (n - 1) / 2
+        mean_square = part.level**2 + slope**2 * (n * n - 1) / 12
         unit = np.sqrt(2 / freedom / variance) / mean_square
         mixing.append(unit * np.stack([first**2, 2 * first * slope, slope**2]))
         scales.append(np.sqrt(9 * freedom / 2))

@@ -1,12 +1,10 @@
 """Sums over the pairs among the first n directions of a data set, for every n at once.
 
-Kₗ(u·v) is the Gegenbauer polynomial of degree l, scaled to be the inner product of Nₗ orthonormal
-harmonics. A weight that is linear in a row's place i needs three sums over the pairs i ≠ j: of Kₗ,
-of (i + j) Kₗ / 2, and of i j Kₗ. They are in the order of `SUMS`.
+Kₗ is Nₗ Pₗ(u·v). A weight that is linear in a row's place i needs three sums over the pairs i ≠ j:
+of Kₗ, of (i + j) Kₗ / 2, and of i j Kₗ. They are in the order of `SUMS`.
 """
 
 import itertools
-import math
 
 import numpy as np
 import torch
@@ -17,8 +15,8 @@ from ..base.caching import constants
 from ..base.numerics import norm
 from ..base.workspace import chunk_size, panel_rows, tile_rows
 from ..data.arrays import Array
+from ..kernel.gegenbauer import DEGREES, coefficients, harmonics
 
-DEGREES = (1, 2, 3, 4)
 WEIGHTED_DEGREES = (1, 2)
 # Each sum's degree, and how many of the two rows' places it is weighted by:
 SUMS = (
@@ -28,24 +26,9 @@ SUMS = (
 _MOST_DIMENSIONS = 5  # beyond them there are too many harmonics, and the pairs are quicker
 
 
-def harmonics(degree: int, d: int) -> int:
-    """Nₗ."""
-    return math.comb(d + degree - 1, d - 1) - (degree > 1) * math.comb(d + degree - 3, d - 1)
-
-
 def kernel_coefficients(d: int) -> Array:
     """`(4, 5)`: each Kₗ by its coefficients of 1, c, …, c⁴."""
-    polynomials = np.array(
-        [
-            [0, 1, 0, 0, 0],
-            [-1, 0, d, 0, 0],
-            [0, -3, 0, d + 2, 0],
-            [3, 0, -6 * (d + 2), 0, (d + 2) * (d + 4)],
-        ],
-        dtype=float,
-    )
-    at_one = np.array([float(harmonics(degree, d)) for degree in DEGREES])
-    return np.asarray(polynomials * (at_one / polynomials.sum(1))[:, None])
+    return np.array([coefficients(degree, d, harmonics(degree, d)) for degree in DEGREES])
 
 
 def third_moments(d: int) -> Array:
@@ -99,8 +82,8 @@ def _harmonic_basis(d: int, device: torch.device) -> tuple[Tensor, Tensor, Tenso
     anchors = np.random.default_rng(0).normal(size=(3 * (1 + sum(counts)) // 2, d))
     anchors /= np.linalg.norm(anchors, axis=1, keepdims=True)
     cosines, at_anchors = anchors @ anchors.T, []
-    for coefficients, count in zip(kernel_coefficients(d), counts, strict=True):
-        values, vectors = np.linalg.eigh(np.polyval(coefficients[::-1], cosines))
+    for kernel, count in zip(kernel_coefficients(d), counts, strict=True):
+        values, vectors = np.linalg.eigh(np.polyval(kernel[::-1], cosines))
         at_anchors.append(vectors[:, -count:] * np.sqrt(values[-count:]))
     to_harmonics = np.hstack(at_anchors).T @ np.linalg.pinv((1 + cosines) ** 4, 1e-11)
     by_degree = np.repeat(np.eye(len(counts)), counts, axis=1)

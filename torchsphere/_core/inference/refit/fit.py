@@ -1,6 +1,5 @@
 """Fit the rows, and rank them among refitted resamples."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -13,35 +12,32 @@ from ...base.seeds import Seeds
 from ...data.arrays import narrowest, resolution
 from ...data.center import spatial_median
 from ...data.rows import Rows
-from ...data.sample import Sample
 from ...data.standardise import Model, in_span
 from ...kernel.bandwidth import MULTI, RULES, choose_bank
+from ...kernel.parts import FINER, Part
 from ...kernel.symmetries import gaussian_like
 from ..options import Options
-from ..pvalue import FINER, Ranking, Statistic, joined, rank
-from ..route import ROWS_FOR_SKEW, Route, fewest_for_a_shape
+from ..pvalue import Ranking, Statistic, joined, rank
+from ..route import Route
 from ..swap.resamples import swap_test
+from ..units import ROWS
 from .resamples import refit_test
 
-_FINER_KERNELS = ("skew", "corners", "clusters")
+ROWS_FOR_SKEW = 512
+_SKEW, _CORNERS, _CLUSTERS = Part(FINER, 3), Part(FINER, 4), Part(FINER)
 
 
 class NoShapeError(ValueError):
     """The rows are too few, or too alike, to fit a shape to."""
 
 
-def fitted_test(rows: Rows, route: Route, seeds: Seeds, advance: Advance) -> tuple[Ranking, Tensor]:
+def by_refitting(
+    rows: Rows, route: Route, seeds: Seeds, advance: Advance
+) -> tuple[Ranking, Tensor]:
     """Rank the statistic among refitted resamples. Also return the residuals that were tested."""
-    options, model = route.options, model_of(route.options)
-    if route.method == "symmetrise":
-        ranking, residuals = _by_symmetrising(rows, model, route, seeds, advance)
-    else:
-        residuals = fit(rows, route.n, options, seeds, route.projection)
-        kernels = (*route.parts, *_FINER_KERNELS)
-        ranking = refit_test(residuals, model, kernels, route, rows.ranks, seeds, advance)
-    undrawn = (0, max(0, options.n_resamples - route.n_resamples))
-    null = torch.nn.functional.pad(ranking.null_distribution, undrawn, value=math.nan)
-    return ranking._replace(null_distribution=null), residuals
+    residuals = fit(rows, route.n, route.options, seeds, route.projection)
+    model, kernels = model_of(route.options), (*route.parts, _SKEW, _CORNERS, _CLUSTERS)
+    return refit_test(residuals, model, kernels, route, rows.ranks, seeds, advance), residuals
 
 
 def model_of(options: Options) -> Model:
@@ -49,14 +45,14 @@ def model_of(options: Options) -> Model:
     return Model(options.estimates_center, options.elliptical)
 
 
-def _by_symmetrising(
-    rows: Rows, model: Model, route: Route, seeds: Seeds, advance: Advance
+def by_symmetrising(
+    rows: Rows, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Ranking, Tensor]:
     """Swap the directions of all rows, half of them negated, and refit a few rows for their skew.
 
     The two see even and odd degrees, which are independent in large samples.
     """
-    sample = Sample.of(rows, "median", seeds, shuffle=True)
+    sample = ROWS.sample(rows, "median", seeds, shuffle=True)
     sample = replace(sample, unit=True, alternate=True)
     lengths = widen(torch.ones(rows.m, 1, device=rows.device))
     bank, half = choose_bank(route.options.kernel, MULTI, lengths, rows.d), share_of(advance, 0.5)
@@ -68,8 +64,11 @@ def _by_symmetrising(
         return rank(value, null, parts, stop_after=route.stop_after)
 
     residuals = fit(rows, min(rows.n, ROWS_FOR_SKEW), route.options, seeds)
-    skew = replace(route, n_resamples=even.null_distribution.shape[-1])
-    return refit_test(residuals, model, ["skew"], skew, rows.ranks, seeds, half, join), residuals
+    skew, model = (
+        replace(route, n_resamples=even.null_distribution.shape[-1]),
+        model_of(route.options),
+    )
+    return refit_test(residuals, model, [_SKEW], skew, rows.ranks, seeds, half, join), residuals
 
 
 def fit(
@@ -78,7 +77,7 @@ def fit(
     """The residuals of `used` random observations, fitted as closely as rounding allows."""
     model = model_of(options)
     known = None if model.center else options.center
-    sample = Sample.of(rows, known, seeds, shuffle=used < options.tested(rows.n))
+    sample = ROWS.sample(rows, known, seeds, shuffle=used < options.tested(rows.n))
     x = sample.read(slice(0, used), widen)
     if projection:
         generator = seeds.generator("projection", x.device)
@@ -91,6 +90,10 @@ def fit(
         _check_span(rows, x, options)
     x = model.residuals(rescaled(x, x.dtype), 1e-4, 300)
     return rows.ranks.first(rescaled(x, rows.dtype))
+
+
+def fewest_for_a_shape(d: int) -> int:
+    return 2 * d + 8
 
 
 def rescaled(x: Tensor, dtype: torch.dtype) -> Tensor:

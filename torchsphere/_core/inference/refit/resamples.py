@@ -16,9 +16,10 @@ from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
 from ...base.workspace import chunk_size, panel_rows
 from ...data.standardise import Model
-from ...kernel.harmonics import PARTS, zonal_sums
+from ...kernel.harmonics import zonal_sums
+from ...kernel.parts import AXES, Part
 from ...kernel.symmetries import gaussian_like, with_radii
-from ..pvalue import FINER, Ranking, Statistic, resample_in_rounds
+from ..pvalue import Ranking, Statistic, resample_in_rounds
 from ..route import Route
 
 _FIRST_ROUND = 32  # enough to standardise by
@@ -28,7 +29,7 @@ _TIE = 1e-4  # of a null standard deviation
 def refit_test(
     residuals: Tensor,
     model: Model,
-    kernels: Sequence[str],
+    kernels: Sequence[Part],
     route: Route,
     ranks: Ranks,
     seeds: Seeds,
@@ -73,7 +74,7 @@ def _redraw(
     r: Tensor,
     d: int,
     model: Model,
-    kernels: Sequence[str],
+    kernels: Sequence[Part],
     count: int,
     ranks: Ranks,
     seeds: Seeds,
@@ -94,7 +95,7 @@ def _redraw(
 
 
 def _standardised(
-    sums: Tensor, kernels: Sequence[str], dtype: torch.dtype
+    sums: Tensor, kernels: Sequence[Part], dtype: torch.dtype
 ) -> tuple[Statistic, Tensor]:
     """The statistic and its resamples, of which those that are NaN have not been drawn.
 
@@ -106,12 +107,13 @@ def _standardised(
     sums = (sums - mean[..., None]).nan_to_num(0)
     deviation = norm(sums) / (count - 1).to(sums.dtype).sqrt()
     tolerance = _TIE * deviation + torch.finfo(dtype).eps * mean.abs()
-    parts = tuple(name if name in PARTS else FINER for name in kernels)
-    statistic = Statistic(sums[..., 0], deviation, tolerance, parts, dtype)
+    statistic = Statistic(sums[..., 0], deviation, tolerance, tuple(kernels), dtype)
     return statistic, statistic.null(sums[..., 1:]).where(drawn[:, 0, 1:], torch.nan)
 
 
-def _kernel_sums(x: Tensor, kernels: Sequence[str]) -> Tensor:
+def _kernel_sums(x: Tensor, kernels: Sequence[Part]) -> Tensor:
     u = unit_rows(x)
     sums = zonal_sums(u)
-    return torch.stack([sums[k] if k in sums else PARTS[k].pair_sum(u) for k in kernels], -1)
+    return torch.stack(
+        [k.features.pair_sum(u) if k == AXES else sums[:, k.degree] for k in kernels], -1
+    )

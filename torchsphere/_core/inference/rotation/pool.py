@@ -13,8 +13,21 @@ from torch import Tensor
 from ...base.numerics import norm, unit_rows
 from ...base.workspace import chunk_size
 from ...kernel.bandwidth import KernelBank
-from ...kernel.harmonics import PARTS
+from ...kernel.parts import OFFSET, Part
 from ...kernel.symmetries import gaussian_like
+from .. import cost
+from ..route import Route
+
+_TIMES, _MOST = 16, 4096
+_FEWEST_DIMENSIONS = 512  # with fewer, fresh directions are cheap enough
+
+
+def pool_size(route: Route) -> int:
+    """How many directions a rotation test takes its resamples from, or 0 for fresh ones."""
+    size, n, d = _TIMES * route.n, route.n, route.size.d
+    fresh = route.n_resamples * cost.rotation(n, n, d, 0, True)
+    fits = route.block == n and size <= _MOST and d >= _FEWEST_DIMENSIONS
+    return size if fits and route.omnibus and 2 * cost.pool(size, d) < fresh else 0
 
 
 class Pool(NamedTuple):
@@ -24,13 +37,13 @@ class Pool(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, z: Tensor, size: int, parts: Sequence[str], generator: torch.Generator) -> "Pool":
+    def of(cls, z: Tensor, size: int, parts: Sequence[Part], generator: torch.Generator) -> "Pool":
         """Fill up the directions of the rows `(m, n, d)` with fresh ones, also for zero rows."""
         u = unit_rows(gaussian_like(z[:, :1].expand(-1, size, -1), generator))
         observed = unit_rows(z)
         u[:, : z.shape[1]] = observed.where(norm(observed)[..., None] > 0, u[:, : z.shape[1]])
-        cosines = torch.stack([PARTS["offset"].matrix(one, None) for one in u])
-        kernels = [torch.stack([*map(PARTS[name].matrix, u, cosines)]) for name in parts]
+        cosines = torch.stack([OFFSET.features.matrix(one, None) for one in u])
+        kernels = [torch.stack([*map(part.features.matrix, u, cosines)]) for part in parts]
         return cls(torch.stack([cosines, *kernels], 1).flatten(2), size)
 
     def redraw(

@@ -13,15 +13,15 @@ from ...base.seeds import Seeds
 from ...base.workspace import chunk_size, panel_rows
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
-from ...kernel.harmonics import PARTS, Part
 from ...kernel.interpolation import Grid
+from ...kernel.parts import RADIAL, Part
 from ...kernel.quadrature import Angles
 from ...kernel.symmetries import gaussian_like, with_radii
 from ...kernel.tiles import tiles
 from .. import u_statistic
-from ..pvalue import FINER, Outcome, Statistic, resample_in_rounds
+from ..pvalue import Outcome, Statistic, resample_in_rounds
 from ..route import Route
-from .pool import Pool
+from .pool import Pool, pool_size
 
 _TIE = 8  # in roundings of the sum over all pairs
 
@@ -30,15 +30,15 @@ def rotation_test(
     sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
 ) -> Outcome:
     """Test the data sets of `sample`. In blocks, every part counts the pairs inside them only."""
-    rows, parts = sample.rows, [PARTS[name] for name in route.parts]
+    rows, parts = sample.rows, route.parts
     sums = bank.sigma.new_zeros(rows.m, len(bank), u_statistic.SIZE + 3)
     seen, chunks = bank.sigma.new_zeros(rows.m, len(parts), 2), []
-    pool = None
+    pool, pool_rows = None, pool_size(route)
     for chunk in filter(None, sample.chunks(bank.unit, route.block)):
         chunks.append((norm(chunk.z), chunk.team, chunk.weight))
-        if route.pool:
+        if pool_rows:
             fresh = seeds.generator("pool", rows.device)
-            pool = Pool.of(chunk.z[:, 0], route.pool, route.parts, fresh)
+            pool = Pool.of(chunk.z[:, 0], pool_rows, route.parts, fresh)
         sums += _observe(chunk.z, bank, chunk.team)
         if parts and chunk.team.rank == 0:
             seen += _observe_parts(chunk.z, parts)
@@ -56,7 +56,7 @@ def rotation_test(
             torch.cat([observed, zeta], 1),
             torch.cat([spread, deviation], 1),
             torch.cat([_TIE * eps * spread, statistic.tolerance], 1),
-            (*route.parts, *[FINER] * len(bank)),
+            (*route.parts, *[RADIAL] * len(bank)),
             rows.dtype,
         )
         expected = torch.nn.functional.pad(expected, (len(parts), 0))
@@ -123,7 +123,9 @@ def _observe_parts(z: Tensor, parts: Sequence[Part]) -> Tensor:
     u = unit_rows(z)
     count = widen(norm(u).sign().sum(-1))
     pairs = (count * (count - 1)).sum(-1)
-    sums = [(part.pair_sum(u).sum(-1), pairs * part.variance(z.shape[-1])) for part in parts]
+    sums = [
+        (p.features.pair_sum(u).sum(-1), pairs * p.features.variance(z.shape[-1])) for p in parts
+    ]
     return torch.stack([torch.stack(pair, -1) for pair in sums], 1)
 
 
@@ -146,7 +148,7 @@ def _redraw(
     advance: Advance,
 ) -> Tensor:
     """The parts' sums and Σ K, for `count` sets of directions at the radii `(m, blocks, n)`."""
-    (m, blocks, n), parts = r.shape, [PARTS[name] for name in route.parts]
+    (m, blocks, n), parts = r.shape, route.parts
     size = panel_rows(n, 1, r.device)
     step = chunk_size(blocks * max(n * (d if parts else min(n, d)), 2 * size**2), r.device)
     totals = bank.sigma.new_zeros(m * count, len(parts) + len(bank))
@@ -162,7 +164,7 @@ def _redraw(
                 job_totals[:, len(parts) :][:, tile.bands].add_(total, alpha=tile.copies)
             u = unit_rows(z) if parts else z
             for column, part in enumerate(parts):
-                job_totals[:, column] = part.pair_sum(u).sum(-1)
+                job_totals[:, column] = part.features.pair_sum(u).sum(-1)
         advance(len(sets) / (m * count))
     return totals.view(m, count, -1).mT
 

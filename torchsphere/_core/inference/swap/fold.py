@@ -10,81 +10,26 @@ This stands for `g` in the dense code of docs/method.md, without its n×n matrix
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...base.distributed import Ranks
 from ...base.numerics import accumulation_dtype, unit_rows
-from ...base.progress import Advance
+from ...base.progress import Advance, ignore
+from ...base.seeds import Seeds
 from ...base.workspace import chunk_size
-from ...data.sample import Chunk
+from ...data.sample import Chunk, Sample
 from ...kernel.bandwidth import KernelBank
-from ...kernel.harmonics import PARTS, Moments
+from ...kernel.harmonics import Moments
+from ...kernel.parts import Part
 from ...kernel.tiles import count_tiles, paired_terms, tiles
 from .. import u_statistic
 from ..route import Route
+from ..units import Units
+from .signs import OMNIBUS_SIGNS, Signs, add_wrapped
 
-OMNIBUS_SIGNS = 64
-_MOST_MOMENT_DIMENSIONS = 512  # the groups' second moments then take 64 MiB
-
-
-class Signs(NamedTuple):
-    """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
-
-    Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
-    """
-
-    submatrices: int
-    side: int
-
-    @classmethod
-    def of(cls, n: int, block: int, signs: int) -> "Signs":
-        """About `signs` signs, for `n` rows in blocks of `block`."""
-        side = min(block, signs)
-        return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
-
-    def coarser(self, signs: int) -> "Signs":
-        """The grouping that wraps this one again, down to about `signs` signs."""
-        side = min(self.side, signs)
-        return Signs(min(self.submatrices, -(-signs // side)), side)
-
-    @property
-    def signs(self) -> int:
-        return self.submatrices * self.side
-
-    def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
-        """Rows `(..., blocks, n, d)` as `(..., a, b, submatrices, side, d)`, padded with zeros."""
-        x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
-        return x.transpose(-4, -3)
-
-    def total(self, x: Tensor, axes: int) -> Tensor:
-        """Add up the sums of a finer grouping, `(..., submatrices)` and then `axes` sides."""
-        for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
-            if x.shape[dim] != period:
-                x = _wrapped(x, dim, period, 0).sum(dim - 1)
-        return x
-
-
-def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
-    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
-    for dim, offset in enumerate(offsets, -len(offsets)):
-        period, size = target.shape[dim], tile.shape[dim]
-        if offset % period + size > period:
-            tile = _wrapped(tile, dim, period, offset).sum(dim - 1)
-        elif size < period:
-            target = target.narrow(dim, offset % period, size)
-    target.add_(tile, alpha=copies)
-
-
-def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
-    """Split a dimension into turns and places in a turn. `x` starts at place `offset`."""
-    before = offset % period
-    after = -(before + x.shape[dim]) % period
-    if before or after:
-        x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
-    return torch.unflatten(x, dim, (-1, period))
+_MOST_MOMENT_DIMENSIONS = 512  # the signs' second moments then take 64 MiB
 
 
 @dataclass(frozen=True)
@@ -97,32 +42,32 @@ class Fold:
         matrix: G, `(m, k, submatrices, side, side)`.
         sums: the `u_statistic` summary of the same terms.
         linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
-        moments: those of the parts that come from features, in the `coarse` grouping.
+        moments: those of the parts that come from features, for the `coarse` signs.
     """
 
     matrix: Tensor
     sums: Tensor
     linear: Tensor | None
-    moments: dict[str, Moments]
+    moments: dict[Part, Moments]
 
     @classmethod
-    def empty(cls, sigma: Tensor, d: int, route: Route, dtype: torch.dtype) -> "Fold":
+    def empty(cls, sigma: Tensor, d: int, route: Route, units: Units, dtype: torch.dtype) -> "Fold":
         """The fold for the bandwidths `(m, k)`."""
         (m, k), sum_dtype = sigma.shape, accumulation_dtype(sigma.device)
-        fine = Signs.of(route.n, route.block, route.options.fold_size)
-        groups, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(route, d)
+        fine = units.signs(route.n, route.block, route.options.fold_size)
+        signs, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(route, d)
         k += len(route.parts) - len(featured)
         zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
-        sizes = {name: PARTS[name].size(d) for name in featured}
+        sizes = {part: part.features.size(d) for part in featured}
         return cls(
             zeros(m, k, *fine, fine.side),
             zeros(m, k, u_statistic.SIZE, dtype=sum_dtype),
             zeros(m, k, *fine) if route.omnibus and not route.options.symmetry.negates else None,
             {
-                name: Moments(
-                    zeros(m, groups, size), zeros(m, size, dtype=sum_dtype), zeros(m, groups)
+                part: Moments(
+                    zeros(m, signs, size), zeros(m, size, dtype=sum_dtype), zeros(m, signs)
                 )
-                for name, size in sizes.items()
+                for part, size in sizes.items()
             },
         )
 
@@ -136,6 +81,27 @@ class Fold:
         return self.fine.coarser(OMNIBUS_SIGNS)
 
     def add(
+        self,
+        sample: Sample,
+        bank: KernelBank,
+        route: Route,
+        units: Units,
+        seeds: Seeds,
+        advance: Advance = ignore,
+        first_block: int = 0,
+    ) -> None:
+        """Add this rank's share of the sample, whose blocks count from `first_block`."""
+        symmetry = route.options.symmetry
+        # Only the user's twins can be bad on one rank alone, and checking costs a wait each time.
+        fallible = sample.augmented is not None or symmetry.name == "custom"
+        for chunk in sample.chunks(bank.unit, route.block, first_block):
+            with (sample.rows.ranks if fallible else Ranks()).together():
+                if chunk is None:
+                    continue
+                twins = units.twins(chunk, symmetry, seeds)
+            self._add_chunk(chunk, twins, bank, route, advance)
+
+    def _add_chunk(
         self, chunk: Chunk, twins: Tensor, bank: KernelBank, route: Route, advance: Advance
     ) -> None:
         """Add the pairs inside the chunk's blocks, and the features of its rows."""
@@ -180,8 +146,8 @@ class Fold:
             u = unit_rows(torch.stack([x[:, :, start : start + step] for x in (z, twins)]))
             u = self.coarse.arrange(self.fine.arrange(u, first_block))
             u = u.reshape(2, m, -1, self.coarse.signs, d)
-            for name, moments in self.moments.items():
-                PARTS[name].add(moments, u)
+            for part, moments in self.moments.items():
+                part.features.add(moments, u)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Fold":
         """The fold with `change` applied to each tensor, always in one order."""
@@ -189,11 +155,11 @@ class Fold:
             change(self.matrix),
             change(self.sums),
             None if self.linear is None else change(self.linear),
-            {name: Moments(*map(change, moments)) for name, moments in self.moments.items()},
+            {part: Moments(*map(change, moments)) for part, moments in self.moments.items()},
         )
 
 
-def featured_parts(route: Route, d: int) -> list[str]:
+def featured_parts(route: Route, d: int) -> list[Part]:
     """The parts to sum by their features, which covers all pairs however the rows are blocked.
 
     Spread comes from the tiles instead where its d×d sums are too large, or where the tiles hold
@@ -202,7 +168,7 @@ def featured_parts(route: Route, d: int) -> list[str]:
     size = 2048 if route.options.compile else route.n  # so that one graph serves every n
     features_cost_more = route.block == route.n and d * d * (size + 2048) > 32 * size**2
     from_tiles = d > _MOST_MOMENT_DIMENSIONS or features_cost_more
-    return [name for name in route.parts if not (name == "spread" and from_tiles)]
+    return [part for part in route.parts if not (part.degree == 2 and from_tiles)]
 
 
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:

@@ -1,7 +1,6 @@
 """The swap test: every resample is a quadratic form sᵀFs in the fold F, for signs s.
 
-In the dense code of docs/method.md, `checked_twins` stands for `twins`, and `Forms` for the
-resamples in `swap_pvalue`, all of which it gets from one matrix product.
+In the dense code of docs/method.md, `Forms` stands for the resamples in `swap_pvalue`.
 """
 
 import math
@@ -12,23 +11,20 @@ import torch
 from torch import Tensor
 
 from ...base.caching import constants
-from ...base.distributed import Ranks
 from ...base.numerics import norm, widen
 from ...base.progress import Advance
 from ...base.seeds import Seeds
 from ...base.workspace import chunk_size, panel_rows
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
-from ...kernel.harmonics import PARTS
-from ...kernel.symmetries import same_lengths
+from ...kernel.parts import RADIAL, Part
 from .. import u_statistic
-from ..exactness import not_exact
-from ..pvalue import FINER, Outcome, Statistic
+from ..pvalue import Outcome, Statistic
 from ..route import Route
+from ..units import ROWS
 from .fold import Fold
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
-_BAD_TWINS = "The copies differ in norm from their rows, so the p-value is not exact."
 
 
 class Forms(NamedTuple):
@@ -55,7 +51,7 @@ class Forms(NamedTuple):
         unit = unit * widen(largest.flatten(1))
         return cls(matrix, unit, torch.zeros_like(unit) if constant is None else constant)
 
-    def statistic(self, parts: tuple[str, ...]) -> Statistic:
+    def statistic(self, parts: tuple[Part, ...]) -> Statistic:
         """The forms at the signs that were observed, all +1."""
         sum_dtype, dtype = self.unit.dtype, self.matrix.dtype
         observed = self.constant.addcmul(
@@ -97,39 +93,11 @@ def swap_test(
     sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
 ) -> Outcome:
     """Test the data sets of `sample`."""
-    rows, ranks, block = sample.rows, sample.rows.ranks, route.block
-    fold = Fold.empty(bank.sigma, rows.d, route, rows.dtype)
-    # Only twins from the user can be bad on one rank alone, and checking costs a wait each time.
-    fallible = sample.augmented is not None or route.options.symmetry.name == "custom"
-    for chunk in sample.chunks(bank.unit, block):
-        with (ranks if fallible else Ranks()).together():
-            if chunk is None:
-                continue
-            twins = checked_twins(chunk.z, chunk.twins, route, seeds, chunk.range.first)
-        fold.add(chunk, twins, bank, route, advance)
+    rows = sample.rows
+    fold = Fold.empty(bank.sigma, rows.d, route, ROWS, rows.dtype)
+    fold.add(sample, bank, route, ROWS, seeds, advance)
     weight = route.options.symmetry.weight if sample.augmented is None else 1.0
-    return resample(fold.map(ranks.sum), sample.n, rows.d, bank.sigma, weight, route, seeds)
-
-
-def checked_twins(
-    z: Tensor, given: Tensor | None, route: Route, seeds: Seeds, index: int
-) -> Tensor:
-    """The twins for the blocks from number `index` on."""
-    if given is not None:
-        if not same_lengths(z, given):
-            not_exact(
-                "the rows of augmented differ in norm from the centered rows of x, so they are "
-                "not rotated copies, and the p-value is not exact",
-                _BAD_TWINS,
-            )
-        return given
-    twins = route.options.symmetry.draw(z, seeds.generator("twins", z.device, index))
-    if route.options.symmetry.name == "custom" and not same_lengths(z, twins):
-        raise ValueError(
-            "the symmetry function changed the norm of a row: it must apply a random "
-            "orthogonal map to each"
-        )
-    return twins
+    return resample(fold.map(rows.ranks.sum), sample.n, rows.d, bank.sigma, weight, route, seeds)
 
 
 def resample(
@@ -145,7 +113,7 @@ def resample(
     estimate = statistic.estimate(weight * u_statistic.standard_error(fold.sums[:, :k]), sigma)
     if route.omnibus:
         forms = _omnibus_forms(fold, n, d, k, route.parts)
-        statistic = forms.statistic((*route.parts, *[FINER] * k))
+        statistic = forms.statistic((*route.parts, *[RADIAL] * k))
     resampled, exhaustive = forms.resampled(route.n_resamples, seeds)
     return Outcome(estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive))
 
@@ -160,7 +128,7 @@ def _zeta_forms(fold: Fold, n: int, k: int, weight: float) -> Forms:
     return Forms.of(_symmetric(g), per_pair, constant)
 
 
-def _omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[str, ...]) -> Forms:
+def _omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[Part, ...]) -> Forms:
     """4T(s) = constant + ℓᵀs + sᵀGs, for each part and then for each of the k bandwidths.
 
     T is a kernel's plain sum over the pairs, after the swaps s. With one more sign that stands for
@@ -168,10 +136,10 @@ def _omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[str, ...]) -
     """
     tiles_g, tiles_linear = _terms_from_tiles(fold)
     terms = [
-        _terms_from_features(name, fold)
-        if name in fold.moments
+        _terms_from_features(part, fold)
+        if part in fold.moments
         else (tiles_g[:, k:], tiles_linear[:, k:])
-        for name in parts
+        for part in parts
     ]
     all_g, all_linear = zip(*terms, (tiles_g[:, :k], tiles_linear[:, :k]), strict=True)
     matrix = _symmetric(torch.cat(all_g, 1)[..., :n, :n])
@@ -198,12 +166,12 @@ def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
     return g, coarse.total(fold.linear, 1).flatten(2)
 
 
-def _terms_from_features(part: str, fold: Fold) -> tuple[Tensor, Tensor]:
+def _terms_from_features(part: Part, fold: Fold) -> tuple[Tensor, Tensor]:
     """The same for a kernel φ(x)·φ(y). With Δᵢ = φ(xᵢ) − φ(x′ᵢ), Gᵢⱼ is Δᵢ·Δⱼ.
 
     ℓᵢ / 2 is Δᵢ · Σⱼ (φ(xⱼ) + φ(x′ⱼ)), less the term j = i.
     """
-    delta, total, diagonal = PARTS[part].finished(fold.moments[part])
+    delta, total, diagonal = part.features.finished(fold.moments[part])
     linear = diagonal[:, None].baddbmm(total[:, None].to(diagonal.dtype), delta.mT, beta=-1)
     return delta.bmm(delta.mT)[:, None], linear
 
@@ -215,10 +183,12 @@ def _symmetric(matrix: Tensor) -> Tensor:
 
 @constants
 def _rounding(
-    parts: tuple[str, ...], k: int, d: int, signs: int, dtype: torch.dtype, device: torch.device
+    parts: tuple[Part, ...], k: int, d: int, signs: int, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     """The most that rounding puts into an entry of each matrix, over the root of all pairs."""
-    noise = [math.sqrt(torch.finfo(dtype).eps * PARTS[name].variance(d)) / signs for name in parts]
+    noise = [
+        math.sqrt(torch.finfo(dtype).eps * part.features.variance(d)) / signs for part in parts
+    ]
     return torch.tensor([*noise, *[0] * k], dtype=dtype, device=device)
 
 

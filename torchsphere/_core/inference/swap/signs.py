@@ -1,0 +1,65 @@
+"""Independent rows share their swap signs in turn, so that the signs are few however many rows."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+OMNIBUS_SIGNS = 64
+
+
+class Signs(NamedTuple):
+    """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
+
+    Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
+    """
+
+    submatrices: int
+    side: int
+
+    @classmethod
+    def of(cls, n: int, block: int, signs: int) -> "Signs":
+        """About `signs` signs, for `n` rows in blocks of `block`."""
+        side = min(block, signs)
+        return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
+
+    def coarser(self, signs: int) -> "Signs":
+        """The signs that wrap these again, down to about `signs` signs."""
+        side = min(self.side, signs)
+        return Signs(min(self.submatrices, -(-signs // side)), side)
+
+    @property
+    def signs(self) -> int:
+        return self.submatrices * self.side
+
+    def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
+        """Rows `(..., blocks, n, d)` as `(..., a, b, submatrices, side, d)`, padded with zeros."""
+        x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
+        return x.transpose(-4, -3)
+
+    def total(self, x: Tensor, axes: int) -> Tensor:
+        """Add up the sums of finer signs, `(..., submatrices)` and then `axes` sides."""
+        for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
+            if x.shape[dim] != period:
+                x = _wrapped(x, dim, period, 0).sum(dim - 1)
+        return x
+
+
+def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
+    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
+    for dim, offset in enumerate(offsets, -len(offsets)):
+        period, size = target.shape[dim], tile.shape[dim]
+        if offset % period + size > period:
+            tile = _wrapped(tile, dim, period, offset).sum(dim - 1)
+        elif size < period:
+            target = target.narrow(dim, offset % period, size)
+    target.add_(tile, alpha=copies)
+
+
+def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
+    """Split a dimension into turns and places in a turn. `x` starts at place `offset`."""
+    before = offset % period
+    after = -(before + x.shape[dim]) % period
+    if before or after:
+        x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
+    return torch.unflatten(x, dim, (-1, period))
