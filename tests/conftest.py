@@ -27,9 +27,18 @@ def device(request):
     return torch.device(request.param)
 
 
+def outside_file(variable, name):
+    path = Path(os.environ.get(variable, ""))
+    if not path.is_file():
+        pytest.skip(f"set {variable} to the path of {name}")
+    return path.resolve()
+
+
 @pytest.fixture
 def magic_path():
-    path = Path(os.environ.get("TORCHSPHERE_MAGIC", ""))
-    if not path.is_file():
-        pytest.skip("set TORCHSPHERE_MAGIC to the path of magic04.data")
-    return path.resolve()
+    return outside_file("TORCHSPHERE_MAGIC", "magic04.data")
+
+
+@pytest.fixture
+def tracks_path():
+    return outside_file("TORCHSPHERE_TRACKS", "cell_tracks.csv")

@@ -63,6 +63,21 @@ def part_kernels(x):
     return np.stack([u @ u.T, ((u @ u.T) ** 2 - 1 / d) * real, axes * real, *finer])
 
 
+def names_and_shares(d):
+    """Those of `part_kernels`."""
+    return ["offset", "spread", "axes", *["finer"] * 3], np.array([1, 2, 1, 1, 1, 1])
+
+
+def soft_maximum(z, d, kept=slice(None)):
+    return np.log(np.exp(1.5 * z) @ names_and_shares(d)[1][kept]) / 1.5
+
+
+def by_name(z, d, kept=slice(None)):
+    """The largest z-score of each part."""
+    names = np.array(names_and_shares(d)[0])[kept]
+    return {str(name): z[names == name].max() for name in names}
+
+
 def median_rule(x):
     squares = (np.asarray(x, float) ** 2).sum(-1)
     return math.sqrt(np.median(squares[squares > 0]) / 2)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
 from benchmarks.rivals import QuickSIGReg, VICReg, info_nce
 from benchmarks.tuning import Run, Scores
+from examples.dots import r_squared
 
 from .worlds import WORLDS
 
@@ -58,11 +59,3 @@ def _trained_encoder(run: Run) -> tuple[nn.Module, Scores]:
         optimizer.step()
         schedule.step()
     return model, final_bandwidth(loss)
-
-
-def r_squared(outputs: Tensor, latents: Tensor) -> float:
-    """Of a linear regression that is fitted on one half of the rows, and scored on the other."""
-    fit, new = nn.functional.pad(outputs, (0, 1), value=1).double().nan_to_num().chunk(2)
-    known, truth = latents.double().chunk(2)
-    predicted = new @ torch.linalg.lstsq(fit, known, driver="gelsd").solution
-    return 1 - float((predicted - truth).square().mean() / truth.var(0).mean())

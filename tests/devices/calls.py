@@ -46,6 +46,9 @@ def check_symmetry_test(device):
         {"method": "rotation", "stop_after": 5},
         {"center": "median"},
         {"center": "mean", "block_size": 32},
+        {"groups": torch.arange(150) % 40, "bandwidth": "learned"},
+        {"groups": (torch.arange(150) // 3).to(device), "center": "differences", "block_size": 32},
+        {"groups": torch.arange(150) // 10, "symmetry": "exchangeable"},
         {"symmetry": "elliptical"},
     ]:
         result = ts.symmetry_test(rows(device), n_resamples=39, generator=0, **options)

@@ -1,8 +1,5 @@
 """The screen on rows that are zero, rounded, discrete, fitted, dependent or very many."""
 
-import os
-from pathlib import Path
-
 import pandas as pd
 import pytest
 import torch
@@ -63,11 +60,8 @@ def test_rows_that_follow_each_other(dependent):
         assert "follow each other" in str(ts.symmetry_screen(x))
 
 
-def test_real_tracks():
-    path = Path(os.environ.get("TORCHSPHERE_TRACKS", ""))
-    if not path.is_file():
-        pytest.skip("set TORCHSPHERE_TRACKS to the path of cell_tracks.csv")
-    for _, cells in pd.read_csv(path).groupby("celltype"):
+def test_real_tracks(tracks_path):
+    for _, cells in pd.read_csv(tracks_path).groupby("celltype"):
         steps = [
             torch.tensor(x[["x", "y"]].to_numpy()).diff(dim=0) for _, x in cells.groupby("track")
         ]

@@ -4,6 +4,7 @@ from .._core.base.distributed import RanksLike
 from .._core.base.seeds import GeneratorLike
 from .._core.data.arrays import Data
 from .._core.data.center import CenterLike
+from .._core.data.groups import Labels
 from .._core.inference.engine import run_test
 from .._core.inference.options import FOLD_SIZE, Gaussian, options_among
 from .._core.inference.result import SymmetryResult
@@ -15,6 +16,7 @@ from .._core.kernel.symmetries import SymmetryLike
 def symmetry_test(
     x: Data,
     *,
+    groups: Labels | None = None,
     statistic: str = "auto",
     method: str = "auto",
     symmetry: SymmetryLike = "spherical",
@@ -35,10 +37,15 @@ def symmetry_test(
 
     The false-positive rate is at most α for any sample size, dimension and distribution of the
     norms, provided that the rows are independent and the center is not estimated. Two views of
-    one image, tokens of one sentence, and neighbours in a time series are not independent.
+    one image, tokens of one sentence, and frames of one episode are not independent: pass `groups`.
 
     Args:
         x: the samples, `(..., n, d)`. Leading dimensions are separate data sets, tested at once.
+        groups: a label for each row, as integers or strings in any order. A batch shares them.
+            Groups must be independent, and the rows of one may depend on each other in any way.
+            The test is exact if rotating a whole group leaves its distribution unchanged, and
+            nearly so if only each row is spherical. Pairs inside a group are left out. It refuses
+            a fitted center or shape, the rotation test, a symmetry function and several ranks.
         statistic: what is compared with its resamples.
 
             - "omnibus": z-scores for an offset, unequal variances, anomalous coordinates and
@@ -117,6 +124,7 @@ def symmetry_test(
         x,
         options,
         augmented=augmented,
+        groups=groups,
         distributed=distributed,
         progress=progress,
         generator=generator,

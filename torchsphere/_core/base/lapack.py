@@ -21,6 +21,19 @@ def right_svd(x: Tensor) -> tuple[Tensor, Tensor]:
     return singular.to(x), axes.to(x)
 
 
+def triangle(x: Tensor) -> Tensor:
+    """The R of x = QR. Its columns have the inner products of those of x."""
+    upper: Tensor = torch.linalg.qr(_for_lapack(x), mode="r").R
+    return upper.to(x)
+
+
+def orthonormal(x: Tensor) -> Tensor:
+    """The Q of x = QR, where R has a positive diagonal. For Gaussian x it is uniformly random."""
+    q, r = torch.linalg.qr(_for_lapack(x))
+    signed: Tensor = q.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] >= 0, -q)
+    return signed.to(x)
+
+
 def _for_lapack(x: Tensor) -> Tensor:
     """Other devices, MPS among them, lack these decompositions."""
     return x if x.device.type in ("cpu", "cuda") else x.cpu().double()

@@ -64,3 +64,15 @@ def unit_rows(z: Tensor) -> Tensor:
     """`directions` in the type of `z`, for rows in bandwidths. Those too short to square are 0."""
     shortest = 1e3 * torch.finfo(z.dtype).tiny ** 0.5
     return z * torch.threshold(norm(z)[..., None], shortest, torch.inf).reciprocal_()
+
+
+def add_at(index: Tensor, values: Tensor, size: int) -> Tensor:
+    """`(..., size)`: the sums of the `values` `(..., n)` that share an `index` `(n,)`.
+
+    Each device gets the operator that adds in a fixed order there, so that a seed repeats a result.
+    """
+    if values.is_cpu:
+        sums = values.new_zeros(*values.shape[:-1], size)
+        return sums.scatter_add_(-1, index.expand_as(values), values)
+    sums = values.new_zeros(size, *values.shape[:-1])
+    return sums.index_put_((index,), values.movedim(-1, 0), accumulate=True).movedim(0, -1)

@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..base.numerics import directions, norm
+
+_CLEAR, _CORRELATION = 4, 0.05  # in standard errors, and the least that matters
 _FEWEST_SORTED = 8  # fewer rows are in order by chance
 
 
@@ -37,3 +40,13 @@ def looks_sorted(x: Tensor, real: Tensor) -> Tensor:
     ups, downs = (steps > 0).sum(1), (steps < 0).sum(1)
     # An angle may wrap around once.
     return ((ups.minimum(downs) <= 1) & (ups + downs >= _FEWEST_SORTED)).any(-1)
+
+
+def follow_each_other(x: Tensor) -> Tensor:
+    """Whether neighbours among the rows `(m, n, d)` are clearly alike, over all data sets."""
+    u = directions(x)
+    real = norm(u)[..., None]
+    u = u.addcmul(real, u.sum(1, keepdim=True) / real.sum(1, keepdim=True), value=-1)
+    products = torch.linalg.vecdot(u[:, 1:], u[:, :-1])
+    least = torch.maximum(_CLEAR * norm(products.flatten()), _CORRELATION * u.square().sum())
+    return torch.gt(products.sum(), least)

@@ -11,6 +11,7 @@ from ..base.distributed import Ranks
 from ..base.numerics import accumulation_dtype, directions, in_units_of, radii, widen
 from ..base.seeds import Seeds
 from ..base.workspace import chunk_size, panel_rows
+from .arrays import Array
 from .rows import Rows
 
 _RADII_READ = 2**20
@@ -42,6 +43,7 @@ class Chunk(NamedTuple):
     twins: Tensor | None
     team: Ranks
     weight: float
+    groups: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Sample:
         unit: whether only the directions count.
         lengths: if given, `(m, n)`, what the rows' lengths are set to.
         alternate: whether every other row is negated. It needs an `order`.
+        groups: if there are any, each observation's group `(n,)`, counting up from 0.
     """
 
     rows: Rows
@@ -64,16 +67,18 @@ class Sample:
     unit: bool = False
     alternate: bool = False
     lengths: Tensor | None = None
+    groups: Array | None = None
 
     @property
     def n(self) -> int:
         return self.rows.n if self.order is None else self.order.shape[1]
 
-    def part(self, span: slice) -> "Sample":
+    def part(self, span: slice | Array) -> "Sample":
         """Some of the observations of a shuffled sample."""
         assert self.order is not None
         partners = None if self.partners is None else self.partners[:, span]
-        return replace(self, order=self.order[:, span], partners=partners)
+        groups = None if self.groups is None else self.groups[span]
+        return replace(self, order=self.order[:, span], partners=partners, groups=groups)
 
     def by_row(self, values: Tensor) -> Tensor:
         """Values `(m, n)` of the observations, at the rows they came from. Others get the mean."""
@@ -131,26 +136,26 @@ class Sample:
                 norms[:, span] = self.read(span, radii)
         return ranks.sum(norms)
 
+    def scaled(self, span: slice, sigma: Tensor) -> list[Tensor]:
+        """Some observations divided by `sigma`, and their twins if the caller fixed those."""
+        sides = [self]
+        if self.augmented is not None:
+            sides.append(Sample(self.augmented, self.order, unit=self.unit))
+        return [side.read(span, lambda x: in_units_of(sigma, x, self.rows.dtype)) for side in sides]
+
     def chunks(self, sigma: Tensor, block: int, first_block: int = 0) -> Iterator[Chunk | None]:
         """This rank's share of the observations, divided by `sigma`.
 
         All pairs is the case of one block, and then every rank gets it. Otherwise the chunks are
         dealt in turn, and a rank that has none left gets `None` until the others are done.
         """
-        ranks, ranges = self.rows.ranks, self._ranges(block, first_block)
+        ranks, ranges = self.rows.ranks, block_ranges(self.n, block, self.rows, first_block)
         team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
         # Ranks wait for each other at every read, so they read several chunks at once.
         per_read = (
             1 if dealt.size == 1 else max(1, min(_CHUNKS_PER_READ, len(ranges) // (8 * dealt.size)))
         )
         turns = range(0, len(ranges), per_read * dealt.size)
-        sides = [self]
-        if self.augmented is not None:
-            sides.append(Sample(self.augmented, self.order, unit=self.unit))
-
-        def scaled(x: Tensor) -> Tensor:
-            return in_units_of(sigma, x, self.rows.dtype)
-
         for turn in turns:
             local_ranges = ranges[turn + per_read * dealt.rank : turn + per_read * (dealt.rank + 1)]
             span = (
@@ -158,7 +163,7 @@ class Sample:
                 if local_ranges
                 else slice(0, 0)
             )
-            read = [side.read(span, scaled) for side in sides]
+            read = self.scaled(span, sigma)
             for block_range in local_ranges:
                 part = slice(
                     block_range.span.start - span.start, block_range.span.stop - span.start
@@ -171,15 +176,15 @@ class Sample:
                 )
             yield from [None] * (per_read - len(local_ranges))
 
-    def _ranges(self, block: int, first: int) -> list[BlockRange]:
-        block = min(block, self.n)
-        full, rest = divmod(self.n, block)
-        step = chunk_size(self.rows.m * footprint(block, self.rows), self.rows.device)
-        ranges = [
-            BlockRange(first + b, min(step, full - b), block, b * block)
-            for b in range(0, full, step)
-        ]
-        return [*ranges, BlockRange(first + full, 1, rest, full * block)] if rest > 1 else ranges
+
+def block_ranges(n: int, block: int, rows: Rows, first: int = 0) -> list[BlockRange]:
+    """The steps in which to work on `n` observations, whose blocks count from `first`."""
+    block = min(block, n)
+    (full, rest), step = divmod(n, block), chunk_size(rows.m * footprint(block, rows), rows.device)
+    ranges = [
+        BlockRange(first + b, min(step, full - b), block, b * block) for b in range(0, full, step)
+    ]
+    return [*ranges, BlockRange(first + full, 1, rest, full * block)] if rest > 1 else ranges
 
 
 def footprint(block: int, rows: Rows) -> int:

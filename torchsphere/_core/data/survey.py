@@ -15,6 +15,8 @@ from ..base.limits import MAX_NUMBER
 from ..base.numerics import accumulation_dtype, quantile_among, radii, widen
 from ..base.progress import progress_bar
 from ..base.workspace import chunk_size
+from .arrays import Array
+from .groups import on_device
 from .rows import Rows
 
 N = TypeVar("N", int, Tensor)
@@ -77,8 +79,13 @@ class Survey:
         return any(map(self.is_discrete, range(len(self.zeros))))
 
 
-def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Survey:
-    """Check the rows, with one read from the device however many. All ranks must call this."""
+def survey(
+    rows: Rows, center: object = None, groups: Array | None = None, *, progress: bool = False
+) -> Survey:
+    """Check the rows, with one read from the device however many. All ranks must call this.
+
+    A copy of a row in its own group does not count.
+    """
     ranks, n, probes = rows.ranks, rows.local().n, _probes(rows.d, rows.device)
     step, compared = chunk_size(n * rows.d, rows.device), min(n, _ROWS_COMPARED // ranks.size)
     sums, largest = probes.new_zeros(rows.m, 2, rows.d + _PROBES), probes.new_zeros(1)
@@ -115,6 +122,9 @@ def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Surv
         original[0, numbers] = numbers[matches].where(matches >= 0, -1)
         mirrored = are_mirrored(everyone)
 
+    if groups is not None:
+        numbers = on_device(groups, original)
+        original.masked_fill_(numbers[original.long()] == numbers, -1)
     copy = original >= 0
     counts = widen(torch.stack([logs == -math.inf, copy]).sum(-1).flatten())
     size, *totals = torch.cat([largest, counts]).tolist()
@@ -205,12 +215,18 @@ def are_mirrored(fingerprints: list[Tensor]) -> bool:
     return bool(others) and same and len(first) > 1 and bool(first[-1] - first[0] > _ROUNDING)
 
 
-def without_zeros(rows: Rows, surveyed: Survey, least: int, name: str = "") -> Tensor | None:
+def without_zeros(
+    rows: Rows, surveyed: Survey, least: int, name: str = "", *, alike: bool = False
+) -> Tensor | None:
     """Which rows to keep where zero rows would distort the answer, or `None` for all. It warns.
 
-    Data sets of a batch keep equally many, and a collapse to zero is not hidden.
+    Data sets of a batch keep equally many, or if `alike` the same ones. A collapse to zero is not
+    hidden.
     """
-    most = max(surveyed.zeros)
+    most, zero = max(surveyed.zeros), None
+    if most and alike:
+        zero = surveyed.zero.any(0).expand(rows.m, -1)
+        most = int(zero[0].sum())
     kept = rows.n - most
     if not most or (surveyed.discrete and kept > 1) or min(surveyed.zeros) == rows.n:
         return None
@@ -227,7 +243,7 @@ def without_zeros(rows: Rows, surveyed: Survey, least: int, name: str = "") -> T
         else f"{most:,} rows, the zero ones among them,"
     )
     warn(f"{label}left out {which} of {rows.n:,}, since zero rows would distort the result")
-    return first_of(~surveyed.zero, kept)
+    return first_of(~(surveyed.zero if zero is None else zero), kept)
 
 
 def first_of(chosen: Tensor, count: int) -> Tensor:

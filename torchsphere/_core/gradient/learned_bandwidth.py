@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..base.numerics import in_units_of, radii
 from ..base.workspace import chunk_size
+from ..data.arrays import Array
+from ..data.groups import on_device
 from ..kernel.bandwidth import RULES
 from ..kernel.kernels import Kernel
 from .zscore import ZScore
@@ -18,21 +20,25 @@ _SCAN = tuple(math.log(2) * octave for octave in (-3, -2, -1, 0, 1))
 _FIRST_STEP = 0.3
 
 
-def fit_bandwidth(x: Tensor, dtype: torch.dtype, kernel: Kernel, steps: int = STEPS) -> Tensor:
+def fit_bandwidth(
+    x: Tensor, dtype: torch.dtype, kernel: Kernel, steps: int = STEPS, groups: Array | None = None
+) -> Tensor:
     """The σ at which each data set of `(m, n, d)` shows its asymmetry most clearly.
 
     Where the kernel sees nothing the objective is flat and has no gradient to follow. So the
     ascent starts from the best of a few multiples of the median rule, whatever σ was before, and
     it follows only the gradient's sign, with a step that halves at every turn. The pairs are
-    computed in `dtype`.
+    computed in `dtype`, and those inside `groups` are left out.
     """
     _, n, d = x.shape
     median = RULES["median"](radii(x), d)
-    log_factors = []
+    log_factors, apart = [], None
     with torch.inference_mode(False), torch.enable_grad():
+        if groups is not None:
+            apart = on_device(groups[:, None] != groups, x)
         scaled = in_units_of(median, x, dtype).detach().clone()
         for z in scaled.split(chunk_size(4 * n * n, x.device)):
-            log_factors.append(_ascend(ZScore(z, kernel, coarse=True), steps))
+            log_factors.append(_ascend(ZScore(z, kernel, coarse=True, apart=apart), steps))
     return median * torch.cat(log_factors).exp()
 
 

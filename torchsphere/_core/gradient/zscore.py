@@ -22,11 +22,14 @@ class ZScore:
 
     Args:
         coarse: interpolate K̄ on few nodes, which is enough to find the best σ.
+        apart: which pairs count, `(n, n)`, if not all.
     """
 
-    def __init__(self, z: Tensor, kernel: Kernel, *, coarse: bool = False) -> None:
+    def __init__(
+        self, z: Tensor, kernel: Kernel, *, coarse: bool = False, apart: Tensor | None = None
+    ) -> None:
         self.z, self.r, self._kernel, self._coarse = z, norm(z), kernel, coarse
-        m, n, _ = z.shape
+        (m, n, _), self._apart = z.shape, apart
         self._height = chunk_size(m * n, z.device)
         # The distances of a single tile are kept for every σ that is tried.
         self._kept = _distances(z, self.r, slice(0, n)) if self._height >= n else None
@@ -53,6 +56,7 @@ class ZScore:
         expected = exact_product(exact_product(basis[:, rows], table), basis.mT)
         terms = self._kernel(q * (self._kernel.scale * inverse_sigma[..., None] ** 2)) - expected
         terms.diagonal(rows.start, 1, 2).zero_()
+        terms = terms if self._apart is None else terms * self._apart[rows]
         return torch.stack([x.sum((1, 2)) for x in (terms, terms.square(), expected.square())])
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,13 +18,16 @@ from ..base.limits import MAX_RESULT_NUMBERS, check_block
 from ..base.precision import full_precision
 from ..base.progress import progress_bar, share_of
 from ..base.seeds import GeneratorLike
-from ..base.workspace import chunk_size
-from ..data.arrays import Data
+from ..base.workspace import chunk_size, settings
+from ..data.arrays import Array, Data
+from ..data.neighbouring import follow_each_other
 from ..data.own_moments import find_fitted
+from ..data.rows import Rows
 from ..data.survey import Survey, survey, without_zeros
 from . import first_look
 from .copies import check_copies
 from .exactness import collecting
+from .groups import Groups
 from .inputs import Inputs, validate
 from .planning import choose_route
 from .pvalue import Outcome
@@ -33,6 +37,8 @@ from .result_buffer import ResultBuffer
 from .route import Route, Size
 from .sizes import sizes
 from .warnings import warn_if_fitted, warn_of_cost, warn_of_options
+
+_NEIGHBOURS = 2048  # the first rows, which show whether they come in sequences
 
 
 class Plan(NamedTuple):
@@ -53,6 +59,7 @@ def run_test(
     options: Mapping[str, Any],
     *,
     augmented: Data | None = None,
+    groups: object = None,
     distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
@@ -66,13 +73,15 @@ def run_test(
     ranks = Ranks.of(distributed, x)
     progress = progress and ranks.rank == 0
     with torch.no_grad(), collecting() as caveats:
-        inputs = validate(x, augmented, options, generator, ranks)
+        inputs = validate(x, augmented, groups, options, generator, ranks)
         plan = make_plan(inputs, simulated, progress)
         with full_precision(inputs.rows.device):
             result = run(plan.inputs, plan.route, progress=progress, warn_if_slow=not simulated)
             result = check(result, plan)
     if inputs.augmented is not None:
         caveats = [*itertools.chain(*ranks.gather(caveats))]  # one rank alone may have bad twins
+    if isinstance(inputs.units, Groups):
+        result = replace(result, n_groups=inputs.units.count)
     return result._with_caveats(caveats)
 
 
@@ -85,15 +94,20 @@ def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
         if not simulated:
             warn_of_cost(route.first_look or route, rows)
 
-    surveyed = survey(rows, options.center, progress=progress)
+    groups = inputs.units.groups
+    surveyed = survey(rows, options.center, groups, progress=progress)
     # About any center but the origin, zero rows would form a cluster.
-    kept = without_zeros(rows, surveyed, options.least_rows) if options.shifts else None
-    if kept is not None:
-        inputs = inputs.only(kept)
-        route, surveyed = _route_for(inputs, simulated), survey(inputs.rows, options.center)
+    if options.shifts:
+        kept = without_zeros(rows, surveyed, options.least_rows, alike=groups is not None)
+        if kept is not None:
+            inputs = inputs.only(kept)
+            route, groups = _route_for(inputs, simulated), inputs.units.groups
+            surveyed = survey(inputs.rows, options.center, groups)
 
-    warn_of_options(route, route.n)
-    warn_if_fitted(find_fitted(surveyed.sums, inputs.rows.n, rows.d), options)
+    warn_of_options(route, route.size.groups or route.n, inputs.units.noun)
+    fitted = find_fitted(surveyed.sums, inputs.rows.n, rows.d)
+    if groups is None or not (fitted.centered.any() and _is_centered_by_group(inputs.rows, groups)):
+        warn_if_fitted(fitted, route)
     return Plan(inputs, route, surveyed, rows.n - inputs.rows.n)
 
 
@@ -124,8 +138,13 @@ def run(
 
 def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
     """Add what the reader of a p-value must know: effect sizes, and any reason to doubt it."""
-    rows, _, options, seeds, _ = plan.inputs
-    result = result._sized(functools.partial(sizes, rows, options, seeds.branch("sizes")))
+    rows, _, options, seeds, units = plan.inputs
+    result = result._sized(lambda: sizes(rows, options, seeds.branch("sizes"), units.groups))
+    # A device is not asked whether anything was rejected.
+    if units.groups is None and (settings(rows.device).few_calls or (result.pvalue <= 0.05).any()):
+        count = min(rows.n, _NEIGHBOURS, max(64, chunk_size(4 * rows.d, rows.device)))
+        some = rows.sets(slice(chunk_size(16 * count * rows.d, rows.device))).take(slice(0, count))
+        result = replace(result, _in_sequence=follow_each_other(some))
     again = functools.partial(retest, plan.inputs.branch("distinct"))
     check_copies(plan.survey, result.pvalue, again, seeds)
     return replace(result, n=rows.n + plan.zeros_left_out, _zeros=plan.zeros_left_out)
@@ -134,6 +153,8 @@ def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
 def retest(inputs: Inputs, which: int, index: Tensor) -> float:
     """The p-value alone, for some rows of one data set, without any warning."""
     inputs = inputs.for_sets(slice(which, which + 1)).only(index[None])
+    if inputs.units.tested(inputs.options, inputs.rows.n) < 2:
+        return 1.0
     route, ranks = _route_for(inputs), inputs.rows.ranks
     with silence(), contextlib.suppress(NoShapeError):
         look = route.first_look
@@ -145,8 +166,17 @@ def retest(inputs: Inputs, which: int, index: Tensor) -> float:
 
 
 def _route_for(inputs: Inputs, simulated: int | None = None) -> Route:
-    twins = inputs.augmented is not None
-    return choose_route(inputs.options, Size.of(inputs.rows), twins=twins, simulated=simulated)
+    size, twins = Size.of(inputs.rows), inputs.augmented is not None
+    if isinstance(inputs.units, Groups):
+        size = size._replace(groups=inputs.units.checked(inputs.options))
+    return choose_route(inputs.options, size, twins=twins, simulated=simulated)
+
+
+def _is_centered_by_group(rows: Rows, groups: Array) -> bool:
+    """Whether the largest group is centered on its own. Centering each keeps the test exact."""
+    members = torch.from_numpy(groups == np.bincount(groups).argmax()).nonzero().T
+    own = rows.only(members.to(rows.device).expand(rows.m, -1))
+    return bool(find_fitted(survey(own).sums, own.n, own.d).centered.all())
 
 
 def _take_first_look(

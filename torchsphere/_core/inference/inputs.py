@@ -15,6 +15,7 @@ from ..data.center import fit_center
 from ..data.rows import Rows
 from ..data.survey import require_finite
 from ..kernel.bandwidth import fit_bandwidths
+from .groups import Groups
 from .options import Options
 from .units import ROWS, Units
 
@@ -41,12 +42,15 @@ class Inputs(NamedTuple):
     def only(self, index: Tensor) -> "Inputs":
         """Those of the rows with these numbers, `(m, count)`."""
         augmented = None if self.augmented is None else self.augmented.only(index)
-        return self._replace(rows=self.rows.only(index), augmented=augmented)
+        return self._replace(
+            rows=self.rows.only(index), augmented=augmented, units=self.units.only(index)
+        )
 
 
 def validate(
     x: Data,
     augmented: Data | None,
+    groups: object,
     given: Mapping[str, Any],
     generator: GeneratorLike,
     ranks: Ranks,
@@ -62,12 +66,13 @@ def validate(
         options = fit_options(options, rows)
         if twins is not None:
             _check_twins(twins, rows, options)
+        units = ROWS if groups is None else Groups.of(groups, rows.n, options, ranks)
     if options.gaussian and len(rows.batch) > 1:
         warn(
             f"x has shape {rows.shape}, which counts as {rows.m:,} data sets of {rows.n:,} rows. "
             "If these are latents (n, c, h, w), pass x.flatten(1), and if data sets, flatten those"
         )
-    return Inputs(rows, twins, options, seeds)
+    return Inputs(rows, twins, options, seeds, units)
 
 
 def fit_options(options: Options, rows: Rows) -> Options:

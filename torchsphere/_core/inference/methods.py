@@ -1,5 +1,6 @@
 """The methods of testing, each with its draw, its cost and its memory."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -30,7 +31,9 @@ class Swap(Method):
     name = "swap"
 
     def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
-        return _about_a_center(swap_test, inputs, route, advance)
+        return _about_a_center(
+            functools.partial(swap_test, units=inputs.units), inputs, route, advance
+        )
 
     def flops(self, route: Route) -> float:
         return cost.swap(route.n, route.block, route.size.d, len(route.options.bandwidth))
@@ -44,7 +47,7 @@ class Swap(Method):
         return max(footprint(block, rows), rows.n, kernels // 2, moments // 2)
 
     def ceiling(self, route: Route) -> float:
-        signs = min(route.n, route.options.fold_size, OMNIBUS_SIGNS)
+        signs = self.signs(route)
         if route.options.symmetry.negates:
             return math.sqrt(signs * (signs - 1) / 2)
         return 3 * signs / math.sqrt(4 * signs + 2)  # the linear terms weigh most
@@ -52,8 +55,19 @@ class Swap(Method):
     def shortcuts(self, route: Route) -> list[str]:
         return [] if route.options.compile else [Advice("pass {}", Argument("compile", True))]
 
-    def swap_signs(self, route: Route, n: int) -> int | None:
-        return None if route.options.gaussian else min(n, route.options.fold_size)
+    def signs(self, route: Route) -> int:
+        return min(route.size.groups or route.n, route.options.fold_size, OMNIBUS_SIGNS)
+
+
+class GroupSwap(Swap):
+    """Whole groups trade places with their twins, and each resample is studentised."""
+
+    def numbers_held(self, route: Route, rows: Rows) -> int:
+        return 2 * super().numbers_held(route, rows)
+
+    def ceiling(self, route: Route) -> float:
+        signs = self.signs(route)
+        return math.sqrt(signs * (signs - 1) / 2)
 
 
 class Rotation(Method):
@@ -133,7 +147,8 @@ class Symmetrise(Refit):
         return SWAP.ceiling(route)
 
 
-SWAP, ROTATION, REFIT, SYMMETRISE = Swap(), Rotation(), Refit(), Symmetrise()
+SWAP, GROUP_SWAP, ROTATION = Swap(), GroupSwap(), Rotation()
+REFIT, SYMMETRISE = Refit(), Symmetrise()
 
 
 def _about_a_center(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..kernel.symmetries import SYMMETRIES
 from . import cost
-from .methods import REFIT, ROTATION, SWAP, SYMMETRISE
+from .methods import GROUP_SWAP, REFIT, ROTATION, SWAP, SYMMETRISE
 from .options import Options
 from .refit.fit import ROWS_FOR_SKEW, fewest_for_a_shape
 from .route import LOOK_BLOCK, Route, Size
@@ -49,6 +49,8 @@ def choose_route(
         return route
     look = _first_look(route)
     worth_it = LOOK_SAVES * look.flops <= route.flops and options.fold_size >= _LOOK_SIGNS
+    if size.groups:  # their swaps must be far more than the resamples
+        worth_it &= 2 ** min(size.groups, _LOOK_SIGNS) > _LOOK_SIGNS * look.n_resamples
     return replace(route, first_look=look) if worth_it else route
 
 
@@ -59,7 +61,7 @@ def _full_test(options: Options, size: Size, twins: bool, budget: _Budget) -> Ro
     calibrated = options.elliptical or options.symmetry.name == "spherical"
     by_default = options.multi and (calibrated or not options.estimates_center)
     omnibus = by_default if options.statistic == "auto" else options.statistic == "omnibus"
-    method = ROTATION if options.method == "rotation" else SWAP
+    method = ROTATION if options.method == "rotation" else GROUP_SWAP if size.groups else SWAP
     block = min(options.block_size or n, n)
     plain = Route(options, size, method, omnibus, n, block, options.n_resamples, options.stop_after)
     if not (omnibus and calibrated and (options.estimates_center or options.elliptical)):

@@ -26,9 +26,9 @@ def observations(
         sample, augmented=inputs.augmented, unit=options.symmetry.unit, lengths=lengths
     )
     if options.learned:
-        held_out, sample = inputs.units.hold_out(sample, sample.n - options.tested(rows.n))
+        held_out, sample = inputs.units.hold_out(sample, options, inputs.seeds)
         used = held_out.read(slice(0, held_out.n), torch.clone)
-        sigma = fit_bandwidth(used, rows.dtype, options.kernel)
+        sigma = fit_bandwidth(used, rows.dtype, options.kernel, groups=held_out.groups)
         sigma = rows.ranks.first(sigma[:, None])
         return sample, KernelBank.of(
             options.kernel, sigma, needs_expm1(sample.radii()[:, None], sigma)

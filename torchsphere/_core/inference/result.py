@@ -20,6 +20,10 @@ ABOUT_ESTIMATE = {
     False: "The center was estimated, so the false-positive rate is not guaranteed.",
     True: "The center was estimated and the test allows for that: the p-value is nearly exact.",
 }
+_IN_SEQUENCE = (
+    "Neighbouring rows are more alike than others. If they depend on each other, as tokens, views"
+    "\n  or frames do, that alone can reject: pass groups= to symmetry_test. Sorting does no harm."
+)
 _MEANINGS = {
     "offset": "a common direction",
     "spread": "stretched, lost or correlated dimensions",
@@ -68,6 +72,7 @@ class SymmetryResult:
             multiple of a Gaussian's. It is 0 for a shell, and above 1 for heavy tails.
         first_look: whether a cheap first test was enough for every data set.
         rests_on: in words, the rows and pairs that the p-value rests on.
+        n_groups: the number of groups, or `None` without `groups`.
         rank: the dimensions tested: `d`, or for elliptical symmetry those that the rows span.
 
     Examples:
@@ -97,6 +102,8 @@ class SymmetryResult:
     rests_on: str = field(default="", kw_only=True)
     fitted_std: Tensor | None = field(default=None, kw_only=True)
     radial_variation: Tensor | None = field(default=None, kw_only=True)
+    n_groups: int | None = field(default=None, kw_only=True)
+    _in_sequence: Tensor | None = field(default=None, kw_only=True)
     _charged: Tensor | None = field(default=None, kw_only=True)
     _hypothesis: str = field(default="", kw_only=True)
     _ceiling: float = field(default=math.inf, kw_only=True)
@@ -164,6 +171,7 @@ class SymmetryResult:
     def _in_words(self) -> Advice:
         hypothesis = self._hypothesis or f"{self.symmetry.capitalize()} symmetry"
         title = f"{hypothesis}, {self.method} test: {self.n:,} rows in {self.d:,} dimensions"
+        title += f", from {self.n_groups:,} groups" if self.n_groups else ""
         lines: list[object] = [
             *(self._describe_batch() if self.pvalue.ndim else self._describe_one())
         ]
@@ -178,6 +186,8 @@ class SymmetryResult:
             lines.append(f"{self._zeros:,} rows were left out, since zero rows would distort it.")
         if 0 < self.rank < self.d:
             lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
+        if self._in_sequence and (self.pvalue <= 0.05).any():
+            lines.append(_IN_SEQUENCE)
         if self._caveat:
             lines.append(Code(self._caveat, self._caveat_as_flags or self._caveat))
         return Advice.joined("\n  ", [title, *lines])

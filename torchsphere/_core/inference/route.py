@@ -16,12 +16,16 @@ LOOK_BLOCK = 512
 
 
 class Size(NamedTuple):
-    """All that a route knows of the data: `sets` data sets of `n` rows in `d` dimensions."""
+    """All that a route knows of the data: `sets` data sets of `n` rows in `d` dimensions.
+
+    If the rows come in groups, `groups` is how many of those get tested.
+    """
 
     sets: int
     n: int
     d: int
     accelerated: bool = False
+    groups: int | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "Size":
@@ -67,9 +71,9 @@ class Method(ABC):
         """What a user can do to make it quicker."""
         return ["ask for fewer resamples"]
 
-    def swap_signs(self, route: "Route", n: int) -> int | None:
-        """The signs of `n` observations, if their number limits how small a p-value can be."""
-        return None
+    def signs(self, route: "Route") -> int:
+        """The omnibus statistic's swap signs, or 0 if it has none."""
+        return 0
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,8 @@ class Route:
         rows = f"{self.n_tested:,} {'random ' * (self.n_tested < self.size.n)}rows"
         if self.projection:
             return f"{rows}, projected on {self.projection} random directions"
+        if self.size.groups:
+            rows += f" in {self.size.groups:,} {'pairs of ' * self.options.differences}groups"
         if self.block < self.n:
             return f"{rows} in random blocks of {self.block:,}"
         return f"all pairs of {rows}"

@@ -22,9 +22,15 @@ def summarise(row_sums: Tensor) -> Tensor:
     return torch.stack([total, squares, (n - 1) * total, pairs, (n - 1) * pairs], -1)
 
 
+def summarise_groups(sums: Tensor, partners: Tensor) -> Tensor:
+    """The same with groups in place of rows: their sums `(m, k, g)`, and their pairs `(g,)`."""
+    c = partners.expand_as(sums)
+    return torch.stack([sums, sums * sums, c * sums, c, c * c], -1).sum(-2)
+
+
 def pairs(sums: Tensor) -> Tensor:
-    """The number of ordered pairs."""
-    return sums[..., 3]
+    """The number of ordered pairs, or 1 if small blocks have each held a single group."""
+    return sums[..., 3].clamp(min=1)
 
 
 def estimate(sums: Tensor) -> Tensor:
@@ -34,7 +40,7 @@ def estimate(sums: Tensor) -> Tensor:
 
 def standard_error(sums: Tensor) -> Tensor:
     """2 √Σ(Sᵢ − cᵢζ̂)² / Σcᵢ, which for one block is the 2σ/√n of the paper's Theorem 2.4."""
-    _, squares, weighted, count, count_squares = sums.unbind(-1)
+    _, squares, weighted, _, count_squares = sums.unbind(-1)
     zeta = estimate(sums)
     spread = squares.addcmul(zeta, weighted, value=-2).addcmul(zeta**2, count_squares)
-    return 2 * spread.clamp(min=0).sqrt() / count
+    return 2 * spread.clamp(min=0).sqrt() / pairs(sums)

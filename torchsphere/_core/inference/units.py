@@ -5,17 +5,34 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..base.seeds import Seeds
+from ..data.arrays import Array
 from ..data.center import ESTIMATES, Center
 from ..data.rows import Rows
 from ..data.sample import Chunk, Sample, permutations
 from ..kernel.symmetries import Symmetry, same_lengths
 from .exactness import not_exact
+from .options import Options
 from .swap.signs import Signs
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Units:
-    """Each row on its own."""
+    """Each row on its own.
+
+    Attributes:
+        groups: in `Groups`, the number of each row's group.
+    """
+
+    groups: Array | None = None
+    noun = "observations"
+
+    def only(self, index: Tensor) -> "Units":
+        """Those of the rows with these numbers, `(m, count)`."""
+        return self
+
+    def tested(self, options: Options, n: int) -> int:
+        """How many of the units in `n` rows are left to test, after pairing and learning."""
+        return options.tested(n)
 
     def sample(self, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> Sample:
         """The centered rows, or the differences of their `pairs`."""
@@ -30,8 +47,9 @@ class Units:
         order, half = permutations(rows.m, rows.n, seeds, rows.device), rows.n // 2
         return order[:, :half], order[:, half : 2 * half]
 
-    def hold_out(self, sample: Sample, count: int) -> tuple[Sample, Sample]:
-        """`count` observations of a shuffled sample, and the others."""
+    def hold_out(self, sample: Sample, options: Options, seeds: Seeds) -> tuple[Sample, Sample]:
+        """Split a shuffled sample: some observations to learn a bandwidth on, and some to test."""
+        count = sample.n - options.tested(sample.rows.n)
         return sample.part(slice(0, count)), sample.part(slice(count, None))
 
     def signs(self, n: int, block: int, most: int) -> Signs:

@@ -14,7 +14,6 @@ from ..kernel.kernels import floor_bits
 from ..kernel.quadrature import Angles
 from . import cost
 from .exactness import not_exact
-from .options import Options
 from .result import ABOUT_ESTIMATE
 from .route import LOOK_BLOCK, Route
 
@@ -22,8 +21,8 @@ _ALPHA = 0.05
 _LONG = 30  # seconds
 
 
-def warn_of_options(route: Route, n: int) -> None:
-    """Warn of what follows from the options and the number of observations tested."""
+def warn_of_options(route: Route, n: int, noun: str = "observations") -> None:
+    """Warn of what follows from the options and the number of units tested."""
     options = route.options
     if options.estimates_center and not route.method.allows_for_fit:
         better = "{} is exact"
@@ -46,32 +45,33 @@ def warn_of_options(route: Route, n: int) -> None:
                 Argument("n_resamples", 19),
             )
         )
-    signs = route.method.swap_signs(route, n)
-    if signs is not None and 0.5 ** (signs - 1) > _ALPHA:
-        cause = f"only {n} observations to test" if signs == n else f"fold_size={signs}"
+    signs = min(n, route.method.signs(route))
+    if signs and not options.gaussian and 0.5 ** (signs - 1) > _ALPHA:
+        cause = f"only {n} {noun} to test" if signs == n else f"fold_size={signs}"
         least = 0.5 ** (signs - (not route.omnibus or options.symmetry.negates))
         warn(
             Advice(
                 f"with {cause} the p-value is never below {least:.2g}: the swap test needs at "
-                "least 6 (12 rows with {})",
+                f"least 6 (12 {'groups' if route.size.groups else 'rows'} with {{}})",
                 DIFFERENCES,
             )
         )
 
 
-def warn_if_fitted(fitted: OwnMoments, options: Options) -> None:
+def warn_if_fitted(fitted: OwnMoments, route: Route) -> None:
     """Warn of rows that were fitted in a way that the test does not allow for."""
+    options = route.options
     centered, standardised, whitened = (flags.any() for flags in fitted)
     any_shape = options.elliptical or options.symmetry.negates
     if (whitened or standardised) and not any_shape:
         done = "whitened" if whitened else "standardised"
         call = Advice("{}{}{}", ANY_SHAPE, Code(", ", " "), MEDIAN)
     elif centered and not isinstance(options.center, str):
-        done, call = "centered", Advice("{}", MEDIAN)
+        done, call = "centered", Advice("{}", DIFFERENCES if route.size.groups else MEDIAN)
     else:
         return
     fact = f"rows were {done} by their own moments, so the p-value is not exact"
-    if options.gaussian:
+    if options.gaussian or (route.size.groups and done != "centered"):
         not_exact(f"the {fact}: test others", f"The {fact}.")
     else:
         loses = "the {} and the test loses power. The call that allows for it has {}"

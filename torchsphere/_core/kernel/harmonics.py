@@ -48,6 +48,10 @@ class Features(ABC):
         """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the accumulation dtype."""
 
     @abstractmethod
+    def summed(self, u: Tensor) -> Tensor:
+        """The features' sum `(..., size)` over directions `(..., n, d)`."""
+
+    @abstractmethod
     def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
         """The kernel between directions `(n, d)`. Their cosines may save work."""
 
@@ -73,6 +77,9 @@ class _Coordinatewise(Features):
             for phi in self.features(u)
         ]
         return torch.stack(terms).sum(0)
+
+    def summed(self, u: Tensor) -> Tensor:
+        return torch.cat([phi.sum(-2) for phi in self.features(u)], -1)
 
     def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
         return torch.stack([inner_products(phi, phi, None) for phi in self.features(u)]).sum(0)
@@ -131,13 +138,16 @@ class Spread(Features):
     def pair_sum(self, u: Tensor) -> Tensor:
         n, d = u.shape[-2:]
         count = widen(norm(u).sign().sum(-1))
-        gram = u @ u.mT if n < d else u.mT @ u
-        diagonal = gram.diagonal(dim1=-2, dim2=-1)
-        if n < d:
-            diagonal.zero_()
-            return widen(norm(gram)).square().sum(-1) - count * (count - 1) / d
+        if n >= d:
+            squares = widen(norm(self.summed(u).unflatten(-1, (d, d)))).square().sum(-1)
+            return squares - count * (1 - 1 / d)
+        (gram := u @ u.mT).diagonal(dim1=-2, dim2=-1).zero_()
+        return widen(norm(gram)).square().sum(-1) - count * (count - 1) / d
+
+    def summed(self, u: Tensor) -> Tensor:
+        diagonal = (second := u.mT @ u).diagonal(dim1=-2, dim2=-1)
         diagonal -= diagonal.mean(-1, keepdim=True)
-        return widen(norm(gram)).square().sum(-1) - count * (1 - 1 / d)
+        return second.flatten(-2)
 
     def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
         return Offset().matrix(u, cosines).square() - 1 / u.shape[-1]

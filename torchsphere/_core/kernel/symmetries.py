@@ -14,8 +14,11 @@ from torch import Tensor
 
 from ..base.advice import Advice
 from ..base.checks import check_option
+from ..base.lapack import orthonormal, triangle
 from ..base.numerics import norm
 from ..base.seeds import random_integers
+from ..data.arrays import Array
+from ..data.groups import stacks
 
 Draw: TypeAlias = Callable[[Tensor, torch.Generator | None], Tensor]
 SymmetryLike: TypeAlias = str | Draw
@@ -27,6 +30,7 @@ class Symmetry:
 
     Attributes:
         draw: maps rows `(..., n, d)` and a generator to their twins.
+        draw_whole: the same for groups `(..., size, d)`, each of which is transformed as one.
         weight: what turns the discrepancy between rows and twins into ζ.
         unit: whether the rows are scaled to unit length first.
         negates: whether the twin is always −x.
@@ -35,10 +39,19 @@ class Symmetry:
 
     name: str
     draw: Draw
+    draw_whole: Draw | None = None
     weight: float = 1.0
     unit: bool = False
     negates: bool = False
     fixes: bool = False
+
+    def draw_groups(self, x: Tensor, groups: Array, generator: torch.Generator) -> Tensor:
+        """The twins of rows `(..., n, d)` that belong to the `groups` with these numbers."""
+        assert self.draw_whole is not None
+        twins = torch.empty_like(x)
+        for stack in stacks(groups, x[..., 0, :].numel(), x.device):
+            stack.put(twins, self.draw_whole(stack.take(x), generator))
+        return twins
 
 
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -57,6 +70,13 @@ def _rotate(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return with_radii(norm(x), gaussian_like(x, generator))
 
 
+def _rotate_whole(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Keep the inner products, in a random frame of no more vectors than there are rows."""
+    coordinates = triangle(x.mT).mT
+    frame = orthonormal(gaussian_like(x[..., : x.shape[-1], :], generator).mT)
+    return coordinates @ frame.mT
+
+
 def _negate(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return -x
 
@@ -65,9 +85,18 @@ def _flip(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return x * gaussian_like(x, generator).sign()
 
 
+def _flip_whole(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    return x * gaussian_like(x[..., :1, :], generator).sign()
+
+
 def _permute(x: Tensor, generator: torch.Generator | None) -> Tensor:
     keys = random_integers(0, 2**62, x.shape, generator, x.device)
     return x.gather(-1, keys.argsort())
+
+
+def _permute_whole(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    keys = random_integers(0, 2**62, x[..., :1, :].shape, generator, x.device)
+    return x.take_along_dim(keys.argsort(), -1)
 
 
 # The paper's twin for central symmetry is ±x, so half the twins would equal their rows and tell
@@ -75,11 +104,11 @@ def _permute(x: Tensor, generator: torch.Generator | None) -> Tensor:
 SYMMETRIES = {
     symmetry.name: symmetry
     for symmetry in (
-        Symmetry("spherical", _rotate),
-        Symmetry("central", _negate, weight=0.25, negates=True),
-        Symmetry("angular", _negate, weight=0.25, unit=True, negates=True),
-        Symmetry("coordinate", _flip, fixes=True),
-        Symmetry("exchangeable", _permute, fixes=True),
+        Symmetry("spherical", _rotate, _rotate_whole),
+        Symmetry("central", _negate, _negate, weight=0.25, negates=True),
+        Symmetry("angular", _negate, _negate, weight=0.25, unit=True, negates=True),
+        Symmetry("coordinate", _flip, _flip_whole, fixes=True),
+        Symmetry("exchangeable", _permute, _permute_whole, fixes=True),
     )
 }
 ELLIPTICAL = Symmetry("elliptical", _rotate)  # the twins are those of the whitened rows
@@ -120,9 +149,9 @@ def _draw_with(function: Draw, x: Tensor, generator: torch.Generator | None) -> 
     return twins.to(x).reshape(x.shape)
 
 
-def same_lengths(x: Tensor, twins: Tensor) -> bool:
+def same_lengths(x: Tensor, twins: Tensor, slack: float = 1e-6) -> bool:
     """Whether the twins could be orthogonal images of the rows, allowing for half precision."""
-    return torch.allclose(norm(twins), norm(x), rtol=2e-2, atol=1e-6)
+    return torch.allclose(norm(twins), norm(x), rtol=2e-2, atol=slack)
 
 
 def require_spherical(symmetry: Symmetry, augmented: object, option: object) -> None:

@@ -43,12 +43,14 @@ class Fold:
         sums: the `u_statistic` summary of the same terms.
         linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
         moments: those of the parts that come from features, for the `coarse` signs.
+        cross: for groups, the matrix `(m, k, side, side)` whose row sums are `linear`.
     """
 
     matrix: Tensor
     sums: Tensor
     linear: Tensor | None
     moments: dict[Part, Moments]
+    cross: Tensor | None = None
 
     @classmethod
     def empty(cls, sigma: Tensor, d: int, route: Route, units: Units, dtype: torch.dtype) -> "Fold":

@@ -5,6 +5,7 @@ In the dense code of docs/method.md, `Forms` stands for the resamples in `swap_p
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,10 +22,12 @@ from ...kernel.parts import RADIAL, Part
 from .. import u_statistic
 from ..pvalue import Outcome, Statistic
 from ..route import Route
-from ..units import ROWS
+from ..units import ROWS, Units
 from .fold import Fold
+from .group_fold import fold_groups
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
+_LEAST_VARIANCE = 0.01  # of a resample, as a share of the mean
 
 
 class Forms(NamedTuple):
@@ -90,14 +93,23 @@ class Forms(NamedTuple):
 
 
 def swap_test(
-    sample: Sample, bank: KernelBank, route: Route, seeds: Seeds, advance: Advance
+    sample: Sample,
+    bank: KernelBank,
+    route: Route,
+    seeds: Seeds,
+    advance: Advance,
+    units: Units = ROWS,
 ) -> Outcome:
     """Test the data sets of `sample`."""
     rows = sample.rows
-    fold = Fold.empty(bank.sigma, rows.d, route, ROWS, rows.dtype)
-    fold.add(sample, bank, route, ROWS, seeds, advance)
+    if units.groups is None:
+        fold = Fold.empty(bank.sigma, rows.d, route, units, rows.dtype)
+        fold.add(sample, bank, route, units, seeds, advance)
+        fold = fold.map(rows.ranks.sum)
+    else:
+        fold = fold_groups(sample, bank, route, units, seeds, advance)
     weight = route.options.symmetry.weight if sample.augmented is None else 1.0
-    return resample(fold.map(rows.ranks.sum), sample.n, rows.d, bank.sigma, weight, route, seeds)
+    return resample(fold, sample.n, rows.d, bank.sigma, weight, route, seeds)
 
 
 def resample(
@@ -115,6 +127,11 @@ def resample(
         forms = _omnibus_forms(fold, n, d, k, route.parts)
         statistic = forms.statistic((*route.parts, *[RADIAL] * k))
     resampled, exhaustive = forms.resampled(route.n_resamples, seeds)
+    if fold.cross is not None:
+        usual, variance = _variances(fold.matrix[:, :, 0].roll(-k, 1), fold.cross.roll(-k, 1))
+        observed = statistic.observed * variance.statistic(()).observed.rsqrt()
+        statistic = replace(statistic, observed=observed, deviation=usual * ~statistic.fixed)
+        resampled *= variance.resampled(route.n_resamples, seeds)[0].rsqrt()
     return Outcome(estimate, statistic.rank(statistic.null(resampled), exhaustive=exhaustive))
 
 
@@ -135,12 +152,8 @@ def _omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[Part, ...]) 
     +1, the last two terms are one quadratic form, whose last row and column are ℓ / 2.
     """
     tiles_g, tiles_linear = _terms_from_tiles(fold)
-    terms = [
-        _terms_from_features(part, fold)
-        if part in fold.moments
-        else (tiles_g[:, k:], tiles_linear[:, k:])
-        for part in parts
-    ]
+    tiled = zip(tiles_g[:, k:].split(1, 1), tiles_linear[:, k:].split(1, 1), strict=True)
+    terms = [_terms_from_features(p, fold) if p in fold.moments else next(tiled) for p in parts]
     all_g, all_linear = zip(*terms, (tiles_g[:, :k], tiles_linear[:, :k]), strict=True)
     matrix = _symmetric(torch.cat(all_g, 1)[..., :n, :n])
     matrix.diagonal(dim1=-2, dim2=-1).zero_()
@@ -149,9 +162,31 @@ def _omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[Part, ...]) 
     noise = _rounding(parts, k, d, fold.coarse.signs, matrix.dtype, matrix.device)
     varies = matrix.abs().amax((-2, -1)) > noise * u_statistic.pairs(fold.sums)[:, :1].sqrt()
     if fold.linear is not None:
-        matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
-        matrix[..., -1, :-1] = matrix[..., :-1, -1] = torch.cat(all_linear, 1)[..., :n]
+        matrix = _bordered(matrix, torch.cat(all_linear, 1)[..., :n])
     return Forms.of((matrix * varies[..., None, None])[:, :, None])
+
+
+def _variances(g: Tensor, cross: Tensor) -> tuple[Tensor, Forms]:
+    """2 Σ T_gh(s)² over g ≠ h: the root of its mean over all swaps, and its share of that mean.
+
+    Each resample is divided by its own root. That nearly keeps the level where each row is
+    spherical but a group is not invariant, and its terms vary more than its twin's.
+    """
+    g.diagonal(dim1=-2, dim2=-1).zero_()
+    largest = g.abs().maximum(cross.abs()).amax((-2, -1), keepdim=True)
+    g, cross = (x / largest.where(largest > 0, 1) for x in (g, cross))
+    mean = (g.square() + 2 * cross.square()).sum((-2, -1)).clamp(min=1)
+    matrix = _bordered(2 * cross * cross.mT, 2 * (cross * g).sum(-2))
+    unit = widen((1 - _LEAST_VARIANCE) / mean)
+    usual = widen(largest.flatten(1)) * (2 * mean).sqrt()
+    return usual, Forms.of(matrix[:, :, None], unit, torch.ones_like(unit))
+
+
+def _bordered(matrix: Tensor, linear: Tensor) -> Tensor:
+    """The form sᵀMs + 2 `linear`·s, with one more sign that stands for +1."""
+    matrix = torch.nn.functional.pad(matrix, (0, 1, 0, 1))
+    matrix[..., -1, :-1] = matrix[..., :-1, -1] = linear
+    return matrix
 
 
 def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
