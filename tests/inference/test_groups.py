@@ -54,7 +54,7 @@ def studentised(x, twins, labels):
     ("sizes", "d"), [([1, 2, 3, 9, 4, 1, 6], 4), ([300, 5, 1, 190, 40, 2], 3), ([4] * 6, 600)]
 )
 def test_all_swaps_match_really_swapping_the_groups(sizes, d, device, monkeypatch):
-    monkeypatch.setattr("torchsphere._core.inference.swap.resamples._LEAST_VARIANCE", 0)
+    monkeypatch.setattr("torchsphere._core.inference.swap.forms._LEAST_VARIANCE", 0)
     labels = labels_of(sizes)
     x = stretched(len(labels), d, dtype=torch.float64) + 0.2
     twins = turned(x, labels)
@@ -156,9 +156,9 @@ def test_groups_of_one_row_lose_no_power():
 
 def test_the_t_cells_have_an_axis_and_turned_tracks_have_none(tracks_path):
     x, labels = track_steps(tracks_path, "TCells")
-    assert ts.symmetry_test(x, groups=labels).pvalue <= 0.01
-    result = ts.symmetry_test(turned(x, labels), groups=labels)
-    assert (bool(result.pvalue > 0.001), result.exact) == (True, True)
+    x = x.expand(9, -1, -1)  # each copy gets other twins
+    assert ts.symmetry_test(x, groups=labels).pvalue.median() <= 0.05
+    assert ts.symmetry_test(turned(x, labels), groups=labels).pvalue.median() > 0.05
 
 
 def test_every_kind_of_label_gives_one_result():

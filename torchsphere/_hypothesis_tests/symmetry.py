@@ -85,7 +85,7 @@ def symmetry_test(
             swaps, each is used once.
         augmented: the rotated copies of the centered rows, in the shape of `x`, to fix them.
         block_size: compare only rows inside random blocks of this size, in time linear in n.
-        fold_size: the number of independent swap signs. Resampling takes O(fold_size²) time.
+        fold_size: the number of independent swap signs. Resampling takes O(fold_size² + B log B).
         stop_after: stop the rotation test once this many resamples have reached the statistic.
             The p-value stays valid. With an estimated center or shape it stops by default, once
             the verdict at 0.05 is clear, and a number above B prevents that.

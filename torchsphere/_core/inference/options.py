@@ -133,7 +133,7 @@ class Options:
             raise ValueError(
                 Advice(
                     "stop_after applies to {} and to a fitted center or shape: the swap test gets "
-                    "all its resamples from one matrix product",
+                    "all its resamples at once",
                     ROTATION,
                 )
             )

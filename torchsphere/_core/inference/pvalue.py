@@ -63,6 +63,7 @@ class Statistic:
         tolerance: how far rounding could move a sum. A resample this close is a tie.
         parts: the part that each kernel belongs to, or nothing if the sums are ζ̂.
         dtype: the type that results are given in.
+        unit: what turns the sums into ζ̂, if they are scaled.
     """
 
     observed: Tensor
@@ -70,6 +71,7 @@ class Statistic:
     tolerance: Tensor
     parts: tuple[Part, ...]
     dtype: torch.dtype
+    unit: Tensor | float = 1.0
 
     @functools.cached_property
     def fixed(self) -> Tensor:
@@ -84,25 +86,44 @@ class Statistic:
     @functools.cached_property
     def value(self) -> Tensor:
         """`(m, 1)`."""
-        return self._combined(self.observed[..., None])
+        return self.combined(self.observed[..., None])
+
+    @property
+    def slack(self) -> Tensor:
+        """How far rounding could move `value`."""
+        if self._is_zeta:
+            return (self.tolerance * self.unit).to(self.dtype)
+        return (self.tolerance[..., None] / self._divisor).amax(1).to(self.dtype)
 
     def null(self, resampled: Tensor) -> Tensor:
         """The statistic for each resample `(m, kernels, B)`, with ties made exact."""
         slack = self.tolerance.masked_fill(self.fixed, math.inf) if self.parts else self.tolerance
         tied = (resampled - self.observed[..., None]).abs_() <= slack[..., None]
-        return torch.where(tied.all(1), self.value, self._combined(resampled))
+        return torch.where(tied.all(1), self.value, self.combined(resampled))
 
-    def _combined(self, sums: Tensor) -> Tensor:
+    def combined(self, sums: Tensor) -> Tensor:
         """ζ̂ for one bandwidth, and otherwise a soft maximum of the z-scores."""
-        if sums.shape[1] == 1 and not self.parts:
-            return sums[:, 0].to(self.dtype)
-        scores = (sums / self.deviation[..., None]).to(self.dtype)
+        if self._is_zeta:
+            return (sums[:, 0] * self.unit).to(self.dtype)
+        divisor = self._divisor.to(sums.dtype)
         if not self.parts:
-            return scores.masked_fill(self.fixed[..., None], 0).logsumexp(1)
-        # A part that no resample changes must not count, not even as a z-score of 0.
-        scores = _log_shares(self.parts, self.dtype, sums.device).add(scores, alpha=SHARPNESS)
-        total = scores.masked_fill(self.fixed[..., None], -math.inf).logsumexp(1) / SHARPNESS
-        return total.nan_to_num(math.nan, neginf=0)
+            return (sums / divisor).logsumexp(1).to(self.dtype)
+        scores = self._log_shares.addcdiv(sums, divisor, value=SHARPNESS)
+        return (scores.logsumexp(1) / SHARPNESS).nan_to_num(math.nan, neginf=0).to(self.dtype)
+
+    @property
+    def _is_zeta(self) -> bool:
+        return self.observed.shape[1] == 1 and not self.parts
+
+    @functools.cached_property
+    def _divisor(self) -> Tensor:
+        return self.deviation.masked_fill(self.fixed, math.inf)[..., None]
+
+    @functools.cached_property
+    def _log_shares(self) -> Tensor:
+        """A part that no resample changes must not count, not even as a z-score of 0."""
+        shares = _log_shares(self.parts, self.dtype, self.fixed.device)
+        return torch.where(self.fixed[..., None], -math.inf, shares)
 
     def rank(
         self, null: Tensor, *, exhaustive: bool = False, stop_after: int | None = None
@@ -115,7 +136,9 @@ class Statistic:
 
     def estimate(self, standard_error: Tensor, sigma: Tensor) -> Estimate:
         """The estimate, if these sums are ζ̂."""
-        zeta, error, sigma = (t.to(self.dtype) for t in (self.observed, standard_error, sigma))
+        zeta, error, sigma = (
+            t.to(self.dtype) for t in (self.observed * self.unit, standard_error, sigma)
+        )
         return Estimate(zeta, self.zscore, error, sigma)
 
 

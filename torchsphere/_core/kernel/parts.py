@@ -31,6 +31,10 @@ class Part(NamedTuple):
         """What gives its sum over all pairs in linear time."""
         return _FEATURES[self.degree or self.name]
 
+    def variance(self, d: int) -> float:
+        """That of its kernel between uniform directions at weight 1, or 0 if that is not known."""
+        return 0.0 if self == RADIAL else self.features.variance(d)
+
 
 # In high dimensions the widest kernel repeats the offset, so spread counts twice to match.
 OFFSET, SPREAD, AXES = PLAIN = (Part("offset", 1), Part("spread", 2, 2.0), Part("axes"))

@@ -1,0 +1,77 @@
+"""The swap test beside an earlier commit's, in one process and on one thread."""
+
+import argparse
+import functools
+import importlib.util
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+
+import torchsphere as ts
+from benchmarks.measure import Task, header, peak_mib, row, seconds
+
+PAPER = {"bandwidth": "paper"}
+CALLS: list[tuple[tuple[int, ...], dict[str, Any]]] = [
+    ((1000, 100, 5), PAPER),
+    ((2000, 50, 5), {}),
+    ((100, 8), {}),
+    ((500, 64), PAPER),
+    ((500, 64), {"n_resamples": 999_999}),
+    ((500, 64), PAPER | {"n_resamples": 99_999}),
+    ((500, 64), {}),
+    ((4096, 128), {}),
+    ((4096, 8), {}),
+]
+PEAKS = [
+    ((500, 64), {"n_resamples": 10**7}),
+    ((500, 64), PAPER | {"n_resamples": 10**7}),
+    ((2000, 50, 5), {}),
+    ((4096, 128), {}),
+]
+
+
+@functools.cache
+def load(folder: Path | None) -> ModuleType:
+    """The package in a folder, under another name, or for `None` the installed one."""
+    if folder is None:
+        return ts
+    spec = importlib.util.spec_from_file_location("earlier", folder / "torchsphere/__init__.py")
+    assert spec is not None and spec.loader is not None
+    sys.modules["earlier"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules["earlier"])
+    return sys.modules["earlier"]
+
+
+def task(folder: Path | None, shape: tuple[int, ...], options: dict[str, Any]) -> Task:
+    torch.set_num_threads(1)
+    load(folder).symmetry_test(torch.randn(9, 2))  # its imports do not count
+    return functools.partial(load(folder).symmetry_test, torch.randn(shape), **options)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--old", default="119657a", metavar="COMMIT")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--no-peaks", action="store_true")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", args.old, "torchsphere"])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        versions = {"old": Path(folder), "new": None}
+        header("rows", "options", "times quicker", "ms then", "ms now")
+        for shape, options in CALLS:
+            tasks = {name: task(place, shape, options) for name, place in versions.items()}
+            old, new = seconds(tasks, args.rounds).values()
+            row(shape, options, f"{old / new:.2f}", f"{1e3 * old:.3g}", f"{1e3 * new:.3g}")
+        header("rows", "options", "peak MiB then", "now")
+        for call in [] if args.no_peaks else PEAKS:
+            row(*call, *(f"{peak_mib(task, place, *call):.0f}" for place in versions.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,156 @@
+"""A kernel's sum after a swap, as a quadratic form in the signs."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...base.caching import constants
+from ...base.numerics import norm, widen
+from ...kernel.parts import RADIAL, Part
+from .. import u_statistic
+from ..pvalue import Statistic
+from .fold import Fold
+
+_TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
+_LEAST_VARIANCE = 0.01  # of a resample of groups, as a share of the mean
+
+
+class Forms(NamedTuple):
+    """`unit` · (sᵀFs + 2 `linear` · s + `constant`), for m data sets and k kernels.
+
+    Attributes:
+        matrix: F, symmetric and with a zero diagonal, as its blocks `(m, k, submatrices, side, side)`.
+        counts: `(m, k)`, if some kernels do not count.
+    """
+
+    matrix: Tensor
+    linear: Tensor | None
+    constant: Tensor | None
+    unit: Tensor
+    counts: Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Tensor,
+        linear: Tensor | None = None,
+        constant: Tensor | None = None,
+        *,
+        noise: Tensor | None = None,
+    ) -> "Forms":
+        """Take over a symmetric `matrix`. A kernel whose entries are all below `noise` is constant."""
+        matrix.diagonal(dim1=-2, dim2=-1).zero_()
+        # Narrow kernels give tiny entries: bring the largest to 1, and drop subnormal ones.
+        limits = torch.finfo(matrix.dtype)
+        largest = matrix.abs().amax((-3, -2, -1))
+        counts = None if noise is None else largest > noise
+        if linear is not None:
+            largest = largest.maximum(linear.abs().amax(-1))
+        if constant is not None:
+            largest = largest.maximum(constant.abs())
+        largest = largest.clamp(min=limits.tiny)
+        matrix = torch.nn.functional.hardshrink(
+            matrix.div_(largest[..., None, None, None]), limits.eps**2
+        )
+        linear = None if linear is None else linear / largest[..., None]
+        return cls(
+            matrix, linear, None if constant is None else constant / largest, widen(largest), counts
+        )
+
+    def observed(self) -> Tensor:
+        """The forms where all signs are +1, in their own units."""
+        by_row = self.matrix.sum(-1).flatten(2)
+        if self.linear is not None:
+            by_row.add_(self.linear, alpha=2)
+        total = by_row.sum(-1, dtype=self.unit.dtype)
+        return total if self.constant is None else total + self.constant
+
+    def statistic(self, parts: tuple[Part, ...] = ()) -> Statistic:
+        """Over all swaps a form has the variance 2‖F‖² + 4‖linear‖²."""
+        observed, dtype = self.observed(), self.matrix.dtype
+        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=observed.dtype)
+        if self.linear is not None:
+            size = size.hypot(math.sqrt(2) * norm(self.linear))
+        deviation = math.sqrt(2) * (size if self.counts is None else size * self.counts)
+        tolerance = deviation.add(observed.abs(), alpha=4 / _TIE) * (_TIE * torch.finfo(dtype).eps)
+        return Statistic(observed, deviation, tolerance, parts, dtype, self.unit)
+
+
+def zeta_forms(fold: Fold, n: int, k: int, weight: float) -> Forms:
+    """ζ̂ₙ(s) = sᵀGs / the number of pairs, at each of the k bandwidths.
+
+    The signs that the first `n` rows do not reach are left out.
+    """
+    g = fold.matrix[:, :k, : -(-(n - 1) // fold.fine.side), :n, :n]
+    # The fold's diagonal holds pairs of rows that always swap together, so no swap changes it.
+    forms = Forms.of(_symmetric(g), None, g.diagonal(dim1=-2, dim2=-1).sum((-2, -1)))
+    return forms._replace(unit=forms.unit * weight / u_statistic.pairs(fold.sums[:, :k]))
+
+
+def omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[Part, ...]) -> Forms:
+    """4T(s) = constant + ℓᵀs + sᵀGs, for each part and then for each of the k bandwidths.
+
+    T is a kernel's plain sum over the pairs, after the swaps s.
+    """
+    tiles_g, tiles_linear = _terms_from_tiles(fold)
+    tiled = zip(tiles_g[:, k:].split(1, 1), tiles_linear[:, k:].split(1, 1), strict=True)
+    terms = [_terms_from_features(p, fold) if p in fold.moments else next(tiled) for p in parts]
+    all_g, all_linear = zip(*terms, (tiles_g[:, :k], tiles_linear[:, :k]), strict=True)
+    matrix = torch.cat(all_g, 1)[:, :, None, :n, :n]
+    linear = None if fold.linear is None else torch.cat(all_linear, 1)[..., :n]
+    # Where G is only rounding, the symmetry leaves that kernel constant.
+    noise = _rounding((*parts, *[RADIAL] * k), d, fold.coarse.signs, matrix.dtype, matrix.device)
+    return Forms.of(matrix, linear, noise=noise * u_statistic.pairs(fold.sums[:, :1]).sqrt())
+
+
+def variance_forms(g: Tensor, cross: Tensor) -> tuple[Tensor, Forms]:
+    """2 Σ T_gh(s)² over g ≠ h: the root of its mean over all swaps, and its share of that mean.
+
+    Each resample is divided by its own root. That nearly keeps the level where each row is
+    spherical but a group is not invariant, and its terms vary more than its twin's.
+    """
+    g.diagonal(dim1=-2, dim2=-1).zero_()
+    largest = g.abs().maximum(cross.abs()).amax((-2, -1), keepdim=True)
+    g, cross = (x / largest.where(largest > 0, 1) for x in (g, cross))
+    mean = (g.square() + 2 * cross.square()).sum((-2, -1)).clamp(min=1)
+    scaled = cross * (2 * (1 - _LEAST_VARIANCE) / mean[..., None, None])
+    share = Forms.of((scaled * cross.mT)[:, :, None], (scaled * g).sum(-2), torch.ones_like(mean))
+    return widen(largest.flatten(1)) * (2 * mean).sqrt(), share
+
+
+def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
+    """G and ℓ / 2 of the kernels that the tiles evaluated, folded again to the coarse signs."""
+    coarse, (m, kernels) = fold.coarse, fold.matrix.shape[:2]
+    g = coarse.total(fold.matrix, 2)
+    if coarse.submatrices > 1:  # they go along the diagonal of one matrix
+        g = g.movedim(2, -1).diag_embed(dim1=2, dim2=4)
+    g = _symmetric(g.reshape(m, kernels, coarse.signs, -1))
+    if fold.linear is None:
+        return g, g.new_zeros(m, kernels, coarse.signs)
+    return g, coarse.total(fold.linear, 1).flatten(2)
+
+
+def _terms_from_features(part: Part, fold: Fold) -> tuple[Tensor, Tensor]:
+    """The same for a kernel φ(x)·φ(y). With Δᵢ = φ(xᵢ) − φ(x′ᵢ), Gᵢⱼ is Δᵢ·Δⱼ.
+
+    ℓᵢ / 2 is Δᵢ · Σⱼ (φ(xⱼ) + φ(x′ⱼ)), less the term j = i.
+    """
+    delta, total, diagonal = part.features.finished(fold.moments[part])
+    linear = diagonal[:, None].baddbmm(total[:, None].to(diagonal.dtype), delta.mT, beta=-1)
+    return delta.bmm(delta.mT)[:, None], linear
+
+
+def _symmetric(matrix: Tensor) -> Tensor:
+    """The fold holds a tile above the diagonal twice, in place of its mirror image."""
+    return matrix.lerp(matrix.mT, 0.5)
+
+
+@constants
+def _rounding(
+    parts: tuple[Part, ...], d: int, signs: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """The most that rounding puts into an entry of each matrix, over the root of all pairs."""
+    noise = [math.sqrt(torch.finfo(dtype).eps * part.variance(d)) / signs for part in parts]
+    return torch.tensor(noise, dtype=dtype, device=device)
