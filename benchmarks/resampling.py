@@ -41,7 +41,8 @@ def load(folder: Path | None) -> ModuleType:
     if folder is None:
         return ts
     spec = importlib.util.spec_from_file_location("earlier", folder / "torchsphere/__init__.py")
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
+    assert spec.loader is not None
     sys.modules["earlier"] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(sys.modules["earlier"])
     return sys.modules["earlier"]

@@ -53,28 +53,50 @@ def polynomial(degree, t, d):
     return special.eval_jacobi(degree, a, a, t) / size
 
 
-def part_kernels(x):
-    """The offset, spread, axes and three Gaussian kernels between all rows, `(6, n, n)`."""
-    x = np.asarray(x, float)
+def norm_scores(r):
+    """The normal scores of the ranks, where norms within a hundredth of each other tie."""
+    real = r[r > 0]
+    ranks = ((real < r[:, None] / 1.01).sum(1) + (real < r[:, None] * 1.01).sum(1)) / 2
+    return special.ndtri(np.clip(ranks / len(real), 0.5 / len(r), 1 - 0.5 / len(r)))
+
+
+def part_kernels(x, twins=None, sharp=True):
+    """The default statistic's kernels between all rows and twins: see `names_and_shares`."""
+    n, x = len(x), np.asarray(x if twins is None else np.concatenate([x, twins]), float)
     d, r = x.shape[1], np.linalg.norm(x, axis=1, keepdims=True)
     u, real = x / np.where(r > 0, r, 1), (r > 0) * (r > 0).T
     axes = sum(polynomial(k, u, d) @ polynomial(k, u, d).T for k in (2, 3, 4))
     finer = [gram(x, x, median_rule(x) * factor) for factor in (1, 0.5, 0.25)]
-    return np.stack([u @ u.T, ((u @ u.T) ** 2 - 1 / d) * real, axes * real, *finer])
+    cos = u @ u.T
+    kernels = [cos, (cos**2 - 1 / d) * real, axes * real, *finer]
+    q = np.tile(norm_scores(r[:n, 0]), len(x) // n)[:, None]
+    w = np.maximum(0.1, 1 + q / math.sqrt(2 * d))
+    if sharp and d <= 96:
+        kernels += [w * w.T * cos, (w * w.T) ** 2 * kernels[1], q * q.T * cos]
+    if sharp and d <= 32:
+        products, squares = d * w * w.T * cos, d * w**2
+        hermite = products**3 - 3 * (squares + squares.T - d - 2) * products
+        kernels += [hermite, polynomial(4, cos, d) * real]
+    return np.stack(kernels)
 
 
-def names_and_shares(d):
+def names_and_shares(d, sharp=True):
     """Those of `part_kernels`."""
-    return ["offset", "spread", "axes", *["finer"] * 3], np.array([1, 2, 1, 1, 1, 1])
+    names = ["offset", "spread", "axes", *["finer"] * 3, "offset", "spread", *["finer"] * 3]
+    if not sharp or d > 96:
+        return names[:6], np.array([1, 2, 1, 1, 1, 1])
+    if d > 32:
+        return names[:9], np.array([0.3, 0.3, 1, 0.5, 0.5, 0.5, 1.1, 1.5, 0.5])
+    return names, np.array([0.3, 0.3, 1, 0.2, 0.2, 0.2, 1.1, 1.5, 0.5, 1.5 * min(1, 6 / d), 0.5])
 
 
-def soft_maximum(z, d, kept=slice(None)):
-    return np.log(np.exp(1.5 * z) @ names_and_shares(d)[1][kept]) / 1.5
+def soft_maximum(z, d, kept=slice(None), sharp=True):
+    return np.log(np.exp(1.5 * z) @ names_and_shares(d, sharp)[1][kept]) / 1.5
 
 
-def by_name(z, d, kept=slice(None)):
+def by_name(z, d, kept=slice(None), sharp=True):
     """The largest z-score of each part."""
-    names = np.array(names_and_shares(d)[0])[kept]
+    names = np.array(names_and_shares(d, sharp)[0])[kept]
     return {str(name): z[names == name].max() for name in names}
 
 

@@ -40,7 +40,7 @@ def studentised(x, twins, labels):
     """Each kernel's z-score for every swap of whole groups, `(swaps, kernels)`."""
     count = int(labels.max()) + 1
     member = np.kron(np.eye(2), np.eye(count)[labels])
-    sums = member.T @ reference.part_kernels(np.concatenate([x, twins])) @ member
+    sums = member.T @ reference.part_kernels(x, twins) @ member
     constant = sums.reshape(-1, 2, count, 2, count).mean((1, 3))
     zscores = []
     for swap in itertools.product([0, 1], repeat=count):

@@ -12,31 +12,30 @@ import torchsphere as ts
 from torchsphere.metrics import StreamingSymmetryTest
 
 from .. import reference
-from ..reference import ERRORS, assert_level, assert_mean, rejection_rate, stretched, twins_of
+from ..reference import ERRORS, assert_level, rejection_rate, stretched, twins_of
 from ..test_stored import STORED
 
 NAMES = ["offset", "spread", "axes", "finer"]
 
 
-def swapped_sums(x, twins, groups, swaps, together=None):
-    """Each kernel's sum over i ≠ j, `(swaps, 6)`. `together` holds the pairs that count."""
-    n, kernels = len(x), reference.part_kernels(np.concatenate([x, twins]))
+def swapped_sums(x, twins, groups, swaps, together=None, sharp=True):
+    """Each kernel's sum over i ≠ j, `(swaps, kernels)`. `together` holds the pairs that count."""
+    n, kernels = len(x), reference.part_kernels(x, twins, sharp)
     counted = 1 - np.eye(n) if together is None else together * (1 - np.eye(n))
     chosen = (np.arange(n) + n * np.asarray(swap)[groups] for swap in swaps)
     return np.array([(kernels[:, rows][:, :, rows] * counted).sum((1, 2)) for rows in chosen])
 
 
-def soft_maximum(z, kept=slice(None)):
-    return np.log(np.exp(1.5 * z) @ np.array([1, 2, 1, 1, 1, 1])[kept]) / 1.5
+def assert_parts(result, z, kept=slice(None), sharp=True):
+    found = {name: float(value) for name, value in result.parts.items()}
+    assert found == pytest.approx(reference.by_name(z, result.d, kept, sharp))
 
 
-def assert_matches(result, sums):
+def assert_matches(result, sums, sharp=True):
     kept = sums.std(0) > 1e-9 * np.abs(sums).max(0)
     z = (sums - sums.mean(0))[:, kept] / sums.std(0)[kept]
-    scores = soft_maximum(z, kept)
-    np.testing.assert_allclose(
-        [v.cpu() for v in result.parts.values()], [*z[0, :-3], z[0, -3:].max()]
-    )
+    scores = reference.soft_maximum(z, result.d, kept, sharp)
+    assert_parts(result, z[0], kept, sharp)
     null = result.null_distribution.cpu().repeat(len(sums) // int(result.n_resamples))
     np.testing.assert_allclose(null.sort().values, np.sort(scores), atol=1e-9)
     assert float(result.pvalue) == np.mean(scores >= scores[0] - 1e-9)
@@ -47,7 +46,7 @@ def all_swaps(count):
 
 
 @pytest.mark.parametrize(
-    ("n", "d", "fold"), [(8, 2, 8), (7, 600, 7), (29, 5, 7), (200, 3, 6), (200, 40, 6)]
+    ("n", "d", "fold"), [(8, 2, 8), (7, 600, 7), (29, 5, 7), (200, 3, 6), (200, 40, 6), (300, 4, 6)]
 )
 def test_each_part_matches_really_swapping_the_rows(n, d, fold, device):
     x = stretched(n, d, dtype=torch.float64) * torch.rand(n, 1) + 0.1
@@ -76,7 +75,11 @@ def test_in_a_stream_the_first_three_parts_cover_all_pairs(block, groups, d):
     together = np.stack([blocks[:, None] == blocks] * 6)
     together[[0, 2] if d > 512 else [0, 1, 2]] = True
     twins = x.flip(1) * torch.tensor([-1.0, 1]).repeat(d // 2)
-    assert_matches(metric.result(), swapped_sums(x, twins, groups, all_swaps(6), together))
+    assert_matches(
+        metric.result(),
+        swapped_sums(x, twins, groups, all_swaps(6), together, sharp=False),
+        sharp=False,
+    )
 
 
 @pytest.mark.parametrize(("n", "d", "fold"), [(700, 3, 512), (300, 90, 100)])
@@ -84,7 +87,7 @@ def test_many_rows_share_64_signs(n, d, fold):
     """The sums are quadratic in the signs, so swaps of up to two groups give mean and variance."""
     x = stretched(n, d, by=1.2, dtype=torch.float64)
     twins, member = twins_of(x), np.eye(64)[np.arange(n) % fold % 64]
-    kernels = reference.part_kernels(np.concatenate([x, twins])) * np.tile(1 - np.eye(n), (2, 2))
+    kernels = reference.part_kernels(x, twins) * np.tile(1 - np.eye(n), (2, 2))
     (a, b), (c, e) = (
         [member.T @ q @ member for q in np.split(h, 2, 2)] for h in np.split(kernels, 2, 1)
     )
@@ -93,14 +96,16 @@ def test_many_rows_share_64_signs(n, d, fold):
         (linear**2).sum(1) + 2 * (quadratic**2).sum((1, 2))
     )
     result = ts.symmetry_test(x, augmented=twins, fold_size=fold)
-    np.testing.assert_allclose(list(result.parts.values()), [*z[:3], z[3:].max()])
+    assert_parts(result, z)
 
 
 def test_a_part_that_the_symmetry_leaves_constant_does_not_count():
     x = stretched(8, 3, dtype=torch.float64) + 0.3
     central = ts.symmetry_test(x, symmetry="central")
     assert list(central.parts) == ["offset", "axes", "finer"]
-    assert_matches(central, swapped_sums(x, -x, np.arange(8), all_swaps(8)))
+    assert_matches(
+        central, swapped_sums(x, -x, np.arange(8), all_swaps(8), sharp=False), sharp=False
+    )
     for rows in (x, x.float(), x.float().repeat(1, 200)):
         own, named = (ts.symmetry_test(rows, symmetry=s) for s in (lambda x, _: -x, "central"))
         assert own.parts["spread"] == 0
@@ -122,13 +127,13 @@ def test_the_rotation_test_standardises_by_really_rotated_rows(n, d):
 
     rotated = np.array([sums(twins_of(x)) for _ in range(1500)])
     result = ts.symmetry_test(x, method="rotation", n_resamples=3000)
-    deviation = sums(x)[:3] / np.array([result.parts[name] for name in NAMES[:3]])
-    for z in torch.tensor(rotated[:, :3] / deviation).T:
-        assert_mean(z, 0)
-        assert_mean(z**2, 1)
-    finer = (rotated[:, 3:] - sums(x)[3:]) / (n * (n - 1)) + result.zeta.numpy()
-    z = np.hstack([rotated[:, :3] / deviation, finer * (result.zscore / result.zeta).numpy()])
-    assert stats.ks_2samp(result.null_distribution, soft_maximum(z)).pvalue > 1e-4
+    z = (np.vstack([sums(x), rotated]) - rotated.mean(0)) / rotated.std(0)
+    # A standard deviation from 1,500 skewed sums is off by a few percent.
+    for name, expected in reference.by_name(z[0], d).items():
+        assert float(result.parts[name]) == pytest.approx(
+            expected, rel=0.15, abs=ERRORS / 1500**0.5
+        )
+    assert stats.ks_2samp(result.null_distribution, reference.soft_maximum(z[1:], d)).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("options", [{}, {"block_size": 100}, {"symmetry": "coordinate"}])

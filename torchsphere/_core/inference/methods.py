@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 
@@ -20,7 +21,7 @@ from .refit.fit import ROWS_FOR_SKEW, by_refitting, by_symmetrising, fit
 from .rotation.pool import pool_size
 from .rotation.resamples import rotation_test
 from .route import Method, Route
-from .swap.fold import featured_parts
+from .swap.kernels import Kernels
 from .swap.resamples import swap_test
 from .swap.signs import OMNIBUS_SIGNS
 
@@ -42,7 +43,9 @@ class Swap(Method):
         options, block = route.options, route.block
         folded = min(block, options.fold_size) * min(rows.n, options.fold_size)
         kernels = len(options.bandwidth) * max(options.n_resamples, folded)
-        features = sum(part.features.size(rows.d) for part in featured_parts(route, rows.d))
+        # Seeds follow the chunks of a batch, so ζ̂ must not depend on the sharp parts through this.
+        plain = Kernels.of(replace(route, sharp=False), rows.d)
+        features = sum(kind.size(rows.d) for kind in plain.featured)
         moments = min(rows.n, OMNIBUS_SIGNS) * features
         return max(footprint(block, rows), rows.n, kernels // 2, moments // 2)
 

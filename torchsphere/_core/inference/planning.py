@@ -65,7 +65,7 @@ def _full_test(options: Options, size: Size, twins: bool, budget: _Budget) -> Ro
     block = min(options.block_size or n, n)
     plain = Route(options, size, method, omnibus, n, block, options.n_resamples, options.stop_after)
     if not (omnibus and calibrated and (options.estimates_center or options.elliptical)):
-        return plain
+        return replace(plain, sharp=options.symmetry.name == "spherical")
 
     # A small error in the center changes only odd degrees, so many rows need no refits.
     can_symmetrise = n >= max(100, 10 * d) and not options.elliptical

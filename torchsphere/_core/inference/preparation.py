@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..data.norm_order import NormScores
 from ..data.rows import Rows
 from ..data.sample import Sample
 from ..gradient.learned_bandwidth import fit_bandwidth
@@ -29,11 +30,13 @@ def observations(
         held_out, sample = inputs.units.hold_out(sample, options, inputs.seeds)
         used = held_out.read(slice(0, held_out.n), torch.clone)
         sigma = fit_bandwidth(used, rows.dtype, options.kernel, groups=held_out.groups)
-        sigma = rows.ranks.first(sigma[:, None])
-        return sample, KernelBank.of(
-            options.kernel, sigma, needs_expm1(sample.radii()[:, None], sigma)
-        )
-    return sample, kernels_for(sample.radii(), rows, route, sample.n)
+        sigma, r = rows.ranks.first(sigma[:, None]), sample.radii()
+        bank = KernelBank.of(options.kernel, sigma, needs_expm1(r[:, None], sigma))
+    else:
+        bank = kernels_for(r := sample.radii(), rows, route, sample.n)
+    if any(part.tilt for part in route.parts):
+        bank = replace(bank, norm_scores=NormScores.of((r / bank.unit[:, None]).to(rows.dtype)))
+    return sample, bank
 
 
 def kernels_for(r: Tensor, rows: Rows, route: Route, n: int) -> KernelBank:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..base.caching import constants
 from ..base.numerics import widen
-from ..kernel.parts import Part
+from ..kernel.parts import NAMES, Part
 
 SHARPNESS = 1.5  # β in the omnibus statistic, log Σ share · exp(βz) / β
 
@@ -130,8 +130,10 @@ class Statistic:
     ) -> Ranking:
         """Where the statistic stands in `null`, with the largest z-score of each part."""
         parts: dict[str, Tensor] = {}
-        for (name, *_), zscore in zip(self.parts, self.zscore.unbind(-1), strict=False):
-            parts[name] = zscore.maximum(parts[name]) if name in parts else zscore
+        if self.parts:
+            names, elsewhere = _by_name(self.parts, self.fixed.device)
+            largest = torch.where(elsewhere, -math.inf, self.zscore[:, None]).amax(-1)
+            parts = dict(zip(names, largest.unbind(-1), strict=True))
         return rank(self.value[:, 0], null, parts, exhaustive=exhaustive, stop_after=stop_after)
 
     def estimate(self, standard_error: Tensor, sigma: Tensor) -> Estimate:
@@ -196,3 +198,12 @@ def joined(first: Tensor, second: Tensor) -> Tensor:
 @constants
 def _log_shares(parts: tuple[Part, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     return torch.tensor([[math.log(part.share)] for part in parts], dtype=dtype, device=device)
+
+
+@constants
+def _by_name(parts: tuple[Part, ...], device: torch.device) -> tuple[list[str], Tensor]:
+    """The names that occur, and for each which parts have another."""
+    names = [name for name in NAMES if any(part.name == name for part in parts)]
+    return names, torch.tensor(
+        [[part.name != name for part in parts] for name in names], device=device
+    )

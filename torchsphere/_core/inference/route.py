@@ -1,12 +1,13 @@
 """Which test will run, on how many rows, and what it costs."""
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..base.progress import Advance, ignore
 from ..data.rows import Rows
-from ..kernel.parts import PLAIN, Part
+from ..kernel.parts import Part, default_parts
 from . import cost
 from .inputs import Inputs
 from .options import Options
@@ -89,6 +90,7 @@ class Route:
         estimate: what gives ζ̂, if the method itself does not.
         first_look: a cheap test to try first.
         is_look: whether this is one.
+        sharp: whether the statistic has the weighted parts, and the degrees 3 and 4.
     """
 
     options: Options
@@ -103,17 +105,27 @@ class Route:
     estimate: "Route | None" = None
     first_look: "Route | None" = None
     is_look: bool = False
+    sharp: bool = False
 
-    @property
+    @functools.cached_property
     def parts(self) -> tuple[Part, ...]:
-        """The parts that apply: not those that are fitted away, or that twins cannot change."""
+        """The parts that apply: not those that are fitted away, or that twins cannot change.
+
+        Differences are symmetric about the origin, so they have no odd degrees.
+        """
         options = self.options
         void = {
-            "offset": options.differences or options.estimates_center,
+            "offset": options.estimates_center,
             "spread": options.symmetry.negates or options.elliptical,
             "axes": options.elliptical,
         }
-        return tuple(part for part in PLAIN if self.omnibus and not void.get(part.name))
+        parts = default_parts(self.size.d, self.sharp)[0] if self.omnibus else ()
+        parts = tuple(part for part in parts if not void.get(part.name))
+        return tuple(part for part in parts if not (options.differences and part.degree % 2))
+
+    @property
+    def bandwidth_parts(self) -> tuple[Part, ...]:
+        return default_parts(self.size.d, self.sharp)[1:] * len(self.options.bandwidth)
 
     @property
     def flops(self) -> float:

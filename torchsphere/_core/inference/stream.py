@@ -71,8 +71,9 @@ class State(NamedTuple):
         """The state under its `KEYS`. What this statistic does not need is empty."""
         fold = self.fold
         by_key = dict(zip(KEYS, (*self[:4], fold.matrix, fold.sums, fold.linear), strict=False))
-        for part, moments in fold.moments.items():
-            by_key |= {f"{part.name}_{name}": tensor for name, tensor in moments._asdict().items()}
+        for part in PLAIN:
+            moments = zip(Moments._fields, fold.moments.get(part.features, ()), strict=False)
+            by_key |= {f"{part.name}_{name}": tensor for name, tensor in moments}
         nothing = self.pending.new_empty(0)
         return {key: nothing if (tensor := by_key.get(key)) is None else tensor for key in KEYS}
 
@@ -81,7 +82,9 @@ class State(NamedTuple):
         """The inverse of `tensors`."""
         seen, pending, sigma, use_expm1, matrix, sums, linear = (tensors[key] for key in KEYS[:7])
         stored = {p: Moments(*(tensors[f"{p.name}_{x}"] for x in Moments._fields)) for p in PLAIN}
-        moments = {part: moments for part, moments in stored.items() if moments.own.numel()}
+        moments = {
+            part.features: moments for part, moments in stored.items() if moments.own.numel()
+        }
         fold = Fold(matrix, sums, linear if linear.numel() else None, moments)
         return cls(seen, pending, sigma, use_expm1, fold)
 
@@ -94,7 +97,7 @@ class Stream:
 
     def __init__(self, options: Options, seeds: Seeds, rank: int, state: State | None) -> None:
         self.options = replace(options, bandwidth=fit_bandwidths(options.bandwidth, ()))
-        self.route = choose_route(self.options, Size(1, MAX_ROWS, 0))
+        self.route = replace(choose_route(self.options, Size(1, MAX_ROWS, 0)), sharp=False)
         self.seeds, self.rank, self.block = seeds, rank, self.route.block
         self._rows_each = 2 if options.differences else 1
         # Enough whole blocks to reach every sign of the fold once:

@@ -1,7 +1,7 @@
 """From a tile of inner products to each kernel's values, and on to the little that is kept.
 
-A band is the kernel at one bandwidth. The same `Bands.values` and `Reduce` run band by band, which
-suits a cache, all bands at once, which suits an accelerator, or compiled into one pass.
+A band is the kernel at one bandwidth, or a part's. The same `Bands.values` and `Reduce` run band by
+band, which suits a cache, all at once, which suits an accelerator, or compiled into one pass.
 """
 
 import functools
@@ -15,10 +15,14 @@ from torch import Tensor
 from ..base.caching import constants
 from ..base.fusion import Fused, of_any_size
 from ..base.workspace import chunk_size, settings
+from .gegenbauer import monic
 from .kernels import Kernel
 
 Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
-Radii: TypeAlias = tuple[Tensor, Tensor] | None
+# For the rows and the columns of a tile: their radii, and then the weights of each weighted term.
+Radii: TypeAlias = list[tuple[Tensor, Tensor]]
+
+_CACHED = 2  # on a CPU, the bands are taken at once if so many times them fit a working set
 
 
 class Bands(NamedTuple):
@@ -28,6 +32,8 @@ class Bands(NamedTuple):
         size: the number of bandwidths.
         zooms: for each, what multiplies the squared distances and which data sets are wide. There
             are none if each bandwidth is half the one before.
+        zonal: for each part, the degree of each term and whether it is weighted.
+        d: the dimension, which the degrees from 3 on depend on.
     """
 
     kernel: Kernel
@@ -36,35 +42,49 @@ class Bands(NamedTuple):
     sides: int
     reduce: Reduce
     fused: bool
+    zonal: list[list[tuple[int, bool]]]
+    d: int
 
     def values(self, product: Tensor, radii: Radii) -> Iterator[Tensor]:
         """Each band, which may overwrite `product` and the band before.
 
-        `product` holds scaled squared distances, or with `radii` cosines, whose squares are then
-        one more band. Distances follow from cosines at any radii. The converse would cancel badly.
+        `product` holds scaled squared distances, or with `radii` cosines, which the parts' bands
+        need. Distances follow from cosines at any radii. The converse would cancel badly.
         """
         u, scale = product, self.kernel.scale
-        if radii is not None:
-            r, s = radii
+        if radii:
+            r, s = radii[0]
             u = torch.addcmul(scale * s, product, r, value=-2 * scale)
             u = torch.addcmul(scale * r**2, u, s, out=u)
         if self.zooms:
             yield from (self.kernel(u * ratio, use_expm1) for ratio, use_expm1 in self.zooms)
         else:
             yield from self.kernel.halvings(u, self.size)
-        if radii is not None:
-            yield product.square_()
+        if not radii:
+            return
+        weights = iter(radii[1:])
+        square = product.square_() if self.zonal == [[(2, False)]] else product.square()
+        for terms in self.zonal:
+            values = []
+            for degree, weighted in terms:
+                term = monic(degree, self.d, product, square)
+                if weighted:
+                    w, v = next(weights)
+                    term = (term.mul_(w) if degree > 2 else term * w).mul_(v)
+                values.append(term)
+            yield functools.reduce(Tensor.add_, values)
 
     def kept(
         self, product: Tensor, radii: Radii, on_diagonal: bool
     ) -> Iterator[tuple[slice, Sequence[Tensor]]]:
         """Some bands at a time, and what `reduce` keeps of them, `(m, bands, blocks, ...)`."""
-        count, device = self.size + (radii is not None), product.device
+        count, device = self.size + len(self.zonal), product.device
+        few_calls = settings(device).few_calls
         # A size of 1 would get a graph of its own.
         worth_fusing = self.fused and min(product.shape[-2:]) > self.sides
         if worth_fusing and (reduced := self._in_one_pass(product, radii, on_diagonal)):
             yield slice(count), reduced
-        elif settings(device).few_calls and 1 < count <= chunk_size(product.numel(), device):
+        elif 1 < count <= chunk_size(product.numel() * (1 if few_calls else _CACHED), device):
             stacked = product.new_empty(len(product), count, *product.shape[2:])
             for band, values in zip(stacked.split(1, 1), self.values(product, radii), strict=True):
                 band.copy_(values)
@@ -91,8 +111,7 @@ class Bands(NamedTuple):
             return of_any_size(x.detach(), 0, *sizes)
 
         zooms = [(flat(r, 1, 1), None if w is None else flat(w, 1, 1)) for r, w in self.zooms]
-        if radii is not None:
-            radii = flat(radii[0], self.sides, a), flat(radii[1], self.sides, b)
+        radii = [(flat(r, self.sides, a), flat(s, self.sides, b)) for r, s in radii]
         rows = _numbers(0 if on_diagonal else -a, a, "rows", product.dtype, product.device)
         columns = _numbers(0, b, "columns", product.dtype, product.device)
         by_side = flat(product, self.sides, a, self.sides, b)
@@ -118,7 +137,7 @@ def _one_pass(
     """The quadrants are cut first, so that all work has one shape and fuses into one loop."""
     apart, by_side = (rows[:, None] != columns).to(product.dtype), []
     for p, q in itertools.product(range(bands.sides), range(bands.sides)):
-        side_radii = None if radii is None else (radii[0][:, p, :, None], radii[1][:, q, None])
+        side_radii = [(r[:, p, :, None], s[:, q, None]) for r, s in radii]
         by_side.append([v * apart for v in bands.values(product[:, p, :, q].clone(), side_radii)])
     kept = [bands.reduce(*values) for values in zip(*by_side, strict=True)]
     return [torch.stack(parts) for parts in zip(*kept, strict=True)]

@@ -1,9 +1,10 @@
 """Bandwidths. Every rule looks at the radii alone, which swaps and rotations leave unchanged."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,8 +13,10 @@ from torch import Tensor
 
 from ..base.checks import check_count, check_option, check_positive
 from ..base.limits import MAX_BANDWIDTH_RATIO, MAX_BANDWIDTHS
+from ..base.numerics import norm
 from ..base.workspace import settings
 from ..data.arrays import as_tensor, broadcasts
+from ..data.norm_order import NormScores
 from .kernels import Kernel
 
 BandwidthLike: TypeAlias = float | str | Tensor
@@ -179,12 +182,14 @@ class KernelBank:
         sigma: the bandwidths, `(m, k)`.
         use_expm1: where the kernel is so wide that K − 1 is used in place of K, `(m, k)`.
         halving: whether each bandwidth is half the one before, as with one alone, and none is wide.
+        norm_scores: for rows in the `unit`, if some parts are weighted.
     """
 
     kernel: Kernel
     sigma: Tensor
     use_expm1: Tensor
     halving: bool
+    norm_scores: NormScores | None = None
 
     @classmethod
     def of(
@@ -199,13 +204,18 @@ class KernelBank:
     def __len__(self) -> int:
         return self.sigma.shape[1]
 
-    @property
+    @functools.cached_property
     def unit(self) -> Tensor:
         """The bandwidth that the rows are divided by: the widest."""
         return self.sigma.amax(-1)
 
+    def scores(self, z: Tensor) -> Tensor | None:
+        """What the parts' weights follow, for rows `(m, ..., d)`."""
+        return None if self.norm_scores is None else self.norm_scores(norm(z))
+
     def sets(self, which: Tensor) -> "KernelBank":
-        return replace(self, sigma=self.sigma[which], use_expm1=self.use_expm1[which])
+        """The bandwidths of some data sets."""
+        return KernelBank(self.kernel, self.sigma[which], self.use_expm1[which], self.halving)
 
     def each(self) -> list[tuple[Tensor, Tensor | None]]:
         """For each bandwidth, how many times it fits in the unit, and its wide sets if any."""

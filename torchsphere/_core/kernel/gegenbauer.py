@@ -35,3 +35,12 @@ def polynomial(degree: int, d: int, t: Tensor, square: Tensor, scale: float = 1.
     if degree <= 2:
         return last * c[degree]
     return torch.rsub(square, c[degree - 2], alpha=-c[degree]).mul_(last)
+
+
+def monic(degree: int, d: int, t: Tensor, square: Tensor) -> Tensor:
+    """The same with a leading coefficient of 1. Up to degree 2 it is one of the arguments."""
+    last = t if degree % 2 else square
+    if degree <= 2:
+        return last
+    c = coefficients(degree, d)
+    return square.add(c[degree - 2] / c[degree]).mul_(last)

@@ -2,6 +2,7 @@
 
 All have mean zero for uniform directions. Each is an inner product of finitely many features, so
 its sum over all pairs takes time linear in the rows. A zero row has no direction and no features.
+Offset and spread also take directions times a scale, whose l-th power is then the row's weight.
 """
 
 import math
@@ -137,12 +138,13 @@ class Spread(Features):
 
     def pair_sum(self, u: Tensor) -> Tensor:
         n, d = u.shape[-2:]
-        count = widen(norm(u).sign().sum(-1))
+        lengths = widen(norm(u)).square()
+        own = lengths.square().sum(-1)
         if n >= d:
             squares = widen(norm(self.summed(u).unflatten(-1, (d, d)))).square().sum(-1)
-            return squares - count * (1 - 1 / d)
+            return squares - own * (1 - 1 / d)
         (gram := u @ u.mT).diagonal(dim1=-2, dim2=-1).zero_()
-        return widen(norm(gram)).square().sum(-1) - count * (count - 1) / d
+        return widen(norm(gram)).square().sum(-1) - (lengths.sum(-1).square() - own) / d
 
     def summed(self, u: Tensor) -> Tensor:
         diagonal = (second := u.mT @ u).diagonal(dim1=-2, dim2=-1)

@@ -1,18 +1,33 @@
 """The parts of a statistic. Each is a kernel that sees one cause of asymmetry."""
 
+import functools
+import math
 from typing import NamedTuple
 
+from torch import Tensor
+
+from .gegenbauer import coefficients, harmonics
 from .harmonics import Axes, Features, Offset, Spread
 
 FINER = "finer"
-_FEATURES = {1: Offset(), 2: Spread(), "axes": Axes()}
+NAMES = ("offset", "spread", "axes", FINER)
+_FEATURES: dict[object, Features] = {1: Offset(), 2: Spread(), "axes": Axes()}
+_LEAST_WEIGHT = 0.1
+_WIDEST_FINE, _WIDEST_WEIGHTED = 32, 96  # in more dimensions these kernels gain next to nothing
+
+
+class Term(NamedTuple):
+    """wᵢ wⱼ times the Gegenbauer polynomial of the cosine whose leading coefficient is 1."""
+
+    degree: int
+    weights: Tensor | None
 
 
 class Part(NamedTuple):
     """The kernel wᵢ wⱼ Pₗ(uᵢ·uⱼ), between rows with the directions u and the weights w.
 
-    A weight is `level` + `tilt` · t, where t rises with the rank of the row's norm. No rotation
-    changes it, so any weights leave a test exact.
+    A row's scale is `level` + `tilt` · t, where t rises with the rank of its norm. The screen takes
+    that as the weight, and the test its l-th power. No rotation changes it, so both stay exact.
 
     Attributes:
         name: the cause that a result reports it under.
@@ -27,15 +42,68 @@ class Part(NamedTuple):
     tilt: float = 0.0
 
     @property
+    def has_features(self) -> bool:
+        return (self.degree or self.name) in _FEATURES
+
+    @property
     def features(self) -> Features:
-        """What gives its sum over all pairs in linear time."""
+        """What gives its sum over all pairs in linear time, from the scaled directions."""
         return _FEATURES[self.degree or self.name]
 
     def variance(self, d: int) -> float:
         """That of its kernel between uniform directions at weight 1, or 0 if that is not known."""
-        return 0.0 if self == RADIAL else self.features.variance(d)
+        if self.degree:
+            return monic_variance(self.degree, d)
+        return self.features.variance(d) if self.has_features else 0.0
+
+    def scale(self, t: Tensor | None) -> Tensor | None:
+        """`None` if it is the same for all rows."""
+        if t is None or not self.tilt:
+            return None
+        return t.mul(self.tilt).add_(self.level).clamp_(min=_LEAST_WEIGHT) if self.level else t
+
+    def terms(self, t: Tensor | None, d: int) -> list[Term]:
+        """The test's kernel. A weighted degree 3 is Mardia's skewness of the rows √d · scale · u.
+
+        That is their third Hermite kernel, which also has a term of degree 1.
+        """
+        if (scale := self.scale(t)) is None:
+            return [Term(self.degree, None)]
+        weights = scale**self.degree
+        if self.degree != 3:
+            return [Term(self.degree, weights)]
+        radial = weights.sub(scale, alpha=1 + 2 / d).mul_(math.sqrt(3 / (d + 2)))
+        return [Term(3, weights), Term(1, radial)]
+
+
+def monic_variance(degree: int, d: int) -> float:
+    """That of a `Term` without weights."""
+    return 1 / (harmonics(degree, d) * coefficients(degree, d)[degree] ** 2)
 
 
 # In high dimensions the widest kernel repeats the offset, so spread counts twice to match.
 OFFSET, SPREAD, AXES = PLAIN = (Part("offset", 1), Part("spread", 2, 2.0), Part("axes"))
 RADIAL = Part(FINER)  # the test's kernel, at one bandwidth
+
+
+@functools.cache
+def default_parts(d: int, sharp: bool) -> tuple[tuple[Part, ...], Part]:
+    """The parts of the omnibus statistic, and that of each bandwidth.
+
+    Longer rows show an offset or a stretch more clearly, which the `sharp` parts make use of. Their
+    scale is about a Gaussian's norm, with t the normal score of the rank.
+    """
+    if not sharp or d > _WIDEST_WEIGHTED:
+        return PLAIN, RADIAL
+    tilt, few = 1 / math.sqrt(2 * d), min(1, 6 / d)
+    parts = [
+        Part("offset", 1, 0.3),
+        Part("offset", 1, 1.1, tilt=tilt),
+        Part("spread", 2, 0.3),
+        Part("spread", 2, 1.5, tilt=tilt),
+        AXES,
+        Part(FINER, 1, 0.5, level=0, tilt=1),
+    ]
+    if d <= _WIDEST_FINE:
+        parts += [Part(FINER, 3, 1.5 * few, tilt=tilt), Part(FINER, 4, 0.5)]
+    return tuple(parts), Part(FINER, share=0.2 if d <= _WIDEST_FINE else 0.5)

@@ -126,31 +126,36 @@ def tiles(
     team: Ranks,
     reduce: Reduce,
     *,
-    cosines: bool = False,
+    zonal: Sequence[Sequence[tuple[int, Tensor | None]]] = (),
     fused: bool = False,
 ) -> Iterator[Tile]:
     """This rank's share of the tiles of blocks `(m, blocks, n, d)`, at every bandwidth.
 
     `reduce` gets the kernel's values for each pair of sides, zero for i = j, and must not change
-    them. With `cosines`, one more band holds the squared cosines.
+    them. Each of `zonal` is one more band, by its terms: a degree, and weights `(m, blocks, n)`.
     """
     z, kernel = sides[0], bank.kernel
     size, zooms = panel_rows(z.shape[-2], len(sides), z.device), []
     if not bank.halving:
         zooms = [(zoom.square().to(z.dtype).view(-1, 1, 1, 1, 1), w) for zoom, w in bank.each()]
-    bands = Bands(kernel, len(bank), zooms, len(sides), reduce, fused)
+    degrees = [[(degree, w is not None) for degree, w in terms] for terms in zonal]
+    d = z.shape[-1] if any(terms[0][0] > 2 for terms in zonal) else 0  # one graph for any other d
+    bands = Bands(kernel, len(bank), zooms, len(sides), reduce, fused, degrees, d)
 
     pieces = zip(*(side[:, None].split(size, -2) for side in sides), strict=True)
-    if cosines:
+    by_row: list[Sequence[Tensor]] = []
+    if zonal:
         cut = [torch.cat(parts, -2) for parts in pieces]
-        r, panel_products = (
-            [norm(rows)[..., None] for rows in cut],
-            products([*map(unit_rows, cut)], team),
-        )
+        by_row.append([norm(rows)[..., None] for rows in cut])
+        for w in (w for terms in zonal for _, w in terms if w is not None):
+            by_row.append(
+                [torch.cat([x] * len(sides), -2) for x in w[:, None, ..., None].split(size, -2)]
+            )
+        panel_products = products([*map(unit_rows, cut)], team)
     else:
         panel_products = distances(list(map(panel, pieces)), kernel.scale, team)
     for i, j, product in panel_products:
-        for which, kept in bands.kept(product, (r[i], r[j].mT) if cosines else None, i == j):
+        for which, kept in bands.kept(product, [(x[i], x[j].mT) for x in by_row], i == j):
             yield Tile(which, i * size, j * size, kept)
 
 

@@ -1,26 +1,24 @@
 """The rotation test: keep the radii, and draw all directions anew for every resample."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...base.distributed import Ranks
-from ...base.numerics import norm, unit_rows, widen
+from ...base.numerics import norm, widen
 from ...base.progress import Advance, share_of
 from ...base.seeds import Seeds
 from ...base.workspace import chunk_size, panel_rows
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
 from ...kernel.interpolation import Grid
-from ...kernel.parts import RADIAL, Part
 from ...kernel.quadrature import Angles
 from ...kernel.symmetries import gaussian_like, with_radii
 from ...kernel.tiles import tiles
 from .. import u_statistic
 from ..pvalue import Outcome, Statistic, resample_in_rounds
 from ..route import Route
+from .parts import part_sums, part_variances
 from .pool import Pool, pool_size
 
 _TIE = 8  # in roundings of the sum over all pairs
@@ -35,13 +33,16 @@ def rotation_test(
     seen, chunks = bank.sigma.new_zeros(rows.m, len(parts), 2), []
     pool, pool_rows = None, pool_size(route)
     for chunk in filter(None, sample.chunks(bank.unit, route.block)):
-        chunks.append((norm(chunk.z), chunk.team, chunk.weight))
+        scores = bank.scores(chunk.z)
+        chunks.append((norm(chunk.z), scores, chunk.team, chunk.weight))
         if pool_rows:
             fresh = seeds.generator("pool", rows.device)
             pool = Pool.of(chunk.z[:, 0], pool_rows, route.parts, fresh)
         sums += _observe(chunk.z, bank, chunk.team)
         if parts and chunk.team.rank == 0:
-            seen += _observe_parts(chunk.z, parts)
+            seen += torch.stack(
+                [f(chunk.z, scores, parts) for f in (part_sums, part_variances)], -1
+            )
     sums, seen = rows.ranks.sum(sums), rows.ranks.sum(seen)
     terms, (expected, variance, squares) = sums[..., :-3], sums[..., -3:].unbind(-1)
     pairs, eps = u_statistic.pairs(terms), torch.finfo(rows.dtype).eps
@@ -56,7 +57,7 @@ def rotation_test(
             torch.cat([observed, zeta], 1),
             torch.cat([spread, deviation], 1),
             torch.cat([_TIE * eps * spread, statistic.tolerance], 1),
-            (*route.parts, *[RADIAL] * len(bank)),
+            (*route.parts, *route.bandwidth_parts),
             rows.dtype,
         )
         expected = torch.nn.functional.pad(expected, (len(parts), 0))
@@ -68,11 +69,14 @@ def rotation_test(
     def draw(active: Tensor, done: int, count: int) -> Tensor:
         totals = sums.new_full((*expected.shape, count), torch.nan)
         totals[active] = 0
-        for r, team, weight in chunks:
+        for r, scores, team, weight in chunks:
             report = share_of(advance, weight * count / budget)
             theirs = bank.sets(active)
             if pool is None:
-                drawn = _redraw(r[active], rows.d, theirs, route, count, team, generator, report)
+                some = None if scores is None else scores[active]
+                drawn = _redraw(
+                    r[active], some, rows.d, theirs, route, count, team, generator, report
+                )
                 totals[active] += drawn
             elif team.rank == 0:
                 totals[active] += pool.redraw(active, r[active, 0], theirs, count, generator)
@@ -118,17 +122,6 @@ def _observe(z: Tensor, bank: KernelBank, team: Ranks) -> Tensor:
     return torch.cat([u_statistic.summarise(seen - expected), extra], -1) * (team.rank == 0)
 
 
-def _observe_parts(z: Tensor, parts: Sequence[Part]) -> Tensor:
-    """Each part's sum over the pairs, and the sum of its terms' variances, `(m, parts, 2)`."""
-    u = unit_rows(z)
-    count = widen(norm(u).sign().sum(-1))
-    pairs = (count * (count - 1)).sum(-1)
-    sums = [
-        (p.features.pair_sum(u).sum(-1), pairs * p.features.variance(z.shape[-1])) for p in parts
-    ]
-    return torch.stack([torch.stack(pair, -1) for pair in sums], 1)
-
-
 def _margins(values: Tensor) -> tuple[Tensor, ...]:
     return values.sum(-1), values
 
@@ -139,6 +132,7 @@ def _row_sums(values: Tensor) -> tuple[Tensor, ...]:
 
 def _redraw(
     r: Tensor,
+    scores: Tensor | None,
     d: int,
     bank: KernelBank,
     route: Route,
@@ -162,9 +156,10 @@ def _redraw(
             ):
                 total = tile.kept[0].sum((-2, -1), dtype=job_totals.dtype)
                 job_totals[:, len(parts) :][:, tile.bands].add_(total, alpha=tile.copies)
-            u = unit_rows(z) if parts else z
-            for column, part in enumerate(parts):
-                job_totals[:, column] = part.features.pair_sum(u).sum(-1)
+            if parts:
+                job_totals[:, : len(parts)] = part_sums(
+                    z, None if scores is None else scores[sets], parts
+                )
         advance(len(sets) / (m * count))
     return totals.view(m, count, -1).mT
 

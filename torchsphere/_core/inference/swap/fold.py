@@ -21,35 +21,33 @@ from ...base.seeds import Seeds
 from ...base.workspace import chunk_size
 from ...data.sample import Chunk, Sample
 from ...kernel.bandwidth import KernelBank
-from ...kernel.harmonics import Moments
-from ...kernel.parts import Part
+from ...kernel.harmonics import Features, Moments
 from ...kernel.tiles import count_tiles, paired_terms, tiles
 from .. import u_statistic
 from ..route import Route
 from ..units import Units
+from .kernels import Kernels
 from .signs import OMNIBUS_SIGNS, Signs, add_wrapped
-
-_MOST_MOMENT_DIMENSIONS = 512  # the signs' second moments then take 64 MiB
 
 
 @dataclass(frozen=True)
 class Fold:
     """Sums for m data sets. Folds of other rows add.
 
-    The k kernels are the bandwidths, and then the squared cosine if spread comes from the tiles.
+    The k kernels are the bandwidths, and then the parts that come from the tiles.
 
     Attributes:
         matrix: G, `(m, k, submatrices, side, side)`.
         sums: the `u_statistic` summary of the same terms.
         linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
-        moments: those of the parts that come from features, for the `coarse` signs.
+        moments: for each kind of features, those of its parts `(m · parts, ...)`, by `coarse` sign.
         cross: for groups, the matrix `(m, k, side, side)` whose row sums are `linear`.
     """
 
     matrix: Tensor
     sums: Tensor
     linear: Tensor | None
-    moments: dict[Part, Moments]
+    moments: dict[Features, Moments]
     cross: Tensor | None = None
 
     @classmethod
@@ -57,19 +55,19 @@ class Fold:
         """The fold for the bandwidths `(m, k)`."""
         (m, k), sum_dtype = sigma.shape, accumulation_dtype(sigma.device)
         fine = units.signs(route.n, route.block, route.options.fold_size)
-        signs, featured = fine.coarser(OMNIBUS_SIGNS).signs, featured_parts(route, d)
-        k += len(route.parts) - len(featured)
+        signs, kernels = fine.coarser(OMNIBUS_SIGNS).signs, Kernels.of(route, d)
+        k += len(kernels.tiled)
         zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
-        sizes = {part: part.features.size(d) for part in featured}
+        sizes = {kind: (m * len(parts), kind.size(d)) for kind, parts in kernels.featured.items()}
         return cls(
             zeros(m, k, *fine, fine.side),
             zeros(m, k, u_statistic.SIZE, dtype=sum_dtype),
             zeros(m, k, *fine) if route.omnibus and not route.options.symmetry.negates else None,
             {
-                part: Moments(
+                kind: Moments(
                     zeros(m, signs, size), zeros(m, size, dtype=sum_dtype), zeros(m, signs)
                 )
-                for part, size in sizes.items()
+                for kind, (m, size) in sizes.items()
             },
         )
 
@@ -117,10 +115,9 @@ class Fold:
         rest = None if self.linear is None else torch.zeros_like(row_sums)
         reduce = _quadratic_terms if rest is None else _all_terms
         step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
-        cosines = k > len(bank)
-        for tile in tiles(
-            (z, twins), bank, team, reduce, cosines=cosines, fused=route.options.compile
-        ):
+        kernels, scores = Kernels.of(route, z.shape[-1]), bank.scores(z)
+        zonal = kernels.zonal(scores, z.shape[-1])[: k - len(bank)]
+        for tile in tiles((z, twins), bank, team, reduce, zonal=zonal, fused=route.options.compile):
             terms, along_rows, *others = tile.kept
             if moved is not None:
                 terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
@@ -139,17 +136,28 @@ class Fold:
         if team.rank == 0:
             self.sums.add_(u_statistic.summarise(row_sums))
         if self.moments:
-            self._add_moments(z, twins, first, team)
+            self._add_moments(chunk, twins, kernels, scores)
 
-    def _add_moments(self, z: Tensor, twins: Tensor, first_block: int, team: Ranks) -> None:
-        m, blocks, n, d = z.shape
-        step = self.fine.side * chunk_size(2 * m * blocks * self.fine.side * d, z.device)
+    def _add_moments(
+        self, chunk: Chunk, twins: Tensor, kernels: Kernels, scores: Tensor | None
+    ) -> None:
+        def by_sign(x: Tensor) -> Tensor:
+            x = self.coarse.arrange(self.fine.arrange(x, chunk.range.first))
+            return x.reshape(*x.shape[:2], -1, self.coarse.signs, x.shape[-1])
+
+        (m, blocks, n, d), team = chunk.z.shape, chunk.team
+        step = self.fine.side * chunk_size(2 * m * blocks * self.fine.side * d, twins.device)
         for start in range(0, n, step)[team.rank :: team.size]:
-            u = unit_rows(torch.stack([x[:, :, start : start + step] for x in (z, twins)]))
-            u = self.coarse.arrange(self.fine.arrange(u, first_block))
-            u = u.reshape(2, m, -1, self.coarse.signs, d)
-            for part, moments in self.moments.items():
-                part.features.add(moments, u)
+            span = slice(start, start + step)
+            u = by_sign(unit_rows(torch.stack([x[:, :, span] for x in (chunk.z, twins)])))
+            for kind, moments in self.moments.items():
+                scales = kernels.scales(kind, None if scores is None else scores[:, :, span])
+                scaled = (
+                    u
+                    if scales is None
+                    else (u[:, :, None] * by_sign(scales[..., None])).flatten(1, 2)
+                )
+                kind.add(moments, scaled)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Fold":
         """The fold with `change` applied to each tensor, always in one order."""
@@ -157,20 +165,8 @@ class Fold:
             change(self.matrix),
             change(self.sums),
             None if self.linear is None else change(self.linear),
-            {part: Moments(*map(change, moments)) for part, moments in self.moments.items()},
+            {kind: Moments(*map(change, moments)) for kind, moments in self.moments.items()},
         )
-
-
-def featured_parts(route: Route, d: int) -> list[Part]:
-    """The parts to sum by their features, which covers all pairs however the rows are blocked.
-
-    Spread comes from the tiles instead where its d×d sums are too large, or where the tiles hold
-    all pairs anyway and cost less.
-    """
-    size = 2048 if route.options.compile else route.n  # so that one graph serves every n
-    features_cost_more = route.block == route.n and d * d * (size + 2048) > 32 * size**2
-    from_tiles = d > _MOST_MOMENT_DIMENSIONS or features_cost_more
-    return [part for part in route.parts if not (part.degree == 2 and from_tiles)]
 
 
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:

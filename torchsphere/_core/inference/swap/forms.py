@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...base.caching import constants
 from ...base.numerics import norm, widen
-from ...kernel.parts import RADIAL, Part
+from ...kernel.harmonics import Features, Moments
+from ...kernel.parts import Part
 from .. import u_statistic
 from ..pvalue import Statistic
 from .fold import Fold
@@ -21,7 +22,7 @@ class Forms(NamedTuple):
     """`unit` · (sᵀFs + 2 `linear` · s + `constant`), for m data sets and k kernels.
 
     Attributes:
-        matrix: F, symmetric and with a zero diagonal, as its blocks `(m, k, submatrices, side, side)`.
+        matrix: F, symmetric with a zero diagonal, in blocks `(m, k, submatrices, side, side)`.
         counts: `(m, k)`, if some kernels do not count.
     """
 
@@ -40,7 +41,7 @@ class Forms(NamedTuple):
         *,
         noise: Tensor | None = None,
     ) -> "Forms":
-        """Take over a symmetric `matrix`. A kernel whose entries are all below `noise` is constant."""
+        """Take over a symmetric `matrix`. A kernel with no entry above `noise` is constant."""
         matrix.diagonal(dim1=-2, dim2=-1).zero_()
         # Narrow kernels give tiny entries: bring the largest to 1, and drop subnormal ones.
         limits = torch.finfo(matrix.dtype)
@@ -89,19 +90,14 @@ def zeta_forms(fold: Fold, n: int, k: int, weight: float) -> Forms:
     return forms._replace(unit=forms.unit * weight / u_statistic.pairs(fold.sums[:, :k]))
 
 
-def omnibus_forms(fold: Fold, n: int, d: int, k: int, parts: tuple[Part, ...]) -> Forms:
-    """4T(s) = constant + ℓᵀs + sᵀGs, for each part and then for each of the k bandwidths.
-
-    T is a kernel's plain sum over the pairs, after the swaps s.
-    """
-    tiles_g, tiles_linear = _terms_from_tiles(fold)
-    tiled = zip(tiles_g[:, k:].split(1, 1), tiles_linear[:, k:].split(1, 1), strict=True)
-    terms = [_terms_from_features(p, fold) if p in fold.moments else next(tiled) for p in parts]
-    all_g, all_linear = zip(*terms, (tiles_g[:, :k], tiles_linear[:, :k]), strict=True)
+def omnibus_forms(fold: Fold, n: int, d: int, parts: tuple[Part, ...]) -> Forms:
+    """4T(s) = constant + ℓᵀs + sᵀGs, where T is a kernel's plain sum over the pairs."""
+    featured = (_terms_from_features(kind, x, len(fold.sums)) for kind, x in fold.moments.items())
+    all_g, all_linear = zip(_terms_from_tiles(fold), *featured, strict=True)
     matrix = torch.cat(all_g, 1)[:, :, None, :n, :n]
     linear = None if fold.linear is None else torch.cat(all_linear, 1)[..., :n]
     # Where G is only rounding, the symmetry leaves that kernel constant.
-    noise = _rounding((*parts, *[RADIAL] * k), d, fold.coarse.signs, matrix.dtype, matrix.device)
+    noise = _rounding(parts, d, fold.coarse.signs, matrix.dtype, matrix.device)
     return Forms.of(matrix, linear, noise=noise * u_statistic.pairs(fold.sums[:, :1]).sqrt())
 
 
@@ -132,14 +128,15 @@ def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
     return g, coarse.total(fold.linear, 1).flatten(2)
 
 
-def _terms_from_features(part: Part, fold: Fold) -> tuple[Tensor, Tensor]:
+def _terms_from_features(kind: Features, moments: Moments, m: int) -> tuple[Tensor, Tensor]:
     """The same for a kernel φ(x)·φ(y). With Δᵢ = φ(xᵢ) − φ(x′ᵢ), Gᵢⱼ is Δᵢ·Δⱼ.
 
     ℓᵢ / 2 is Δᵢ · Σⱼ (φ(xⱼ) + φ(x′ⱼ)), less the term j = i.
     """
-    delta, total, diagonal = part.features.finished(fold.moments[part])
+    delta, total, diagonal = kind.finished(moments)
     linear = diagonal[:, None].baddbmm(total[:, None].to(diagonal.dtype), delta.mT, beta=-1)
-    return delta.bmm(delta.mT)[:, None], linear
+    signs = delta.shape[1]
+    return delta.bmm(delta.mT).view(m, -1, signs, signs), linear.view(m, -1, signs)
 
 
 def _symmetric(matrix: Tensor) -> Tensor:

@@ -24,13 +24,14 @@ from ...data.arrays import Array
 from ...data.groups import on_device, stacks
 from ...data.sample import BlockRange, Chunk, Sample, block_ranges
 from ...kernel.bandwidth import KernelBank
-from ...kernel.parts import Part
+from ...kernel.harmonics import Features
 from ...kernel.tiles import count_tiles, paired_terms, tiles
 from .. import u_statistic
 from ..groups import signs_of
 from ..route import Route
 from ..units import Units
-from .fold import Fold, featured_parts
+from .fold import Fold
+from .kernels import Kernels
 
 _SLAB_STEPS, _SLAB_GROUPS = 4, 8  # a slab has at least so many working sets, and so many groups
 
@@ -45,14 +46,16 @@ class _Labels(NamedTuple):
 def fold_groups(
     sample: Sample, bank: KernelBank, route: Route, units: Units, seeds: Seeds, advance: Advance
 ) -> Fold:
-    """Its kernels are the bandwidths and then all parts, as if the tiles had given them."""
+    """It holds all `Kernels` as if the tiles had given them."""
     rows, count, k = sample.rows, route.method.signs(route), len(bank)
-    featured = featured_parts(route, rows.d)
-    tiled = [part for part in route.parts if part not in featured]
+    kernels = Kernels.of(route, rows.d)
     zeros = functools.partial(torch.zeros, dtype=rows.dtype, device=rows.device)
     linear = route.omnibus and not route.options.symmetry.negates
-    terms = zeros(3 if linear else 1, rows.m, k + len(tiled), count, count)
-    features = {part: zeros(2, rows.m, count, part.features.size(rows.d)) for part in featured}
+    terms = zeros(3 if linear else 1, rows.m, k + len(kernels.tiled), count, count)
+    features = {
+        kind: zeros(2, rows.m, len(parts), count, kind.size(rows.d))
+        for kind, parts in kernels.featured.items()
+    }
     sums, moved = widen(zeros(rows.m, k, u_statistic.SIZE)), zeros(rows.m, count)
 
     for slab in _slabs(sample, bank.unit, route):
@@ -69,16 +72,16 @@ def fold_groups(
         by_group = add_at(on_device(labels.groups, z), row_sums, len(of_groups))
         sums += u_statistic.summarise_groups(by_group, widen(of_groups))
         moved += add_at(on_device(labels.signs, z), (z != twins).any(-1).to(z.dtype), count)
-        _add_features(features, z, twins, labels.signs)
+        _add_features(features, kernels, z, twins, bank.scores(z), labels.signs)
 
     # A group that is its own twin has no terms in G or in its row of L. Rounding must not give any.
     moved = moved.sign()[:, None, :, None]
     g, cross = terms[0] + terms[0].mT, terms[1] + terms[2].mT if linear else 0 * terms[0]
-    kernels = {part: (g[:, i, None], cross[:, i, None]) for i, part in enumerate(tiled, k)}
-    for part, (own, other) in features.items():
+    all_g, all_cross = [g], [cross]
+    for own, other in features.values():
         delta = own - other
-        kernels[part] = (delta @ delta.mT)[:, None], (delta @ own.add_(other).mT)[:, None]
-    all_g, all_cross = zip((g[:, :k], cross[:, :k]), *map(kernels.get, route.parts), strict=True)
+        all_g.append(delta @ delta.mT)
+        all_cross.append(delta @ own.add_(other).mT)
     g, cross = torch.cat(all_g, 1) * (moved * moved.mT), torch.cat(all_cross, 1) * moved
     cross.diagonal(dim1=-2, dim2=-1).zero_()
     if not linear:
@@ -148,8 +151,8 @@ def _add_tiles(
     row_sums = widen(z.new_zeros(len(z), kernels, *z.shape[1:3]))
     reduce = _all_terms if len(terms) > 1 else _quadratic_terms
     step = 1 / (kernels * count_tiles(z.shape[2], 2, z.device))
-    cosines, fused = kernels > len(bank), route.options.compile
-    for tile in tiles(sides, bank, Ranks(), reduce, cosines=cosines, fused=fused):
+    zonal = Kernels.of(route, z.shape[-1]).zonal(bank.scores(z), z.shape[-1])
+    for tile in tiles(sides, bank, Ranks(), reduce, zonal=zonal, fused=route.options.compile):
         a, b = tile.kept[0].shape[-2:]
         (top, left, above), (side, right, beside) = members(tile.row, a), members(tile.column, b)
         if beside.start < above.stop and above.start < beside.stop:
@@ -166,17 +169,28 @@ def _add_tiles(
     return row_sums
 
 
-def _add_features(features: dict[Part, Tensor], z: Tensor, twins: Tensor, signs: Array) -> None:
+def _add_features(
+    features: dict[Features, Tensor],
+    kernels: Kernels,
+    z: Tensor,
+    twins: Tensor,
+    scores: Tensor | None,
+    signs: Array,
+) -> None:
     """Add up those of the rows and of the twins that have each sign."""
     width = 2 * len(z) * z.shape[-1]
-    least = max((2 * len(z) * sums.shape[-1] for sums in features.values()), default=0)
+    least = max((sums[..., 0, :].numel() for sums in features.values()), default=0)
+    scales = {kind: kernels.scales(kind, scores) for kind in features}
     for whole in stacks(signs, width, z.device, least) if features else ():
         step, which = chunk_size(width, z.device), on_device(whole.groups, z)
         for start in range(0, whole.rows.shape[1], step):
             stack = whole._replace(rows=whole.rows[:, start : start + step])
-            u = unit_rows(torch.stack([stack.take(z), stack.take(twins)]))
-            for part, sums in features.items():
-                sums[:, :, which] += part.features.summed(u)
+            u = unit_rows(torch.stack([stack.take(z), stack.take(twins)]))[:, :, None]
+            for kind, sums in features.items():
+                scale = scales[kind]
+                sums[..., which, :] += kind.summed(
+                    u if scale is None else u * stack.take(scale[..., None])
+                )
 
 
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:

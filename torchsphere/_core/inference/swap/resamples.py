@@ -9,7 +9,6 @@ from ...base.progress import Advance
 from ...base.seeds import Seeds
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
-from ...kernel.parts import RADIAL
 from .. import u_statistic
 from ..pvalue import Outcome
 from ..route import Route
@@ -17,6 +16,7 @@ from ..units import ROWS, Units
 from .fold import Fold
 from .forms import omnibus_forms, variance_forms, zeta_forms
 from .group_fold import fold_groups
+from .kernels import Kernels
 from .walsh import Swaps
 
 
@@ -49,12 +49,13 @@ def resample(
     statistic, error = forms.statistic(), u_statistic.standard_error(fold.sums[:, :k])
     estimate = statistic.estimate(error if weight == 1 else weight * error, sigma)
     if route.omnibus:
-        forms = omnibus_forms(fold, n, d, k, route.parts)
-        statistic = forms.statistic((*route.parts, *[RADIAL] * k))
+        parts = Kernels.of(route, d).all
+        forms = omnibus_forms(fold, n, d, parts)
+        statistic = forms.statistic(parts)
     swaps = Swaps.of(forms, route.n_resamples, seeds)
     sums = swaps.evaluate(forms)
     if fold.cross is not None:
-        usual, shares = variance_forms(fold.matrix[:, :, 0].roll(-k, 1), fold.cross.roll(-k, 1))
+        usual, shares = variance_forms(fold.matrix[:, :, 0], fold.cross)
         sums *= swaps.evaluate(shares).rsqrt_()
         observed, deviation = (
             statistic.observed * shares.observed().rsqrt(),
