@@ -2,17 +2,12 @@
 
 import argparse
 import functools
-import importlib.util
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import torch
 
-import torchsphere as ts
+from benchmarks.earlier import checked_out, load
 from benchmarks.measure import Task, header, peak_mib, row, seconds
 
 PAPER = {"bandwidth": "paper"}
@@ -35,19 +30,6 @@ PEAKS = [
 ]
 
 
-@functools.cache
-def load(folder: Path | None) -> ModuleType:
-    """The package in a folder, under another name, or for `None` the installed one."""
-    if folder is None:
-        return ts
-    spec = importlib.util.spec_from_file_location("earlier", folder / "torchsphere/__init__.py")
-    assert spec is not None
-    assert spec.loader is not None
-    sys.modules["earlier"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(sys.modules["earlier"])
-    return sys.modules["earlier"]
-
-
 def task(folder: Path | None, shape: tuple[int, ...], options: dict[str, Any]) -> Task:
     torch.set_num_threads(1)
     load(folder).symmetry_test(torch.randn(9, 2))  # its imports do not count
@@ -60,10 +42,8 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--no-peaks", action="store_true")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", args.old, "torchsphere"])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        versions = {"old": Path(folder), "new": None}
+    with checked_out(args.old) as folder:
+        versions = {"old": folder, "new": None}
         header("rows", "options", "times quicker", "ms then", "ms now")
         for shape, options in CALLS:
             tasks = {name: task(place, shape, options) for name, place in versions.items()}

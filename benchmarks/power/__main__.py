@@ -18,8 +18,17 @@ from .tests import TESTS
 def draw(table: list[list[float]], path: Path) -> None:
     figure = Figure((8.5, 7.5), layout="constrained")
     ax = figure.subplots()
-    colors = ["#2b6cb0", "#63b3ed", "#c53030", "#2f855a", "#dd8b20", "#805ad5", "#718096"]
-    for k, (test, color, marker) in enumerate(zip(TESTS, colors, "osXv^DP", strict=True)):
+    colors = [
+        "#2b6cb0",
+        "#63b3ed",
+        "#c53030",
+        "#2f855a",
+        "#dd8b20",
+        "#805ad5",
+        "#718096",
+        "#000000",
+    ]
+    for k, (test, color, marker) in enumerate(zip(TESTS, colors, "osXv^DP*", strict=True)):
         x = [MOST * 1.3 * 1.12**k if line[k] == math.inf else line[k] for line in table]
         ax.scatter(x, range(len(x)), 70 if k == 0 else 28, color, marker=marker, label=test)
     ax.axvspan(MOST * 1.1, MOST * 3, color="#edf0f3", zorder=0)
@@ -31,7 +40,7 @@ def draw(table: list[list[float]], path: Path) -> None:
     ax.set_xlabel("rows needed for power 0.8 at level 0.05 (fewer is better)")
     ax.minorticks_off()
     ax.grid(axis="y", linewidth=0.4)
-    figure.legend(loc="outside upper center", ncols=7, frameon=False, columnspacing=0.8)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=0.8)
     figure.savefig(path, dpi=100)
 
 

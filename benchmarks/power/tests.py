@@ -67,4 +67,5 @@ TESTS: dict[str, Test] = {
     "Bingham": bingham,
     "John": john,
     "Poisson kernel": poisson,
+    "the screen": lambda x: ts.symmetry_screen(x, n_resamples=999).pvalue <= ALPHA,
 }

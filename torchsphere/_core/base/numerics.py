@@ -44,14 +44,14 @@ def radii(x: Tensor) -> Tensor:
     if x.dtype != accumulation_dtype(x.device):  # the accumulation dtype has room for these squares
         return norm(widen(x))
     largest = x.detach().abs().amax(-1)
-    largest = torch.where(largest > 0, largest, 1)
+    largest = largest.masked_fill(largest == 0, 1)
     return largest * norm(x / largest[..., None])
 
 
 def directions(x: Tensor) -> Tensor:
     """The rows scaled to unit length, in the accumulation dtype. Zero rows stay zero."""
     r = radii(x)[..., None]
-    return widen(x) / torch.where(r > 0, r, 1)
+    return x / r.masked_fill(r == 0, 1)
 
 
 def in_units_of(sigma: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
@@ -66,13 +66,12 @@ def unit_rows(z: Tensor) -> Tensor:
     return z * torch.threshold(norm(z)[..., None], shortest, torch.inf).reciprocal_()
 
 
-def add_at(index: Tensor, values: Tensor, size: int) -> Tensor:
-    """`(..., size)`: the sums of the `values` `(..., n)` that share an `index` `(n,)`.
+def add_at(sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """Add `values` `(..., n)` to `sums` in place, at the `index` `(n,)` in the last dimension.
 
     Each device gets the operator that adds in a fixed order there, so that a seed repeats a result.
     """
-    if values.is_cpu:
-        sums = values.new_zeros(*values.shape[:-1], size)
+    if sums.is_cpu:
         return sums.scatter_add_(-1, index.expand_as(values), values)
-    sums = values.new_zeros(size, *values.shape[:-1])
-    return sums.index_put_((index,), values.movedim(-1, 0), accumulate=True).movedim(0, -1)
+    sums.movedim(-1, 0).index_put_((index,), values.movedim(-1, 0), accumulate=True)
+    return sums

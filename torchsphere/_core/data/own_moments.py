@@ -28,7 +28,7 @@ def find_fitted(sums: Tensor, rows: int | Array, d: int) -> OwnMoments:
     n = np.asarray(rows)
     first, second = sums.numpy(force=True).swapaxes(0, 1)
     pull = first**2 / second  # χ² with one degree of freedom, by chance; NaN if all are zero
-    mean_pull = np.nansum(pull[:, :d], -1) / (second[:, :d] > 0).sum(-1)
+    mean_pull = np.fmax(pull[:, :d], 0).sum(-1) / (second[:, :d] > 0).sum(-1)
     centered = (mean_pull < min(1e-4, _CHANCE ** (2 / d))) & np.isfinite(second).all(-1)
 
     # Second moments about the mean, and about the origin:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..base.caching import constants
 from ..base.checks import warn
 from ..base.limits import MAX_NUMBER
-from ..base.numerics import accumulation_dtype, quantile_among, radii, widen
+from ..base.numerics import accumulation_dtype, norm, quantile_among, radii, widen
 from ..base.progress import progress_bar
 from ..base.workspace import chunk_size
 from .arrays import Array
@@ -99,9 +99,11 @@ def survey(
             which, done = slice(first_set, first_set + step), 0
             part = rows.sets(which)
             fingerprints = probes.new_empty(part.m, compared, _FINGERPRINT_SIZE)
-            for x in map(widen, part.pieces()):
-                torch.maximum(largest, x.abs().max(), out=largest)
-                of_piece, room = fingerprints_of(x), fingerprints[:, done : done + x.shape[1]]
+            for piece in part.pieces():
+                torch.maximum(largest, piece.abs().max(), out=largest)
+                x = widen(piece)  # narrower numbers then have room for their squares
+                of_piece = fingerprints_of(x, None if x is piece else norm(x))
+                room = fingerprints[:, done : done + x.shape[1]]
                 room.copy_(of_piece[:, : room.shape[1]])
                 logs[which, done : done + x.shape[1]] = of_piece[..., -1]
                 x = x - center[which, None] if isinstance(center, Tensor) else x
@@ -138,9 +140,10 @@ def survey(
     return Survey(logs, copy, zeros, copies, mirrored, ranks.sum(sums))
 
 
-def fingerprints_of(x: Tensor) -> Tensor:
+def fingerprints_of(x: Tensor, r: Tensor | None = None) -> Tensor:
     """A few numbers that tell widened rows apart: cosines, and last the log length."""
-    r, probes = radii(x)[..., None], _probes(x.shape[-1], x.device)[:, : _FINGERPRINT_SIZE - 1]
+    r = (radii(x) if r is None else r)[..., None]
+    probes = _probes(x.shape[-1], x.device)[:, : _FINGERPRINT_SIZE - 1]
     return torch.cat([(x @ probes).div_(r), r.log()], -1)
 
 
@@ -155,7 +158,7 @@ def find_originals(fingerprints: Tensor, d: int, resolution: float = 0.0) -> Ten
     With the `resolution` of half precision these are only suspects, for `agree` to judge.
     """
     order, (m, n, _) = order_of(fingerprints), fingerprints.shape
-    ordered = fingerprints.take_along_dim(order[..., None], 1)
+    ordered = fingerprints.gather(1, order[..., None].expand_as(fingerprints))
     if not resolution or d < _FEW_DIMENSIONS or n < 2:
         apart, before = ordered.diff(dim=1).abs_().amax(-1), order[:, :-1]
         exact = 100 * torch.finfo(fingerprints.dtype).eps

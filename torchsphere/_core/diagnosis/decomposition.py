@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..base.lapack import eigh, right_svd
 from ..base.numerics import directions, norm, radii, widen
-from ..kernel.gegenbauer import coefficients, harmonics, polynomial
+from ..kernel.gegenbauer import harmonics, polynomial
 from ..kernel.interpolation import Grid
 from ..kernel.kernels import Kernel
 from ..kernel.quadrature import Angles
@@ -102,7 +102,7 @@ def _pair_terms(
 
 def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
     """P₁ and P₂."""
-    return cos, polynomial(2, d, cos, cos.square()).add_(coefficients(2, d)[0])
+    return cos, polynomial(2, d, cos, cos.square(), 1, cos.new_ones(()))
 
 
 def _axes(u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

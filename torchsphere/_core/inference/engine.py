@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,14 +15,14 @@ from ..base.checks import silence
 from ..base.distributed import Ranks, RanksLike
 from ..base.limits import MAX_RESULT_NUMBERS, check_block
 from ..base.precision import full_precision
-from ..base.progress import progress_bar, share_of
+from ..base.progress import Advance, progress_bar, share_of
 from ..base.seeds import GeneratorLike
 from ..base.workspace import chunk_size, settings
-from ..data.arrays import Array, Data
+from ..data.arrays import Data
 from ..data.neighbouring import follow_each_other
 from ..data.own_moments import find_fitted
-from ..data.rows import Rows
 from ..data.survey import Survey, survey, without_zeros
+from ..kernel.kernels import Custom
 from . import first_look
 from .copies import check_copies
 from .exactness import collecting
@@ -106,7 +105,7 @@ def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
 
     warn_of_options(route, route.size.groups or route.n, inputs.units.noun)
     fitted = find_fitted(surveyed.sums, inputs.rows.n, rows.d)
-    if groups is None or not (fitted.centered.any() and _is_centered_by_group(inputs.rows, groups)):
+    if not (fitted.centered.any() and inputs.units.are_centered(inputs.rows)):
         warn_if_fitted(fitted, route)
     return Plan(inputs, route, surveyed, rows.n - inputs.rows.n)
 
@@ -129,7 +128,7 @@ def run(
             if all(decided[which]):
                 continue
             report = share_of(advance, part.rows.m / rows.m)
-            estimate, ranking = route.method.test(part, route.for_sets(which), report)
+            estimate, ranking = _test(part, route.for_sets(which), report)
             if look is not None:
                 ranking = first_look.charge(ranking, route, part.seeds)
             buffer.put(Outcome(estimate, ranking), which.start, [not x for x in decided[which]])
@@ -147,7 +146,8 @@ def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
         result = replace(result, _in_sequence=follow_each_other(some))
     again = functools.partial(retest, plan.inputs.branch("distinct"))
     check_copies(plan.survey, result.pvalue, again, seeds)
-    return replace(result, n=rows.n + plan.zeros_left_out, _zeros=plan.zeros_left_out)
+    zeros = plan.zeros_left_out
+    return replace(result, n=rows.n + zeros, _zeros=zeros) if zeros else result
 
 
 def retest(inputs: Inputs, which: int, index: Tensor) -> float:
@@ -172,13 +172,6 @@ def _route_for(inputs: Inputs, simulated: int | None = None) -> Route:
     return choose_route(inputs.options, size, twins=twins, simulated=simulated)
 
 
-def _is_centered_by_group(rows: Rows, groups: Array) -> bool:
-    """Whether the largest group is centered on its own. Centering each keeps the test exact."""
-    members = torch.from_numpy(groups == np.bincount(groups).argmax()).nonzero().T
-    own = rows.only(members.to(rows.device).expand(rows.m, -1))
-    return bool(find_fitted(survey(own).sums, own.n, own.d).centered.all())
-
-
 def _take_first_look(
     inputs: Inputs, look: Route, buffer: ResultBuffer, progress: bool
 ) -> list[bool]:
@@ -188,7 +181,7 @@ def _take_first_look(
         for which, part in _chunks_of_sets(inputs.branch("look"), look):
             report = share_of(advance, part.rows.m / rows.m)
             try:
-                estimate, ranking = look.method.test(part, look.for_sets(which), report)
+                estimate, ranking = _test(part, look.for_sets(which), report)
             except ValueError:
                 if (
                     look.method.allows_for_fit
@@ -202,12 +195,21 @@ def _take_first_look(
     return decided
 
 
+def _test(inputs: Inputs, route: Route, advance: Advance) -> Outcome:
+    """Inference mode saves a small test a seventh of its time. Only our own code may run in it."""
+    rows, options = inputs.rows, inputs.options
+    users = options.symmetry.name == "custom" or isinstance(options.kernel, Custom)
+    alone = rows.device.type == "cpu" and rows.ranks.size == 1 and not (users or options.compile)
+    with torch.inference_mode() if alone else contextlib.nullcontext():
+        return route.method.test(inputs, route, advance)
+
+
 def _chunks_of_sets(inputs: Inputs, route: Route) -> Iterator[tuple[slice, Inputs]]:
     """As many data sets at a time as fit in a bounded working set, with seeds of their own."""
     step = chunk_size(route.method.numbers_held(route, inputs.rows), inputs.rows.device)
     for start in range(0, inputs.rows.m, step):
         which = slice(start, start + step)
-        yield which, inputs.for_sets(which).branch(start)
+        yield which, (inputs if step >= inputs.rows.m else inputs.for_sets(which)).branch(start)
 
 
 def _check_limits(inputs: Inputs, route: Route) -> None:

@@ -12,8 +12,10 @@ from ..base.seeds import Seeds
 from ..data.arrays import Array
 from ..data.center import Center
 from ..data.groups import number_labels, on_device
+from ..data.own_moments import find_fitted
 from ..data.rows import Rows
 from ..data.sample import Chunk, Sample
+from ..data.survey import survey
 from ..gradient.learned_bandwidth import FIT_ROWS
 from ..kernel.symmetries import Symmetry, same_lengths
 from .exactness import not_exact
@@ -72,6 +74,11 @@ class Groups(Units):
         count = self.count // (1 + options.differences)
         enough = max(_FEWEST_TO_LEARN_ON, -(-FIT_ROWS * self.count // n))
         return count - options.learned * max(2, min(count // 4, enough))
+
+    def are_centered(self, rows: Rows) -> bool:
+        members = np.flatnonzero(self.groups == np.bincount(self.groups).argmax())
+        largest = rows.only(torch.from_numpy(members).to(rows.device).expand(rows.m, -1))
+        return bool(find_fitted(survey(largest).sums, largest.n, rows.d).centered.all())
 
     def sample(self, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> Sample:
         """The groups one after the other, in random order.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..base.caching import constants
 from ..base.numerics import widen
-from ..kernel.parts import NAMES, Part
+from ..kernel.parts import NAMES, RADIAL, Part
 
 SHARPNESS = 1.5  # β in the omnibus statistic, log Σ share · exp(βz) / β
 
@@ -86,7 +86,7 @@ class Statistic:
     @functools.cached_property
     def value(self) -> Tensor:
         """`(m, 1)`."""
-        return self.combined(self.observed[..., None])
+        return self.combined(self.observed[..., None].clone())
 
     @property
     def slack(self) -> Tensor:
@@ -99,17 +99,20 @@ class Statistic:
         """The statistic for each resample `(m, kernels, B)`, with ties made exact."""
         slack = self.tolerance.masked_fill(self.fixed, math.inf) if self.parts else self.tolerance
         tied = (resampled - self.observed[..., None]).abs_() <= slack[..., None]
-        return torch.where(tied.all(1), self.value, self.combined(resampled))
+        return torch.where(tied.all(1), self.value, self.combined(resampled.clone()))
 
     def combined(self, sums: Tensor) -> Tensor:
-        """ζ̂ for one bandwidth, and otherwise a soft maximum of the z-scores."""
+        """ζ̂ for one bandwidth, or else a soft maximum of the z-scores. It overwrites `sums`."""
         if self._is_zeta:
             return (sums[:, 0] * self.unit).to(self.dtype)
-        divisor = self._divisor.to(sums.dtype)
-        if not self.parts:
-            return (sums / divisor).logsumexp(1).to(self.dtype)
-        scores = self._log_shares.addcdiv(sums, divisor, value=SHARPNESS)
-        return (scores.logsumexp(1) / SHARPNESS).nan_to_num(math.nan, neginf=0).to(self.dtype)
+        # `logsumexp`, but in place, and in base 2 because `exp2` is the faster.
+        sharpness = (SHARPNESS if self.parts else 1) / math.log(2)
+        torch.addcdiv(
+            self._log_shares, sums, self._divisor.to(sums.dtype), value=sharpness, out=sums
+        )
+        largest = sums.amax(1, keepdim=True)
+        total = sums.sub_(largest).exp2_().sum(1).log2_().add_(largest[:, 0]).div_(sharpness)
+        return total.nan_to_num_(0).to(self.dtype)  # which is NaN if no part counts
 
     @property
     def _is_zeta(self) -> bool:
@@ -122,19 +125,19 @@ class Statistic:
     @functools.cached_property
     def _log_shares(self) -> Tensor:
         """A part that no resample changes must not count, not even as a z-score of 0."""
-        shares = _log_shares(self.parts, self.dtype, self.fixed.device)
-        return torch.where(self.fixed[..., None], -math.inf, shares)
+        shares = _log_shares(self.parts or (RADIAL,), self.dtype, self.fixed.device)
+        return shares.masked_fill(self.fixed[..., None], -math.inf) if self.parts else shares
 
-    def rank(
-        self, null: Tensor, *, exhaustive: bool = False, stop_after: int | None = None
-    ) -> Ranking:
-        """Where the statistic stands in `null`, with the largest z-score of each part."""
-        parts: dict[str, Tensor] = {}
-        if self.parts:
-            names, elsewhere = _by_name(self.parts, self.fixed.device)
-            largest = torch.where(elsewhere, -math.inf, self.zscore[:, None]).amax(-1)
-            parts = dict(zip(names, largest.unbind(-1), strict=True))
-        return rank(self.value[:, 0], null, parts, exhaustive=exhaustive, stop_after=stop_after)
+    def by_name(self) -> dict[str, Tensor]:
+        """The largest z-score under each name."""
+        if not self.parts:
+            return {}
+        names, elsewhere = _by_name(self.parts, self.fixed.device)
+        return dict(zip(names, (self.zscore[:, None] + elsewhere).amax(-1).unbind(-1), strict=True))
+
+    def rank(self, null: Tensor, stop_after: int | None) -> Ranking:
+        """Where the statistic stands in `null`."""
+        return rank(self.value[:, 0], null, self.by_name(), stop_after=stop_after)
 
     def estimate(self, standard_error: Tensor, sigma: Tensor) -> Estimate:
         """The estimate, if these sums are ζ̂."""
@@ -197,13 +200,12 @@ def joined(first: Tensor, second: Tensor) -> Tensor:
 
 @constants
 def _log_shares(parts: tuple[Part, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor([[math.log(part.share)] for part in parts], dtype=dtype, device=device)
+    return torch.tensor([[math.log2(part.share)] for part in parts], dtype=dtype, device=device)
 
 
 @constants
 def _by_name(parts: tuple[Part, ...], device: torch.device) -> tuple[list[str], Tensor]:
-    """The names that occur, and for each which parts have another."""
+    """The names that occur, and for each −∞ at the parts that have another."""
     names = [name for name in NAMES if any(part.name == name for part in parts)]
-    return names, torch.tensor(
-        [[part.name != name for part in parts] for name in names], device=device
-    )
+    mask = [[0 if part.name == name else -math.inf for part in parts] for name in names]
+    return names, torch.tensor(mask, dtype=torch.float32, device=device)

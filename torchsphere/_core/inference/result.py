@@ -120,8 +120,10 @@ class SymmetryResult:
     def _with_caveats(self, caveats: Iterable[str]) -> "SymmetryResult":
         """The result with the reasons, if any, why its false-positive rate is not guaranteed."""
         lines = dict.fromkeys(filter(None, (self._caveat, *caveats)))
+        if not lines:
+            return self
         caveat = Advice.joined("\n  ", lines)
-        return replace(self, exact=not lines, _caveat=str(caveat), _caveat_as_flags=caveat.flags)
+        return replace(self, exact=False, _caveat=str(caveat), _caveat_as_flags=caveat.flags)
 
     def _sized(self, measure: Callable[[], dict[str, Tensor]]) -> "SymmetryResult":
         """With the sizes of its parts, if it may print them. A device is not asked whether."""

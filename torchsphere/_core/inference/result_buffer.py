@@ -43,7 +43,7 @@ class ResultBuffer:
     def _store(self, name: str, values: Tensor, first: int, wanted: list[bool] | None) -> None:
         all_wanted = wanted is None or all(wanted)
         if all_wanted and len(values) == self._sets:
-            self._fields[name] = values
+            self._fields[name] = values.clone() if values.is_inference() else values
             return
         if name not in self._fields:
             self._fields[name] = values.new_zeros(self._sets, *values.shape[1:])

@@ -150,5 +150,7 @@ class Route:
 
     def for_sets(self, which: slice) -> "Route":
         """The route for some of the data sets of a flat batch."""
+        if self.size.sets == 1:
+            return self
         estimate = self.estimate and self.estimate.for_sets(which)
         return replace(self, options=self.options.for_sets(which), estimate=estimate)

@@ -28,25 +28,26 @@ def sizes(
         rows.n, max(_FEWEST_ROWS, _BUDGET // rows.d**2, math.isqrt(_BUDGET // rows.d)), 2**14
     )
     chosen = permutations(1, rows.n, seeds, torch.device("cpu"))[:, :count]
-    x = widen(rows.take(chosen.to(rows.device) if count < rows.n else slice(0, count)))[0]
+    x = rows.take(chosen.to(rows.device) if count < rows.n else slice(0, count))[0]
     if isinstance(options.center, str):
-        x = x - quantile_among(x.T, torch.ones_like(x.T, dtype=torch.bool)).T
+        x = widen(x) - quantile_among(x.T, torch.ones_like(x.T, dtype=torch.bool)).T
     elif options.center is not None:
-        x = x - options.center
+        x = widen(x) - options.center
     u = directions(x)
     real = norm(u).sign()[:, None]
     n, lean = real.sum(), u.sum(0)
     y = ((u - lean / n) * real).to(rows.dtype)
     # Sums over the pairs that are left out: of u·u′, of y·y′, of its square, of 1, and of ‖y‖².
     lengths = widen(norm(y)).square()
-    inside = n, lengths.sum(), lengths.square().sum(), n, lengths.sum()
+    total = lengths.sum()
+    inside = n, total, lengths @ lengths, n, total
     if groups is not None:
         groups = groups[chosen[0].numpy()] if count < rows.n else groups
         parts = [_inside(*map(stack.take, (u, y))) for stack in stacks(groups, rows.d, rows.device)]
         inside = torch.stack(parts).sum(0).unbind()  # type: ignore[assignment]
     cosines, products, squares, own_pairs, own_lengths = inside
     pairs = n * n - own_pairs
-    variance = (n * lengths.sum() - own_lengths + products) / pairs
+    variance = (n * total - own_lengths + products) / pairs
     mean_square = (_squared_products(y) - squares) / pairs - (products / pairs) ** 2
     return {
         "offset": (lean @ lean - cosines) / pairs,

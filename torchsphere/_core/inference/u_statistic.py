@@ -29,8 +29,8 @@ def summarise_groups(sums: Tensor, partners: Tensor) -> Tensor:
 
 
 def pairs(sums: Tensor) -> Tensor:
-    """The number of ordered pairs, or 1 if small blocks have each held a single group."""
-    return sums[..., 3].clamp(min=1)
+    """The number of ordered pairs."""
+    return sums[..., 3]
 
 
 def estimate(sums: Tensor) -> Tensor:

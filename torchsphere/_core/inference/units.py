@@ -34,6 +34,10 @@ class Units:
         """How many of the units in `n` rows are left to test, after pairing and learning."""
         return options.tested(n)
 
+    def are_centered(self, rows: Rows) -> bool:
+        """Whether each has been centered on its own, which keeps the test exact."""
+        return False
+
     def sample(self, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> Sample:
         """The centered rows, or the differences of their `pairs`."""
         if isinstance(center, str) and center == "differences":

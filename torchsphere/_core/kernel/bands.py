@@ -15,14 +15,14 @@ from torch import Tensor
 from ..base.caching import constants
 from ..base.fusion import Fused, of_any_size
 from ..base.workspace import chunk_size, settings
-from .gegenbauer import monic
+from .gegenbauer import second_coefficient
 from .kernels import Kernel
 
 Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
 # For the rows and the columns of a tile: their radii, and then the weights of each weighted term.
 Radii: TypeAlias = list[tuple[Tensor, Tensor]]
 
-_CACHED = 2  # on a CPU, the bands are taken at once if so many times them fit a working set
+_CACHED = 3  # on a CPU, the bands are taken at once if so many times them fit a working set
 
 
 class Bands(NamedTuple):
@@ -62,17 +62,22 @@ class Bands(NamedTuple):
             yield from self.kernel.halvings(u, self.size)
         if not radii:
             return
-        weights = iter(radii[1:])
+        # A part's terms are all odd or all even, so they share a factor: the cosine or its square.
         square = product.square_() if self.zonal == [[(2, False)]] else product.square()
-        for terms in self.zonal:
-            values = []
-            for degree, weighted in terms:
-                term = monic(degree, self.d, product, square)
-                if weighted:
-                    w, v = next(weights)
-                    term = (term.mul_(w) if degree > 2 else term * w).mul_(v)
-                values.append(term)
-            yield functools.reduce(Tensor.add_, values)
+        weights = iter(radii[1:])
+        for (degree, weighted), *lower in self.zonal:
+            if degree <= 2 and not weighted:
+                yield product if degree % 2 else square
+                continue
+            if degree <= 2:
+                torch.mul(*next(weights), out=u)
+            else:
+                torch.add(square, second_coefficient(degree, self.d), out=u)
+                for factor in next(weights) if weighted else ():
+                    u.mul_(factor)
+            for _ in lower:
+                u.addcmul_(*next(weights))
+            yield u.mul_(product if degree % 2 else square)
 
     def kept(
         self, product: Tensor, radii: Radii, on_diagonal: bool

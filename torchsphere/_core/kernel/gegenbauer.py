@@ -28,19 +28,16 @@ def coefficients(degree: int, d: int, scale: float = 1.0) -> list[float]:
     return [scale * c / sum(whole) for c in whole]
 
 
-def polynomial(degree: int, d: int, t: Tensor, square: Tensor, scale: float = 1.0) -> Tensor:
-    """`scale` · Pₗ(t) less its constant term, in a new tensor. `square` is t²."""
+def polynomial(degree: int, d: int, t: Tensor, square: Tensor, scale: float, one: Tensor) -> Tensor:
+    """`scale` · Pₗ(t) from degree 2 on, where `square` is t² and `one` multiplies the constant."""
     c = coefficients(degree, d, scale)
-    last = t if degree % 2 else square
-    if degree <= 2:
-        return last * c[degree]
-    return torch.rsub(square, c[degree - 2], alpha=-c[degree]).mul_(last)
+    if degree == 2:
+        return torch.add(one * c[0], square, alpha=c[2])
+    inner = torch.rsub(square, c[degree - 2], alpha=-c[degree])
+    return inner.mul_(t) if degree % 2 else torch.addcmul(one * c[0], inner, square, out=inner)
 
 
-def monic(degree: int, d: int, t: Tensor, square: Tensor) -> Tensor:
-    """The same with a leading coefficient of 1. Up to degree 2 it is one of the arguments."""
-    last = t if degree % 2 else square
-    if degree <= 2:
-        return last
+def second_coefficient(degree: int, d: int) -> float:
+    """That of t^(l − 2), where that of t^l is 1."""
     c = coefficients(degree, d)
-    return square.add(c[degree - 2] / c[degree]).mul_(last)
+    return c[degree - 2] / c[degree]

@@ -123,8 +123,7 @@ class Axes(_Coordinatewise):
         d, square, has_direction = u.shape[-1], u.square(), norm(u).sign()[..., None]
         for degree in DEGREES[1:]:
             scale = math.sqrt(harmonics(degree, d))
-            phi, constant = polynomial(degree, d, u, square, scale), coefficients(degree, d)[0]
-            yield phi.add_(has_direction, alpha=scale * constant) if constant else phi
+            yield polynomial(degree, d, u, square, scale, has_direction)
 
 
 class Spread(Features):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.numerics import norm, unit_rows, widen
 from ...kernel.bands import zero_own_pairs
-from ...kernel.gegenbauer import coefficients, monic
+from ...kernel.gegenbauer import coefficients, second_coefficient
 from ...kernel.parts import Part, monic_variance
 from ...kernel.tiles import cosine_tiles
 
@@ -53,8 +53,11 @@ def _by_pairs(u: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor
     for rows, columns, cos in cosine_tiles(u.flatten(0, 1)):
         if rows == columns:
             zero_own_pairs(cos, 1)
-        square = cos.square()
+        square, spare = cos.square(), torch.empty_like(cos)
         for total, degree, w in terms:
-            by_column = (w[:, None, rows] @ monic(degree, d, cos, square))[:, 0] * w[:, columns]
+            values = cos if degree % 2 else square
+            if degree > 2:
+                values = torch.add(square, second_coefficient(degree, d), out=spare).mul_(values)
+            by_column = (w[:, None, rows] @ values)[:, 0] * w[:, columns]
             total.add_(by_column.sum(-1, dtype=total.dtype), alpha=1 if rows == columns else 2)
     return sums.view(-1, m, blocks)

@@ -42,6 +42,7 @@ class Fold:
         linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
         moments: for each kind of features, those of its parts `(m · parts, ...)`, by `coarse` sign.
         cross: for groups, the matrix `(m, k, side, side)` whose row sums are `linear`.
+        symmetric: whether G is. `add` takes a tile above the diagonal twice, for its mirror image.
     """
 
     matrix: Tensor
@@ -49,6 +50,7 @@ class Fold:
     linear: Tensor | None
     moments: dict[Features, Moments]
     cross: Tensor | None = None
+    symmetric: bool = False
 
     @classmethod
     def empty(cls, sigma: Tensor, d: int, route: Route, units: Units, dtype: torch.dtype) -> "Fold":
@@ -141,12 +143,14 @@ class Fold:
     def _add_moments(
         self, chunk: Chunk, twins: Tensor, kernels: Kernels, scores: Tensor | None
     ) -> None:
+        fine, coarse = self.fine, self.coarse
+
         def by_sign(x: Tensor) -> Tensor:
-            x = self.coarse.arrange(self.fine.arrange(x, chunk.range.first))
-            return x.reshape(*x.shape[:2], -1, self.coarse.signs, x.shape[-1])
+            x = coarse.arrange(fine.arrange(x, chunk.range.first))
+            return x.reshape(*x.shape[:2], -1, coarse.signs, x.shape[-1])
 
         (m, blocks, n, d), team = chunk.z.shape, chunk.team
-        step = self.fine.side * chunk_size(2 * m * blocks * self.fine.side * d, twins.device)
+        step = fine.side * chunk_size(2 * m * blocks * fine.side * d, twins.device)
         for start in range(0, n, step)[team.rank :: team.size]:
             span = slice(start, start + step)
             u = by_sign(unit_rows(torch.stack([x[:, :, span] for x in (chunk.z, twins)])))

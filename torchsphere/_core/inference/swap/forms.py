@@ -13,13 +13,14 @@ from ...kernel.parts import Part
 from .. import u_statistic
 from ..pvalue import Statistic
 from .fold import Fold
+from .signs import OMNIBUS_SIGNS
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
 _LEAST_VARIANCE = 0.01  # of a resample of groups, as a share of the mean
 
 
 class Forms(NamedTuple):
-    """`unit` · (sᵀFs + 2 `linear` · s + `constant`), for m data sets and k kernels.
+    """`unit` · (sᵀFs + `linear` · s + `constant`), for m data sets and k kernels.
 
     Attributes:
         matrix: F, symmetric with a zero diagonal, in blocks `(m, k, submatrices, side, side)`.
@@ -45,49 +46,49 @@ class Forms(NamedTuple):
         matrix.diagonal(dim1=-2, dim2=-1).zero_()
         # Narrow kernels give tiny entries: bring the largest to 1, and drop subnormal ones.
         limits = torch.finfo(matrix.dtype)
-        largest = matrix.abs().amax((-3, -2, -1))
+        largest = matrix.amax((-3, -2, -1)).maximum(-matrix.amin((-3, -2, -1)))
         counts = None if noise is None else largest > noise
         if linear is not None:
             largest = largest.maximum(linear.abs().amax(-1))
         if constant is not None:
             largest = largest.maximum(constant.abs())
         largest = largest.clamp(min=limits.tiny)
-        matrix = torch.nn.functional.hardshrink(
-            matrix.div_(largest[..., None, None, None]), limits.eps**2
-        )
+        torch.hardshrink(matrix.div_(largest[..., None, None, None]), limits.eps**2, out=matrix)
         linear = None if linear is None else linear / largest[..., None]
         return cls(
             matrix, linear, None if constant is None else constant / largest, widen(largest), counts
         )
 
-    def observed(self) -> Tensor:
-        """The forms where all signs are +1, in their own units."""
-        by_row = self.matrix.sum(-1).flatten(2)
+    def statistic(self, observed: Tensor, parts: tuple[Part, ...] = ()) -> Statistic:
+        """From the forms where all signs are +1. Over all swaps they vary by 2‖F‖² + ‖linear‖²."""
+        dtype = self.matrix.dtype
+        small = self.matrix.shape[-1] <= OMNIBUS_SIGNS  # a longer sum would round too much
+        by_row = norm(self.matrix.flatten(3) if small else self.matrix).flatten(2)
+        size = torch.linalg.vector_norm(by_row, dim=-1, dtype=observed.dtype)
+        deviation = size.mul_(math.sqrt(2))
         if self.linear is not None:
-            by_row.add_(self.linear, alpha=2)
-        total = by_row.sum(-1, dtype=self.unit.dtype)
-        return total if self.constant is None else total + self.constant
-
-    def statistic(self, parts: tuple[Part, ...] = ()) -> Statistic:
-        """Over all swaps a form has the variance 2‖F‖² + 4‖linear‖²."""
-        observed, dtype = self.observed(), self.matrix.dtype
-        size = torch.linalg.vector_norm(norm(self.matrix), dim=(-2, -1), dtype=observed.dtype)
-        if self.linear is not None:
-            size = size.hypot(math.sqrt(2) * norm(self.linear))
-        deviation = math.sqrt(2) * (size if self.counts is None else size * self.counts)
+            deviation.hypot_(norm(self.linear))
+        if self.counts is not None:
+            deviation.mul_(self.counts)
         tolerance = deviation.add(observed.abs(), alpha=4 / _TIE) * (_TIE * torch.finfo(dtype).eps)
         return Statistic(observed, deviation, tolerance, parts, dtype, self.unit)
 
 
-def zeta_forms(fold: Fold, n: int, k: int, weight: float) -> Forms:
-    """ζ̂ₙ(s) = sᵀGs / the number of pairs, at each of the k bandwidths.
+def zeta_forms(fold: Fold, n: int, k: int, weight: float) -> tuple[Forms, Tensor]:
+    """ζ̂ₙ(s) = sᵀGs / the number of pairs, at each of the k bandwidths, and its observed values.
 
     The signs that the first `n` rows do not reach are left out.
     """
     g = fold.matrix[:, :k, : -(-(n - 1) // fold.fine.side), :n, :n]
     # The fold's diagonal holds pairs of rows that always swap together, so no swap changes it.
-    forms = Forms.of(_symmetric(g), None, g.diagonal(dim1=-2, dim2=-1).sum((-2, -1)))
-    return forms._replace(unit=forms.unit * weight / u_statistic.pairs(fold.sums[:, :k]))
+    forms = Forms.of(
+        g.clone() if fold.symmetric else g.lerp(g.mT, 0.5),
+        None,
+        g.diagonal(dim1=-2, dim2=-1).sum((-2, -1)),
+    )
+    forms = forms._replace(unit=forms.unit * weight / u_statistic.pairs(fold.sums[:, :k]))
+    assert forms.constant is not None
+    return forms, forms.matrix.sum(-1).sum((-2, -1), dtype=forms.unit.dtype) + forms.constant
 
 
 def omnibus_forms(fold: Fold, n: int, d: int, parts: tuple[Part, ...]) -> Forms:
@@ -95,7 +96,7 @@ def omnibus_forms(fold: Fold, n: int, d: int, parts: tuple[Part, ...]) -> Forms:
     featured = (_terms_from_features(kind, x, len(fold.sums)) for kind, x in fold.moments.items())
     all_g, all_linear = zip(_terms_from_tiles(fold), *featured, strict=True)
     matrix = torch.cat(all_g, 1)[:, :, None, :n, :n]
-    linear = None if fold.linear is None else torch.cat(all_linear, 1)[..., :n]
+    linear = None if fold.linear is None else 2 * torch.cat(all_linear, 1)[..., :n]
     # Where G is only rounding, the symmetry leaves that kernel constant.
     noise = _rounding(parts, d, fold.coarse.signs, matrix.dtype, matrix.device)
     return Forms.of(matrix, linear, noise=noise * u_statistic.pairs(fold.sums[:, :1]).sqrt())
@@ -112,7 +113,9 @@ def variance_forms(g: Tensor, cross: Tensor) -> tuple[Tensor, Forms]:
     g, cross = (x / largest.where(largest > 0, 1) for x in (g, cross))
     mean = (g.square() + 2 * cross.square()).sum((-2, -1)).clamp(min=1)
     scaled = cross * (2 * (1 - _LEAST_VARIANCE) / mean[..., None, None])
-    share = Forms.of((scaled * cross.mT)[:, :, None], (scaled * g).sum(-2), torch.ones_like(mean))
+    share = Forms.of(
+        (scaled * cross.mT)[:, :, None], 2 * (scaled * g).sum(-2), torch.ones_like(mean)
+    )
     return widen(largest.flatten(1)) * (2 * mean).sqrt(), share
 
 
@@ -122,7 +125,8 @@ def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
     g = coarse.total(fold.matrix, 2)
     if coarse.submatrices > 1:  # they go along the diagonal of one matrix
         g = g.movedim(2, -1).diag_embed(dim1=2, dim2=4)
-    g = _symmetric(g.reshape(m, kernels, coarse.signs, -1))
+    g = g.reshape(m, kernels, coarse.signs, -1)
+    g = g if fold.symmetric else g.lerp(g.mT, 0.5)
     if fold.linear is None:
         return g, g.new_zeros(m, kernels, coarse.signs)
     return g, coarse.total(fold.linear, 1).flatten(2)
@@ -137,11 +141,6 @@ def _terms_from_features(kind: Features, moments: Moments, m: int) -> tuple[Tens
     linear = diagonal[:, None].baddbmm(total[:, None].to(diagonal.dtype), delta.mT, beta=-1)
     signs = delta.shape[1]
     return delta.bmm(delta.mT).view(m, -1, signs, signs), linear.view(m, -1, signs)
-
-
-def _symmetric(matrix: Tensor) -> Tensor:
-    """The fold holds a tile above the diagonal twice, in place of its mirror image."""
-    return matrix.lerp(matrix.mT, 0.5)
 
 
 @constants

@@ -69,11 +69,14 @@ def fold_groups(
             found = _add_tiles(terms, sides, in_blocks, bank, route, share_of(advance, share))
             row_sums[:, :, at], partners[index] = found[:, :k], _partners(in_blocks.groups)
         of_groups = on_device(np.bincount(labels.groups, partners).astype(np.int64), z)
-        by_group = add_at(on_device(labels.groups, z), row_sums, len(of_groups))
+        by_group = add_at(
+            row_sums.new_zeros(rows.m, k, len(of_groups)), on_device(labels.groups, z), row_sums
+        )
         sums += u_statistic.summarise_groups(by_group, widen(of_groups))
-        moved += add_at(on_device(labels.signs, z), (z != twins).any(-1).to(z.dtype), count)
+        add_at(moved, on_device(labels.signs, z), (z != twins).any(-1).to(z.dtype))
         _add_features(features, kernels, z, twins, bank.scores(z), labels.signs)
 
+    u_statistic.pairs(sums).clamp_(min=1)  # small blocks may each have held a single group
     # A group that is its own twin has no terms in G or in its row of L. Rounding must not give any.
     moved = moved.sign()[:, None, :, None]
     g, cross = terms[0] + terms[0].mT, terms[1] + terms[2].mT if linear else 0 * terms[0]

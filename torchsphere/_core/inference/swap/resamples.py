@@ -9,8 +9,9 @@ from ...base.progress import Advance
 from ...base.seeds import Seeds
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
+from ...kernel.tiles import count_tiles
 from .. import u_statistic
-from ..pvalue import Outcome
+from ..pvalue import Outcome, rank
 from ..route import Route
 from ..units import ROWS, Units
 from .fold import Fold
@@ -33,7 +34,8 @@ def swap_test(
     if units.groups is None:
         fold = Fold.empty(bank.sigma, rows.d, route, units, rows.dtype)
         fold.add(sample, bank, route, units, seeds, advance)
-        fold = fold.map(rows.ranks.sum)
+        one_tile = count_tiles(route.block, 2, rows.device) == 1
+        fold = replace(fold.map(rows.ranks.sum), symmetric=one_tile)
     else:
         fold = fold_groups(sample, bank, route, units, seeds, advance)
     weight = route.options.symmetry.weight if sample.augmented is None else 1.0
@@ -45,26 +47,26 @@ def resample(
 ) -> Outcome:
     """Rank the observed signs, all +1, among random ones, or among all if they are few."""
     k = sigma.shape[1]
-    forms = zeta_forms(fold, n, k, weight)
-    statistic, error = forms.statistic(), u_statistic.standard_error(fold.sums[:, :k])
+    forms, observed = zeta_forms(fold, n, k, weight)
+    statistic, error = forms.statistic(observed), u_statistic.standard_error(fold.sums[:, :k])
     estimate = statistic.estimate(error if weight == 1 else weight * error, sigma)
-    if route.omnibus:
-        parts = Kernels.of(route, d).all
-        forms = omnibus_forms(fold, n, d, parts)
-        statistic = forms.statistic(parts)
+    parts = Kernels.of(route, d).all if route.omnibus else ()
+    forms = omnibus_forms(fold, n, d, parts) if parts else forms
     swaps = Swaps.of(forms, route.n_resamples, seeds)
     sums = swaps.evaluate(forms)
     if fold.cross is not None:
         usual, shares = variance_forms(fold.matrix[:, :, 0], fold.cross)
         sums *= swaps.evaluate(shares).rsqrt_()
-        observed, deviation = (
-            statistic.observed * shares.observed().rsqrt(),
-            usual / (forms.unit * shares.unit.sqrt()),
-        )
-        statistic = replace(statistic, observed=observed, deviation=deviation * ~statistic.fixed)
+    if parts:
+        statistic = forms.statistic(sums[..., 0].to(observed.dtype, copy=True), parts)
+    if fold.cross is not None:
+        deviation = usual / (forms.unit * shares.unit.sqrt())
+        statistic = replace(statistic, deviation=deviation.masked_fill(statistic.fixed, 0))
     null = statistic.combined(sums)
-    # Rounding must not break a tie with swap number 0, which is the observed one.
-    null = torch.where((null - null[:, :1]).abs_() <= statistic.slack, statistic.value, null)
+    # Swap number 0 is the observed one, and rounding must not break a tie with it.
+    value = null[:, :1].clone() if parts else statistic.value
+    null = torch.where((null - null[:, :1]).abs_() <= statistic.slack, value, null)
     if swaps.chosen is not None:
         null = null.index_select(1, swaps.chosen)
-    return Outcome(estimate, statistic.rank(null, exhaustive=swaps.chosen is None))
+    ranking = rank(value[:, 0], null, statistic.by_name(), exhaustive=swaps.chosen is None)
+    return Outcome(estimate, ranking)

@@ -40,8 +40,11 @@ class Signs(NamedTuple):
     def total(self, x: Tensor, axes: int) -> Tensor:
         """Add up the sums of finer signs, `(..., submatrices)` and then `axes` sides."""
         for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
-            if x.shape[dim] != period:
-                x = _wrapped(x, dim, period, 0).sum(dim - 1)
+            turns, rest = divmod(x.shape[dim], period)
+            if (turns, rest) != (1, 0):
+                whole, last = x.split([turns * period, rest], dim)
+                x = whole.unflatten(dim, (turns, period)).sum(dim - 1)
+                x.narrow(dim, 0, rest).add_(last)
         return x
 
 

@@ -46,22 +46,24 @@ class Swaps(NamedTuple):
 
     def evaluate(self, forms: Forms) -> Tensor:
         """The forms at every swap of the group, `(m, k, 2 ** bits)`, in their own units."""
-        pairs = self.codes[:, :, None] ^ self.codes[:, None]
-        terms = add_at(pairs.flatten(), forms.matrix.flatten(2), 2**self.bits)
+        terms = forms.matrix.new_zeros(*forms.unit.shape, 2**self.bits)
+        add_at(
+            terms, (self.codes[:, :, None] ^ self.codes[:, None]).flatten(), forms.matrix.flatten(2)
+        )
         if forms.linear is not None:
-            terms.add_(add_at(self.codes.flatten(), forms.linear, 2**self.bits), alpha=2)
+            add_at(terms, self.codes.flatten(), forms.linear)
         if forms.constant is not None:
             terms[..., 0].add_(forms.constant)
-        shape = terms.shape
+        spare = torch.empty_like(terms)
         for done in range(0, self.bits, _BITS_AT_ONCE):
             hadamard = _hadamard(min(_BITS_AT_ONCE, self.bits - done), terms.dtype, terms.device)
-            size = len(hadamard)
-            terms = (
-                hadamard @ terms.view(-1, size, 2**done)
-                if done
-                else terms.reshape(-1, size) @ hadamard
-            )
-        return terms.view(shape)
+            source, target = (x.view(-1, len(hadamard), 2**done) for x in (terms, spare))
+            if done:
+                torch.bmm(hadamard.expand(len(source), -1, -1), source, out=target)
+            else:  # as one large product
+                torch.mm(source[..., 0], hadamard, out=target[..., 0])
+            terms, spare = spare, terms
+        return terms
 
 
 @constants
