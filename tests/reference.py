@@ -73,25 +73,25 @@ def part_kernels(x, twins=None, sharp=True):
     w = np.maximum(0.1, 1 + q / math.sqrt(2 * d))
     if sharp and d <= 96:
         kernels += [w * w.T * cos, (w * w.T) ** 2 * kernels[1], q * q.T * cos]
+        kernels.append(polynomial(4, cos, d) * real)
     if sharp and d <= 32:
         products, squares = d * w * w.T * cos, d * w**2
-        hermite = products**3 - 3 * (squares + squares.T - d - 2) * products
-        kernels += [hermite, polynomial(4, cos, d) * real]
+        kernels.append(products**3 - 3 * (squares + squares.T - d - 2) * products)
     return np.stack(kernels)
 
 
-def names_and_shares(d, sharp=True):
+def names_and_shares(d, sharp=True, dependent=0):
     """Those of `part_kernels`."""
     names = ["offset", "spread", "axes", *["finer"] * 3, "offset", "spread", *["finer"] * 3]
     if not sharp or d > 96:
         return names[:6], np.array([1, 2, 1, 1, 1, 1])
-    if d > 32:
-        return names[:9], np.array([0.3, 0.3, 1, 0.5, 0.5, 0.5, 1.1, 1.5, 0.5])
-    return names, np.array([0.3, 0.3, 1, 0.2, 0.2, 0.2, 1.1, 1.5, 0.5, 1.5 * min(1, 6 / d), 0.5])
+    more, count = 1 + 1.25 * dependent, 10 + (d <= 32)
+    shares = [0.3 * more, 0.4, 1, 0.2, 0.2, 0.2, 1.1 * more, 1.5, 0.5, 0.5, min(1.5, 9 / d)]
+    return names[:count], np.array(shares[:count])
 
 
-def soft_maximum(z, d, kept=slice(None), sharp=True):
-    return np.log(np.exp(1.5 * z) @ names_and_shares(d, sharp)[1][kept]) / 1.5
+def soft_maximum(z, d, kept=slice(None), sharp=True, dependent=0):
+    return np.log(np.exp(1.5 * z) @ names_and_shares(d, sharp, dependent)[1][kept]) / 1.5
 
 
 def by_name(z, d, kept=slice(None), sharp=True):

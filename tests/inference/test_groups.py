@@ -60,7 +60,7 @@ def test_all_swaps_match_really_swapping_the_groups(sizes, d, device, monkeypatc
     twins = turned(x, labels)
     result = ts.symmetry_test(x.to(device), groups=labels, augmented=twins.to(device))
     z = studentised(x, twins, labels)
-    scores = reference.soft_maximum(z, d)
+    scores = reference.soft_maximum(z, d, dependent=round(1 - len(sizes) / len(x), 1))
     np.testing.assert_allclose(result.null_distribution.cpu().sort().values, np.sort(scores), 1e-6)
     assert float(result.pvalue) == np.mean(scores >= scores[0] - 1e-9)
     assert {k: float(v) for k, v in result.parts.items()} == pytest.approx(
@@ -154,6 +154,7 @@ def test_groups_of_one_row_lose_no_power():
     assert rejection_rate(with_groups) >= rejection_rate(without) - 0.05
 
 
+@pytest.mark.slow
 def test_the_t_cells_have_an_axis_and_turned_tracks_have_none(tracks_path):
     x, labels = track_steps(tracks_path, "TCells")
     x = x.expand(9, -1, -1)  # each copy gets other twins

@@ -31,9 +31,18 @@ def assert_parts(result, z, kept=slice(None), sharp=True):
     assert found == pytest.approx(reference.by_name(z, result.d, kept, sharp))
 
 
+def deviation(linear, quadratic, sharp):
+    """What a sum is divided by, from the variances of its two terms."""
+    exact = np.sqrt(linear + quadratic)
+    return np.maximum(exact / 1.5, np.sqrt(3 * quadratic)) if sharp else exact
+
+
 def assert_matches(result, sums, sharp=True):
     kept = sums.std(0) > 1e-9 * np.abs(sums).max(0)
-    z = (sums - sums.mean(0))[:, kept] / sums.std(0)[kept]
+    sums = (sums - sums.mean(0))[:, kept]
+    signs = 1 - 2 * np.array([*all_swaps(len(sums).bit_length() - 1)])
+    linear = ((signs.T @ sums / len(sums)) ** 2).sum(0)
+    z = sums / deviation(linear, sums.var(0) - linear, sharp and result.d <= 96)
     scores = reference.soft_maximum(z, result.d, kept, sharp)
     assert_parts(result, z[0], kept, sharp)
     null = result.null_distribution.cpu().repeat(len(sums) // int(result.n_resamples))
@@ -92,9 +101,8 @@ def test_many_rows_share_64_signs(n, d, fold):
         [member.T @ q @ member for q in np.split(h, 2, 2)] for h in np.split(kernels, 2, 1)
     )
     linear, quadratic = 2 * (a + b - c - e).sum(2), (a - b - c + e) * (1 - np.eye(64))
-    z = (linear.sum(1) + quadratic.sum((1, 2))) / np.sqrt(
-        (linear**2).sum(1) + 2 * (quadratic**2).sum((1, 2))
-    )
+    variances = (linear**2).sum(1), 2 * (quadratic**2).sum((1, 2))
+    z = (linear.sum(1) + quadratic.sum((1, 2))) / deviation(*variances, sharp=True)
     result = ts.symmetry_test(x, augmented=twins, fold_size=fold)
     assert_parts(result, z)
 

@@ -2,11 +2,13 @@
 
 import math
 from difflib import SequenceMatcher
+from os.path import commonprefix
 from typing import NamedTuple
 
 import torch
 
 SLOWER, NOTICEABLE = 3, 0.05  # times, and seconds
+ERRORS, USUAL_RESAMPLES = 4.5, 999
 
 
 class Difference(NamedTuple):
@@ -36,11 +38,33 @@ def differences(old, new, *, values, identical=False):
         if path not in new["values"]:
             yield Difference("lost key", path, None)
         elif values and (kind := change(before, new["values"][path], identical)):
-            yield Difference(kind, path, new["values"][path], before)
+            after = new["values"][path]
+            if identical or kind != "value" or not by_chance(path, before, after, old["values"]):
+                yield Difference(kind, path, after, before)
     if values:
         yield from _more_warnings("new warning", old["warnings"], new["warnings"])
     if identical:
         yield from _more_warnings("lost warning", new["warnings"], old["warnings"])
+
+
+def by_chance(path, before, after, values):
+    """Whether other resamples explain a change. A seed holds within one version only.
+
+    B is that of the nearest `n_resamples` among the case's `values`, or else the default.
+    """
+    counts = [key for key in values if key.endswith("n_resamples")]
+    nearest = max(counts, key=lambda key: len(commonprefix([key, path])), default=None)
+    count = int(torch.as_tensor(values.get(nearest, USUAL_RESAMPLES)).min())
+    if path.endswith("pvalue"):
+        a, b = torch.as_tensor(before), torch.as_tensor(after)
+        variance = (a + b) * (1 - (a + b) / 2) / count
+        return bool(((a - b).abs() <= ERRORS * variance.sqrt() + 1 / count).all())
+    if path.endswith("null_distribution"):  # by Kolmogorov and Smirnov's distance
+        a, b = (x.nan_to_num(math.inf).sort().values for x in (before, after))
+        at = a + 1e-4 * a.abs()
+        apart = torch.searchsorted(a, at, right=True) - torch.searchsorted(b, at, right=True)
+        return bool(apart.abs().max() <= ERRORS * math.sqrt(a.shape[-1] / 2) + 1)
+    return False
 
 
 def _more_warnings(kind, before, after):

@@ -62,3 +62,14 @@ def test_a_line_accepts_its_own_field_and_value_only(pinned):
     assert not covers("f", 3 * ONE)
     assert not covers("g", 2 * ONE)
     assert not covers("f", torch.nan * ONE, torch.nan * ONE)
+
+
+@pytest.mark.parametrize(("count", "differs"), [(39, False), (9999, True)])
+def test_other_resamples_may_move_a_pvalue_by_its_standard_error(count, differs):
+    def tested(pvalue, shift):
+        null = torch.randn(count, generator=torch.manual_seed(int(100 * pvalue))) + shift
+        return {"pvalue": torch.tensor(pvalue), "null_distribution": null, "n_resamples": count}
+
+    outcomes = outcome_of(lambda: tested(0.2, 0)), outcome_of(lambda: tested(0.3, 0.3))
+    assert len([*differences(*outcomes, values=True)]) == 2 * differs
+    assert len([*differences(*outcomes, values=True, identical=True)]) == 2

@@ -21,6 +21,7 @@ from .refit.fit import ROWS_FOR_SKEW, by_refitting, by_symmetrising, fit
 from .rotation.pool import pool_size
 from .rotation.resamples import rotation_test
 from .route import Method, Route
+from .swap.forms import SHARP_GAIN
 from .swap.kernels import Kernels
 from .swap.resamples import swap_test
 from .swap.signs import OMNIBUS_SIGNS
@@ -53,7 +54,8 @@ class Swap(Method):
         signs = self.signs(route)
         if route.options.symmetry.negates:
             return math.sqrt(signs * (signs - 1) / 2)
-        return 3 * signs / math.sqrt(4 * signs + 2)  # the linear terms weigh most
+        gain = SHARP_GAIN if route.sharp else 1
+        return gain * 3 * signs / math.sqrt(4 * signs + 2)  # the linear terms weigh most
 
     def shortcuts(self, route: Route) -> list[str]:
         return [] if route.options.compile else [Advice("pass {}", Argument("compile", True))]

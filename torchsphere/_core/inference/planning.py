@@ -4,6 +4,7 @@ import bisect
 from dataclasses import replace
 from typing import NamedTuple
 
+from ..kernel.parts import WIDEST_SHARP
 from ..kernel.symmetries import SYMMETRIES
 from . import cost
 from .methods import GROUP_SWAP, REFIT, ROTATION, SWAP, SYMMETRISE
@@ -65,7 +66,7 @@ def _full_test(options: Options, size: Size, twins: bool, budget: _Budget) -> Ro
     block = min(options.block_size or n, n)
     plain = Route(options, size, method, omnibus, n, block, options.n_resamples, options.stop_after)
     if not (omnibus and calibrated and (options.estimates_center or options.elliptical)):
-        return replace(plain, sharp=options.symmetry.name == "spherical")
+        return replace(plain, sharp=options.symmetry.name == "spherical" and d <= WIDEST_SHARP)
 
     # A small error in the center changes only odd degrees, so many rows need no refits.
     can_symmetrise = n >= max(100, 10 * d) and not options.elliptical

@@ -119,13 +119,18 @@ class Route:
             "spread": options.symmetry.negates or options.elliptical,
             "axes": options.elliptical,
         }
-        parts = default_parts(self.size.d, self.sharp)[0] if self.omnibus else ()
+        parts = self._default_parts[0] if self.omnibus else ()
         parts = tuple(part for part in parts if not void.get(part.name))
         return tuple(part for part in parts if not (options.differences and part.degree % 2))
 
     @property
     def bandwidth_parts(self) -> tuple[Part, ...]:
-        return default_parts(self.size.d, self.sharp)[1:] * len(self.options.bandwidth)
+        return self._default_parts[1:] * len(self.options.bandwidth)
+
+    @property
+    def _default_parts(self) -> tuple[tuple[Part, ...], Part]:
+        dependent = max(0, 1 - (self.size.groups or self.n) / self.n)
+        return default_parts(self.size.d, self.sharp, round(dependent, 1))
 
     @property
     def flops(self) -> float:

@@ -13,7 +13,7 @@ FINER = "finer"
 NAMES = ("offset", "spread", "axes", FINER)
 _FEATURES: dict[object, Features] = {1: Offset(), 2: Spread(), "axes": Axes()}
 _LEAST_WEIGHT = 0.1
-_WIDEST_FINE, _WIDEST_WEIGHTED = 32, 96  # in more dimensions these kernels gain next to nothing
+_WIDEST_SKEW, WIDEST_SHARP = 32, 96  # in more dimensions these kernels gain next to nothing
 
 
 class Term(NamedTuple):
@@ -86,24 +86,27 @@ OFFSET, SPREAD, AXES = PLAIN = (Part("offset", 1), Part("spread", 2, 2.0), Part(
 RADIAL = Part(FINER)  # the test's kernel, at one bandwidth
 
 
-@functools.cache
-def default_parts(d: int, sharp: bool) -> tuple[tuple[Part, ...], Part]:
+@functools.lru_cache
+def default_parts(d: int, sharp: bool, dependent: float) -> tuple[tuple[Part, ...], Part]:
     """The parts of the omnibus statistic, and that of each bandwidth.
 
     Longer rows show an offset or a stretch more clearly, which the `sharp` parts make use of. Their
-    scale is about a Gaussian's norm, with t the normal score of the rank.
+    scale is about a Gaussian's norm, with t the normal score of the rank. `dependent` is the
+    share of the rows that are not the first of their group.
     """
-    if not sharp or d > _WIDEST_WEIGHTED:
+    if not sharp:
         return PLAIN, RADIAL
-    tilt, few = 1 / math.sqrt(2 * d), min(1, 6 / d)
+    # Dependence inside a group hides an offset more than it hides the other causes.
+    tilt, offset = 1 / math.sqrt(2 * d), 1 + 1.25 * dependent
     parts = [
-        Part("offset", 1, 0.3),
-        Part("offset", 1, 1.1, tilt=tilt),
-        Part("spread", 2, 0.3),
+        Part("offset", 1, 0.3 * offset),
+        Part("offset", 1, 1.1 * offset, tilt=tilt),
+        Part("spread", 2, 0.4),
         Part("spread", 2, 1.5, tilt=tilt),
         AXES,
         Part(FINER, 1, 0.5, level=0, tilt=1),
+        Part(FINER, 4, 0.5),
     ]
-    if d <= _WIDEST_FINE:
-        parts += [Part(FINER, 3, 1.5 * few, tilt=tilt), Part(FINER, 4, 0.5)]
-    return tuple(parts), Part(FINER, share=0.2 if d <= _WIDEST_FINE else 0.5)
+    if d <= _WIDEST_SKEW:
+        parts.append(Part(FINER, 3, min(1.5, 9 / d), tilt=tilt))
+    return tuple(parts), Part(FINER, share=0.2)

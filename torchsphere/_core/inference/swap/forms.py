@@ -16,6 +16,7 @@ from .fold import Fold
 from .signs import OMNIBUS_SIGNS
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
+SHARP_GAIN = 1.5
 _LEAST_VARIANCE = 0.01  # of a resample of groups, as a share of the mean
 
 
@@ -59,15 +60,22 @@ class Forms(NamedTuple):
             matrix, linear, None if constant is None else constant / largest, widen(largest), counts
         )
 
-    def statistic(self, observed: Tensor, parts: tuple[Part, ...] = ()) -> Statistic:
-        """From the forms where all signs are +1. Over all swaps they vary by 2‖F‖² + ‖linear‖²."""
+    def statistic(
+        self, observed: Tensor, parts: tuple[Part, ...] = (), sharp: bool = False
+    ) -> Statistic:
+        """From the forms where all signs are +1. Over all swaps they vary by 2‖F‖² + ‖linear‖².
+
+        Under symmetry that is about 6‖F‖². An asymmetry adds to ‖linear‖, and so lowers its own
+        z-score. The `sharp` statistic lets it do that only beyond a factor.
+        """
         dtype = self.matrix.dtype
         small = self.matrix.shape[-1] <= OMNIBUS_SIGNS  # a longer sum would round too much
         by_row = norm(self.matrix.flatten(3) if small else self.matrix).flatten(2)
         size = torch.linalg.vector_norm(by_row, dim=-1, dtype=observed.dtype)
         deviation = size.mul_(math.sqrt(2))
         if self.linear is not None:
-            deviation.hypot_(norm(self.linear))
+            exact = deviation.hypot(norm(self.linear))
+            deviation = exact.div_(SHARP_GAIN).maximum(deviation * 3**0.5) if sharp else exact
         if self.counts is not None:
             deviation.mul_(self.counts)
         tolerance = deviation.add(observed.abs(), alpha=4 / _TIE) * (_TIE * torch.finfo(dtype).eps)

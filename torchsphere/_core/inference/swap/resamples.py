@@ -58,7 +58,7 @@ def resample(
         usual, shares = variance_forms(fold.matrix[:, :, 0], fold.cross)
         sums *= swaps.evaluate(shares).rsqrt_()
     if parts:
-        statistic = forms.statistic(sums[..., 0].to(observed.dtype, copy=True), parts)
+        statistic = forms.statistic(sums[..., 0].to(observed.dtype, copy=True), parts, route.sharp)
     if fold.cross is not None:
         deviation = usual / (forms.unit * shares.unit.sqrt())
         statistic = replace(statistic, deviation=deviation.masked_fill(statistic.fixed, 0))
