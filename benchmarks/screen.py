@@ -39,23 +39,18 @@ def norms(x: Tensor) -> Tensor:
 FAULTS = (stretch, offset, corners, norms)
 
 
-def tracks(m: int, d: int, fault: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, int]:
+def data_sets(m: int, d: int, fault: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, int]:
     """Padded data sets, their lengths, and how many of the first ones are faulty."""
     x, faulty = torch.randn(m, LONGEST, d), round(FAULTY_SHARE * m)
     x[:faulty] = fault(x[:faulty]) @ torch.linalg.qr(torch.randn(faulty, d, d)).Q
     return x, torch.randint(SHORTEST, LONGEST + 1, (m,)), faulty
 
 
-def grouped(x: Tensor, lengths: Tensor, **options: object) -> Tensor:
+def by_length(x: Tensor, lengths: Tensor, **options: object) -> Tensor:
     p = torch.empty(len(x), dtype=torch.float64)
     for n in lengths.unique().tolist():
         p[lengths == n] = ts.symmetry_test(x[lengths == n, :n], **options).pvalue  # type: ignore[arg-type]
     return p
-
-
-def rotation(x: Tensor, lengths: Tensor) -> Tensor:
-    """It gets the screen's resamples, and stops early where the p-value is plainly large."""
-    return grouped(x, lengths, method="rotation", n_resamples=4 * len(x), stop_after=10)
 
 
 def classical(x: Tensor, lengths: Tensor, degree: int) -> Tensor:
@@ -72,11 +67,12 @@ def classical(x: Tensor, lengths: Tensor, degree: int) -> Tensor:
 
 
 TESTS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "symmetry_screen": lambda x, lengths: ts.symmetry_screen(x, lengths).pvalue,
+    "symmetry_screen": lambda x, lengths: (
+        ts.symmetry_screen(x, lengths, n_resamples=4 * len(x)).pvalue
+    ),
     "Rayleigh": functools.partial(classical, degree=1),
     "Bingham": functools.partial(classical, degree=2),
-    "symmetry_test, grouped": grouped,
-    "rotation test, grouped": rotation,
+    "symmetry_test": lambda x, lengths: by_length(x, lengths, n_resamples=4 * len(x)),
 }
 
 
@@ -92,7 +88,7 @@ def compare(m: int, d: int, names: list[str]) -> None:
     header(f"{m:,} data sets, d = {d}: true (false) discoveries", *names)
     seconds = dict.fromkeys(names, 0.0)
     for fault in FAULTS:
-        (x, lengths, faulty), cells = tracks(m, d, fault), []
+        (x, lengths, faulty), cells = data_sets(m, d, fault), []
         for name in names:
             p, spent = timed(name, x, lengths)
             found = stats.false_discovery_control(p) <= FDR
@@ -103,24 +99,19 @@ def compare(m: int, d: int, names: list[str]) -> None:
 
 
 def discoveries() -> None:
-    compare(5000, 3, [*TESTS][:4])
+    compare(5000, 3, [*TESTS])
 
 
 def dimensions() -> None:
     for d in (2, 16, 256):
-        compare(1000, d, [*TESTS][:4])
-
-
-def beside_the_rotation_test() -> None:
-    """On fewer data sets, since its time grows with the square of their number."""
-    compare(1000, 3, [*TESTS])
+        compare(1000, d, [*TESTS])
 
 
 def growth() -> None:
     torch.set_num_threads(1)
     header("data sets", "seconds on one thread")
     for m in (5000, 50_000):
-        row(f"{m:,}", f"{timed('symmetry_screen', *tracks(m, 3, stretch)[:2])[1]:.1f}")
+        row(f"{m:,}", f"{timed('symmetry_screen', *data_sets(m, 3, stretch)[:2])[1]:.1f}")
 
 
 def counts() -> None:
@@ -141,4 +132,4 @@ def counts() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, discoveries, dimensions, beside_the_rotation_test, growth, counts)
+    run_parts(__doc__, discoveries, dimensions, growth, counts)

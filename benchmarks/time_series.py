@@ -1,23 +1,30 @@
-"""False positives on rows that are spherical but not independent, and what thinning does."""
-
-import math
+"""False positives on one long series, whose rows are each spherical, and what would cure them."""
 
 import torch
 
 import torchsphere as ts
+from benchmarks.groups import series
 from benchmarks.measure import header, row
 
-REPETITIONS, ROWS, D, STRIDES = 1000, 100, 3, (1, 2, 5)
+REPETITIONS, ROWS, D, BLOCK = 1000, 200, 3, 10
 
 
 def main() -> None:
     torch.manual_seed(0)
-    header("correlation of neighbours", *(f"every {stride}" for stride in STRIDES))
-    for correlation in (0.0, 0.2, 0.5):
-        x = torch.randn(REPETITIONS, ROWS * max(STRIDES), D)
-        for t in range(1, x.shape[1]):
-            x[:, t] = correlation * x[:, t - 1] + math.sqrt(1 - correlation**2) * x[:, t]
-        results = (ts.symmetry_test(x[:, ::k][:, :ROWS], n_resamples=199) for k in STRIDES)
+    steps = torch.arange(ROWS)
+    blocks = steps // BLOCK
+    ways = {
+        "all rows": (steps, None),
+        "every 5th row": (steps[::5], None),
+        f"blocks of {BLOCK} as groups": (steps, blocks),
+        "every other block": (steps[blocks % 2 == 0], blocks[blocks % 2 == 0]),
+    }
+    header("correlation of neighbours", *ways)
+    for correlation in (0.2, 0.5, 0.8, 0.95):
+        x, _ = series(REPETITIONS, 1, ROWS, D, correlation)
+        results = (
+            ts.symmetry_test(x[:, kept], groups=g, n_resamples=199) for kept, g in ways.values()
+        )
         row(correlation, *(f"{(r.pvalue <= 0.05).double().mean():.3f}" for r in results))
 
 

@@ -86,7 +86,7 @@ def names_and_shares(d, sharp=True, dependent=0):
     if not sharp or d > 96:
         return names[:6], np.array([1, 2, 1, 1, 1, 1])
     more, count = 1 + 1.25 * dependent, 10 + (d <= 32)
-    shares = [0.3 * more, 0.4, 1, 0.2, 0.2, 0.2, 1.1 * more, 1.5, 0.5, 0.5, min(1.5, 9 / d)]
+    shares = [0.9 * more, 0.4, 1, *[0.25] * 3, 0.7 * more, 1.5, 0.5, 0.5, min(1.5, 9 / d)]
     return names[:count], np.array(shares[:count])
 
 

@@ -9,7 +9,7 @@ import torch
 import yaml
 from scipy import stats
 
-from examples import demo, flow, layers, magic, plain_loop, tokens, train
+from examples import demo, flow, layers, magic, plain_loop, tokens, train, world_model
 from examples.reproduce import __main__ as reproduce
 from examples.reproduce import differences, rivals
 from examples.reproduce.jobs import Job, run
@@ -50,6 +50,15 @@ def test_the_flow_s_latents_become_gaussian(capsys):
     _, first, *_, last = (line.split() for line in capsys.readouterr().out.splitlines())
     assert float(first[2]) == 0.001
     assert float(last[3]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_the_world_model_collapses_along_time_and_is_cured(capsys):
+    world_model.main([])
+    _, *lines = capsys.readouterr().out.splitlines()
+    (dimension, share, score), (_, cured_share, cured) = (map(float, x.split()[-3:]) for x in lines)
+    assert (dimension > 7, share < 0.01, score < 0.2) == (True, True, True)
+    assert (cured_share > 0.02, cured > 0.9) == (True, True)
 
 
 def test_magic(magic_path, capsys):

@@ -38,11 +38,11 @@ CHOSEN_ON = [
     (60, Law("an axis stretched by 1.8", 32, stretch(1.8), True)),
     (50, Law("an offset of 0.4", 3, lambda x: x + 0.4 * (torch.arange(3) == 0), True)),
     (50, Law("a cube's corners", 3, corners, True)),
+    (60, Law("Cauchy rows, then shifted", 4, heavy_then_shifted, True)),
 ]
 OTHERS = [
     (60, Law("an axis stretched by 2.9", 256, stretch(2.9), True)),
     (80, Law("an axis shrunk to 0.6", 6, stretch(0.6), True)),
-    (60, Law("Cauchy rows, then shifted", 4, heavy_then_shifted, True)),
     (
         40,
         Law(
@@ -99,8 +99,9 @@ def main() -> None:
     parser.add_argument("--sets", type=int, default=1000)
     parser.add_argument("--only", choices=("table", "losses"))
     args = parser.parse_args()
-    warnings.simplefilter("ignore")
     with checked_out(args.old) as folder:
+        for package in (ts, load(folder)):
+            warnings.simplefilter("ignore", package.SymmetryWarning)
         for part in (table, losses):
             torch.manual_seed(0)
             if args.only in (None, part.__name__):

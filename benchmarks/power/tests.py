@@ -67,5 +67,7 @@ TESTS: dict[str, Test] = {
     "Bingham": bingham,
     "John": john,
     "Poisson kernel": poisson,
-    "the screen": lambda x: ts.symmetry_screen(x, n_resamples=999).pvalue <= ALPHA,
+    "the screen": lambda x: (
+        ts.symmetry_screen(x, n_resamples=max(399, 4 * len(x) - 1)).pvalue <= ALPHA
+    ),
 }

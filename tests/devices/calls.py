@@ -90,6 +90,7 @@ def check_knn_overlap(device):
 def check_local_dimension(device):
     found, expected = (ts.local_dimension(rows(where)) for where in (device, "cpu"))
     assert found.value == pytest.approx(expected.value, rel=1e-3)
+    assert ts.local_dimension(rows(device), groups=torch.arange(150) // 4).value > 2
 
 
 def check_collect(device):

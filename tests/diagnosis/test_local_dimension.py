@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 import torchsphere as ts
 from benchmarks.counting import Operators
+from benchmarks.groups import series
 from torchsphere._core.base import numerics
 from torchsphere._core.data import survey
 
@@ -101,3 +102,27 @@ def test_tight_clusters_without_float64(monkeypatch):
     monkeypatch.setattr(numerics, "WITHOUT_FLOAT64", {"cpu"})
     monkeypatch.setattr(survey, "_probes", survey._probes.__wrapped__)
     assert ts.local_dimension(x).value == pytest.approx(expected, rel=0.05)
+
+
+def test_groups_keep_a_series_with_memory_from_reading_as_a_fold():
+    (x,), labels = series(1, 50, 40, 16, 0.95)
+    assert ts.local_dimension(x).value < 4
+    order = torch.randperm(len(x))
+    untidy = (
+        torch.cat([0 * x[:9], x[order], x[:9]]),
+        [f"s{i}" for i in (*range(9), *labels[order].tolist(), *labels[:9].tolist())],
+    )
+    for rows, groups in ((x, labels), untidy):
+        found = ts.local_dimension(rows, groups=groups)
+        assert found.value > 12
+        assert found.value == pytest.approx(found.spherical, rel=0.1)
+
+
+def test_neighbours_come_from_other_groups_only():
+    x, labels = torch.randn(90, 3).double(), torch.arange(90) % 4
+    distances = torch.cdist(x, x).masked_fill(labels[:, None] == labels, torch.inf)
+    logs = distances.topk(5, largest=False).values.log()
+    expected = 1 / (logs[:, -1:] - logs[:, :-1]).mean()
+    assert ts.local_dimension(x, groups=labels, k=5).value == pytest.approx(float(expected))
+    with pytest.raises(ValueError, match="only 3 of the distinct rows"):
+        ts.local_dimension(x, groups=torch.arange(90) < 3)

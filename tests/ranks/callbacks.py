@@ -1,12 +1,14 @@
 """The callbacks."""
 
 import pytest
+import torch
 from torch.utils.data import DistributedSampler, IterableDataset
 
 import torchsphere as ts
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 
 from ..callbacks.test_callbacks import EXACT, analytic
+from ..callbacks.test_within_share import Passing, by_definition
 from ..models import Model, loader, trainer
 from ..reference import stretched
 from . import SIZE, assert_agreed, mine
@@ -51,3 +53,17 @@ def check_readings_every_few_steps():
     run = trainer(monitor, strategy="ddp", devices=SIZE, max_steps=4)
     run.fit(model, loader(x, 10, sampler=DistributedSampler(x, shuffle=False)))
     assert float(run.callback_metrics["train/sphere_zeta"]) == analytic(x[: 3 * SIZE * 10])
+
+
+def check_the_within_share_spans_all_ranks():
+    z = 5 * torch.arange(31.0)[:, None, None] + torch.randn(31, 4, 3)  # the sampler pads these
+    samples = [{"z": x} for x in z]
+    for rows in (
+        samples,
+        Share([{"z": x} for x in mine(z.flatten(1), [3, 9]).view(-1, 4, 3)]),
+    ):
+        monitor = SymmetryMonitor("z", layout="ntd", n_resamples=19)
+        (logged,) = trainer(monitor, strategy="ddp", devices=SIZE).validate(
+            Passing(), loader(rows, 4), verbose=False
+        )
+        assert logged["val/sphere_within_share"] == pytest.approx(by_definition(z), rel=1e-4)

@@ -37,7 +37,8 @@ class Accepted(NamedTuple):
         new = difference.new
         if self.new is LOST:
             return difference.kind == "lost key"
-        if difference.kind != "value" or torch.as_tensor(new != new).any():  # never NaN
+        undrawn = difference.field.endswith("null_distribution")  # only those may be NaN
+        if difference.kind != "value" or (torch.as_tensor(new != new).any() and not undrawn):
             return False
         if self.new is CORRECTED:
             return True
@@ -100,6 +101,24 @@ ACCEPTED = [
         r"\.1\.weight",
         LOST,
         "corrected: a parametrized weight is in the state dict once",
+    ),
+    # The default statistic has more kernels up to d = 96. ζ̂ and its fields are not among these.
+    Accepted(
+        _BOTH,
+        r"(symmetry_test\((|center=differences|method=rotation, stop_after=5)\)|gaussian_test.*"
+        r"|power) / .*|torchsphere test a.npy .*",
+        r"(\.json)?\.(pvalue|statistic|null_distribution|n_resamples|parts\.(offset|spread|axes|finer)"
+        r"|ceiling|critical_value|rate)",
+        CORRECTED,
+        "a more powerful default test at the same level",
+    ),
+    Accepted(_BOTH, "power / .*", r"\.standard_error", CORRECTED, "that of a more powerful test"),
+    Accepted(
+        _BOTH,
+        r"(Spherical|Divergence)Loss\(.*\) / (unit|LayerNorm) rows",  # both are normalised
+        _WARNING,
+        "all embeddings have norm 1",
+        "the same values, with a warning that unit rows need radius=None",
     ),
     # Where 119657a broke a program:
     Accepted(

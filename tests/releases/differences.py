@@ -2,7 +2,6 @@
 
 import math
 from difflib import SequenceMatcher
-from os.path import commonprefix
 from typing import NamedTuple
 
 import torch
@@ -53,8 +52,11 @@ def by_chance(path, before, after, values):
     B is that of the nearest `n_resamples` among the case's `values`, or else the default.
     """
     counts = [key for key in values if key.endswith("n_resamples")]
-    nearest = max(counts, key=lambda key: len(commonprefix([key, path])), default=None)
+    nearest = max(counts, key=lambda key: SequenceMatcher(None, key, path).ratio(), default=None)
     count = int(torch.as_tensor(values.get(nearest, USUAL_RESAMPLES)).min())
+    null = values.get(path.removesuffix("n_resamples") + "null_distribution")
+    if path in counts and null is not None and null.isnan().any():  # where it stopped early
+        return bool(((before - after).abs() <= ERRORS * (2 * before).sqrt()).all())
     if path.endswith("pvalue"):
         a, b = torch.as_tensor(before), torch.as_tensor(after)
         variance = (a + b) * (1 - (a + b) / 2) / count

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,12 +11,13 @@ from .._core.base.limits import check_shape
 from .._core.base.numerics import accumulation_dtype, norm
 from .._core.base.pickling import public
 from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Data, narrowest
+from .._core.data.arrays import Array, Data, narrowest
+from .._core.data.groups import Labels, number_labels, on_device
 from .._core.data.rows import Rows
 from .._core.data.sample import permutations
 from .._core.data.survey import find_originals, fingerprints_of, survey
 from .._core.diagnosis.neighbours import nearest
-from .._core.kernel.symmetries import gaussian_like, with_radii
+from .._core.kernel.symmetries import SYMMETRIES
 
 NEIGHBOURS, SAMPLES = 10, 2048
 _HUGE = 100  # times the size that nine in ten rows stay below
@@ -30,7 +32,7 @@ class LocalDimension:
 
     Attributes:
         value: the estimate. It is too low in many dimensions, so read it beside `spherical`.
-        spherical: the same estimate for a randomly rotated copy of each centered row.
+        spherical: the same estimate for a randomly rotated copy of each centered row or group.
         k: the number of neighbours.
         n: the number of rows used: a random sample of those that are distinct and not zero.
         d: their dimension.
@@ -55,7 +57,12 @@ class LocalDimension:
 
 
 def local_dimension(
-    x: Data, *, k: int = NEIGHBOURS, max_samples: int = SAMPLES, generator: GeneratorLike = 0
+    x: Data,
+    *,
+    groups: Labels | None = None,
+    k: int = NEIGHBOURS,
+    max_samples: int = SAMPLES,
+    generator: GeneratorLike = 0,
 ) -> LocalDimension:
     """Estimate how many dimensions the embeddings fill around each sample.
 
@@ -67,8 +74,13 @@ def local_dimension(
     others. Zero rows, duplicates and a few huge rows are left out, and neither a shift nor a common
     scale changes it.
 
+    In a sequence the nearest rows are the steps before and after, so a Gaussian series with memory
+    reads as a fold: about 3 in 16 dimensions at a correlation of 0.95. Pass `groups` for such rows.
+
     Args:
         x: the samples, `(n, d)`.
+        groups: a label for each row, as for `symmetry_test`. A row's neighbours then come from the
+            other groups only, and the spherical reference rotates each group as a whole.
         k: the number of neighbours.
         max_samples: the number of random rows to use, at most. The estimate rises a little with it.
         generator: a `torch.Generator`, a seed, or `None` for the global generator.
@@ -97,50 +109,67 @@ def local_dimension(
     if rows.batch:
         raise ValueError(f"x must have shape (n, d), got {rows.shape}: see ts.as_rows")
     max_samples, seeds = check_count("max_samples", max_samples, k + 1), Seeds.of(generator)
-    z = distinct_sample(rows, max_samples, seeds)
+    numbers = None if groups is None else number_labels(groups, rows.n)
+    z, index = distinct_sample(rows, max_samples, seeds)
     if len(z) <= k:
         raise ValueError(
             f"x has only {len(z):,} distinct rows that are not zero, and k={k} needs at least "
             f"{k + 1}: use more rows or a smaller k, unless x has collapsed"
         )
-    value, spherical = beside_spherical(z, k, len(z), seeds)
+    if numbers is not None:
+        numbers = numbers[index.numpy(force=True)]
+        if (others := len(z) - np.bincount(numbers).max()) < k:
+            raise ValueError(
+                f"only {others} of the distinct rows in the sample are outside its largest group, "
+                f"and k={k} needs {k}: use more groups, a larger max_samples or a smaller k"
+            )
+    value, spherical = beside_spherical(z, k, len(z), seeds, numbers)
     return LocalDimension(value, spherical, k, len(z), rows.d)
 
 
-def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> Tensor:
-    """Random rows without zero rows and copies, centered, and with a typical norm of 1.
+def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> tuple[Tensor, Tensor]:
+    """Random rows without zero rows and copies, centered and of typical norm 1, and their numbers.
 
     They are in float64, on the host if need be, since the distances come from inner products.
     """
     surveyed = survey(rows)
     order = permutations(1, rows.n, seeds, rows.device)[0].long()
-    z = rows.take(order[~(surveyed.zero | surveyed.copy)[0, order]][None, :most])[0]
+    index = order[~(surveyed.zero | surveyed.copy)[0, order]][:most]
+    z = rows.take(index[None])[0]
     if len(z) < 2:
-        return z
+        return z, index
     # Copies that differ by rounding would pass for very close neighbours. The rows may have been
     # in half precision before, and in few dimensions the survey takes exact copies only.
     if (z != z.round()).any():
-        z = z[~survey(Rows.of(narrowest(z))).copy[0]]
-    centered = _centered(z if accumulation_dtype(z.device) == torch.float64 else z.cpu())
+        distinct = ~survey(Rows.of(narrowest(z))).copy[0]
+        z, index = z[distinct], index[distinct]
+    centered, usual = _centered(z if accumulation_dtype(z.device) == torch.float64 else z.cpu())
     fingerprints = fingerprints_of(centered.to(accumulation_dtype(z.device)).to(z.device)[None])
-    return centered[
-        (find_originals(fingerprints, max(rows.d, _WITH_ROUNDING))[0] < 0).to(centered.device)
-    ]
+    distinct = find_originals(fingerprints, max(rows.d, _WITH_ROUNDING))[0] < 0
+    return centered[distinct.to(centered.device)], index[usual.to(z.device)][distinct]
 
 
-def _centered(z: Tensor) -> Tensor:
-    """About the mean. A few huge rows are left out, since they would move it."""
+def _centered(z: Tensor) -> tuple[Tensor, Tensor]:
+    """About the mean, and which rows those are. A few huge ones would move it, and are left out."""
     z = z.double() - z.double().sort(0).values[len(z) // 2]
     size = z.abs().amax(1)
-    usual = size.sort().values[int(0.9 * len(z))].clamp(min=torch.finfo(z.dtype).tiny)
-    z = z[size <= _HUGE * usual] / usual
-    return z - z.mean(0)
+    unit = size.sort().values[int(0.9 * len(z))].clamp(min=torch.finfo(z.dtype).tiny)
+    z = z[usual := size <= _HUGE * unit] / unit
+    return z - z.mean(0), usual
 
 
-def beside_spherical(z: Tensor, k: int, queries: int, seeds: Seeds) -> list[float]:
+def beside_spherical(
+    z: Tensor, k: int, queries: int, seeds: Seeds, groups: Array | None = None
+) -> list[float]:
     """The estimate from the neighbours of the first rows, and that for rotated copies."""
-    rotated = with_radii(norm(z), gaussian_like(z, seeds.generator("directions", z.device)))
-    ratios = torch.stack([_log_ratios(x, k, queries) for x in (z, rotated)])
+    spherical, generator = SYMMETRIES["spherical"], seeds.generator("directions", z.device)
+    rotated = (
+        spherical.draw(z, generator)
+        if groups is None
+        else spherical.draw_groups(z, groups, generator)
+    )
+    numbers = None if groups is None else on_device(groups, z)
+    ratios = torch.stack([_log_ratios(x, k, queries, numbers) for x in (z, rotated)])
     tied = (ratios[0] < _TIE / z.shape[1]).double().mean()
     *values, share_tied = torch.cat([1 / ratios.mean((1, 2)), tied[None]]).tolist()
     if share_tied > 1 / 3 and values[0] > z.shape[1]:
@@ -151,13 +180,18 @@ def beside_spherical(z: Tensor, k: int, queries: int, seeds: Seeds) -> list[floa
     return values
 
 
-def _log_ratios(z: Tensor, k: int, queries: int) -> Tensor:
+def _log_ratios(z: Tensor, k: int, queries: int, groups: Tensor | None) -> Tensor:
     """log(rₖ / rⱼ). The nearest rows y have the largest x·y − ‖y‖² / 2, one inner product."""
     half_squares = norm(z).square()[:, None] / 2
     asking = torch.nn.functional.pad(z[:queries], (0, 1), value=-1)
     own_places = torch.arange(len(asking), device=z.device)
     scores, _ = nearest(
-        asking, own_places, lambda span: torch.cat([z[span], half_squares[span]], 1), len(z), k
+        asking,
+        own_places,
+        lambda span: torch.cat([z[span], half_squares[span]], 1),
+        len(z),
+        k,
+        groups,
     )
     rounding = torch.finfo(z.dtype).eps * half_squares[:queries] + torch.finfo(z.dtype).tiny
     log_distances = (half_squares[:queries] - scores).maximum(rounding).log() / 2

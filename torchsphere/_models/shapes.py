@@ -1,7 +1,7 @@
 """A model's embeddings as one row for each sample."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ from .masks import (
     usual_mask,
 )
 from .outputs import Field
+
+Observe: TypeAlias = Callable[[tuple[Tensor, str, Tensor | None]], object]  # with layout and mask
 
 
 class Origin(NamedTuple):
@@ -68,9 +70,9 @@ class Shaper:
             raise ValueError("mask and pool need a layout, such as layout='ntd'")
 
     def rows(
-        self, z: Tensor, origin: Origin, generator: torch.Generator
+        self, z: Tensor, origin: Origin, generator: torch.Generator, observe: Observe | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """Rows `(n, d)`, and which are real if there is a mask."""
+        """Rows `(n, d)`, and which are real if there is a mask. `observe` sees them unpooled."""
         samples, real = batch_length(origin.batch), None
         one_each = not z.is_nested and z.ndim == 2 and len(z) == samples
         if self._layout is None or (one_each and len(self._layout) > 2):
@@ -84,6 +86,8 @@ class Shaper:
             views, real = pool_positions(
                 z, self._layout, mask.values, self._pool, keys_from(generator)
             )
+            if observe is not None:
+                observe((z, self._layout, mask.values))
             rows, real = views[0], None if real is None else real[0]
         if rows.ndim < 2 or rows.shape[1] < 2:
             raise ValueError(

@@ -12,8 +12,10 @@ from typing import Any, ClassVar, Literal, Self, cast
 import torch
 from torch import Tensor
 
+from .._compat.pytorch import makes_fake_tensors, under_torch_func
 from .._core.base.checks import check_count, check_option, check_positive, warn
 from .._core.base.distributed import RanksLike, check_ranks
+from .._core.base.numerics import norm
 from .._core.base.pickling import plain
 from .._core.base.precision import full_precision
 from .._core.base.seeds import keys_from
@@ -27,6 +29,7 @@ from .readings import Readings
 from .weight import Weighted
 
 _LONELY_CALLS = 8  # in a row, which no short last batch explains
+_UNIT_TOLERANCE, _FAR_FROM_UNIT = 0.005, 1.5  # the first covers bfloat16
 
 
 def _check_radius(radius: Any) -> float | str | None:
@@ -56,7 +59,7 @@ class Regularizer(Weighted):
     _READINGS: ClassVar[tuple[str, ...]] = ("zeta",)
 
     _warned: tuple[str, ...] = ()
-    _lonely = 0
+    _lonely, _looked = 0, False
     _explicit = False  # whether the user has chosen the weight
     # For a scheduler, which clears it. It is NaN if a mask has left no pair.
     _fresh_zeta: Tensor | None = None
@@ -117,12 +120,29 @@ class Regularizer(Weighted):
             _, n, d = batch.z.shape
             self._notice_shape(z.shape, n)
             radius = math.sqrt(d) if self.radius == "auto" else self.radius
+            self._notice_scale(batch.z, radius)
             evaluation = self._objective(d, radius).evaluate(batch)
             fresh = evaluation.readings.get("zeta", self._fresh_zeta)
             for name, value in self._readings.after(evaluation, batch.z).items():
                 setattr(self, f"last_{name}", value)
             self._fresh_zeta = fresh
             return evaluation.loss()
+
+    def _notice_scale(self, z: Tensor, radius: float | None) -> None:
+        """Look once for unit rows at the default radius, unless looking is ruled out."""
+        if torch.compiler.is_compiling() or self._looked or self.radius != "auto" or not radius:
+            return
+        capturing = z.is_cuda and torch.cuda.is_current_stream_capturing()
+        no_values = z.is_meta or makes_fake_tensors() or under_torch_func()
+        if capturing or no_values or torch.jit.is_tracing() or z.shape[1] < 2:  # type: ignore[attr-defined, no-untyped-call]
+            return
+        self._looked, r = True, norm(z.detach())
+        unit = (r - 1).abs() < _UNIT_TOLERANCE
+        if radius >= _FAR_FROM_UNIT and (unit | (r == 0)).all() & (unit.sum() > 1):
+            self._warn_once(
+                f"all embeddings have norm 1, but the default radius is {radius:.3g}, which "
+                "normalised rows cannot reach and which the loss is scaled for: pass radius=None"
+            )
 
     def _notice_shape(self, shape: torch.Size, n: int) -> None:
         if self.layout is None and unlikely_views(shape):

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
 
 from .._compat.pickles import monitor_arguments
 from .._compat.pytorch import make_compiled_code_see_hooks
@@ -14,6 +15,7 @@ from .._core.base.distributed import Ranks
 from .._core.base.numerics import accumulation_dtype
 from .._core.base.pickling import plain, public
 from .._core.base.seeds import Seeds
+from .._core.data.layout import sample_moments
 from .._core.inference.options import Gaussian
 from .._models.masks import Mask, has_targets
 from .._models.shapes import Origin, Shaper
@@ -34,6 +36,10 @@ class SymmetryMonitor(Callback):
     `effective_rank`, `radius_spread`, `mean_cosine`, `effective_dimension`, `local_dimension` and
     `local_dimension_spherical`, and with several dataloaders `/dataloader_idx_{i}`. Do not choose
     checkpoints by `zeta` or `pvalue`: embeddings that are all zero score best on both.
+
+    If the layout has positions or views it also logs `within_share`: the mean squared distance
+    between two real positions of one sample, over that between two of different samples. It is 1
+    for independent positions, and 0 when each sample is one point, which no other figure shows.
 
     Under DDP the sample spans all ranks, and all log the same values. Training is not changed in
     any bit, and no value of the embeddings makes the monitor raise: it warns, and logs NaN.
@@ -94,25 +100,7 @@ class SymmetryMonitor(Callback):
         every_n_steps: int | None = None,
         **options: object,
     ) -> None:
-        arguments = {
-            "key": key,
-            "module": module,
-            "extract": extract,
-            "field": field,
-            "layout": layout,
-            "mask": mask,
-            "pool": pool,
-            "name": name,
-            "stages": stages,
-            "max_samples": max_samples,
-            "whole_epoch": whole_epoch,
-            "explain": explain,
-            "plot": plot,
-            "gaussian": gaussian,
-            "std": std,
-            "seed": seed,
-            "every_n_steps": every_n_steps,
-        }
+        arguments = {k: v for k, v in locals().items() if k not in ("self", "options", "__class__")}
         self._arguments = {k: plain(v) for k, v in (arguments | options).items()}
         self.name = str(name)
         self._source = Source(key, module, extract, plain(field))
@@ -129,7 +117,8 @@ class SymmetryMonitor(Callback):
         if std != 1 and not gaussian:
             raise ValueError("std applies to gaussian=True")
         hypothesis = Gaussian(plain(std)) if gaussian else None
-        self._settings = Settings(max_samples, whole_epoch, explain, options, hypothesis)
+        positions = len(layout or "") > len("nd")
+        self._settings = Settings(max_samples, whole_epoch, explain, options, hypothesis, positions)
         self._plot, self._root_seed = bool(plot), Seeds.of(check_count("seed", seed, 0, 2**64)).root
         self._watches: dict[str, dict[int, Watch]] = {}
         if plot:
@@ -254,9 +243,12 @@ class SymmetryMonitor(Callback):
             watch, known = self._watch(stage, index, trainer), loaders(trainer, stage)
             named = batch if isinstance(batch, Mapping) else {}
             origin = Origin(batch, named, self._source.module or "", has_targets(named))
-            z, real = self._shaper.rows(z, origin, watch.generator(z.device))
+            unpooled: list[tuple[Tensor, str, Tensor | None]] = []
+            z, real = self._shaper.rows(z, origin, watch.generator(z.device), unpooled.append)
             count = not_repeated(len(z), known[index], batch_idx) if index < len(known) else len(z)
             watch.add(z[:count], None if real is None else real[:count])
+            if unpooled and self._settings.has_positions:
+                watch.within.add(*(x[:count] for x in sample_moments(*unpooled[0])))
 
     def _watch(self, stage: str, index: int, trainer: Trainer) -> Watch:
         watches = self._watches.setdefault(stage, {})

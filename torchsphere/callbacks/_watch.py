@@ -32,6 +32,7 @@ from .._diagnosing.local_dimension import NEIGHBOURS, SAMPLES, beside_spherical,
 from .._hypothesis_tests.symmetry import gaussian_test, symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
+from ._within import WithinShare
 
 _SCALARS = ("zeta", "zscore", "pvalue", "effective_rank", "radius_spread", *SCORES[:2])
 _LOCAL = ("local_dimension", "local_dimension_spherical")
@@ -51,6 +52,7 @@ class Settings:
     explain: bool
     options: dict[str, Any]
     gaussian: Gaussian | None = None
+    has_positions: bool = False
 
     def __post_init__(self) -> None:
         parsed = Options.of(**self.options)
@@ -99,7 +101,7 @@ class Watch:
         self._waiting: list[tuple[Tensor, Tensor]] = []
         self._counts: Tensor | None = None  # of the usable rows, and of those that are not finite
         self._positions: torch.Generator | None = None
-        self.batches = 0
+        self.within, self.batches = WithinShare(), 0
 
     def generator(self, device: torch.device) -> torch.Generator:
         """What picks positions."""
@@ -143,6 +145,8 @@ class Watch:
         names = _SCALARS + _LOCAL + CAUSES * bool(settings.explain)
         names += _GAUSSIAN * bool(settings.gaussian)
         reading = Reading(label, device, dict.fromkeys(names, math.nan))
+        if settings.has_positions:
+            reading.add(within_share=self.within.value(ranks))
         usable = len(z) if self._stream is None else min(len(z), max(finite))
         if usable < (options := Options.of(**settings.options)).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
@@ -181,7 +185,7 @@ class Watch:
 
     def _measure_locally(self, reading: Reading, z: Tensor) -> None:
         """A few distinct points have dimension 0. Too few rows leave it NaN."""
-        distinct = distinct_sample(Rows.of(z), SAMPLES, self._seeds)
+        distinct, _ = distinct_sample(Rows.of(z), SAMPLES, self._seeds)
         if len(distinct) > NEIGHBOURS:
             values = beside_spherical(distinct, NEIGHBOURS, _QUERIES, self._seeds)
             reading.add(**dict(zip(_LOCAL, values, strict=True)))

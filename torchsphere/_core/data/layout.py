@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base.numerics import working_dtype
+from ..base.numerics import norm, widen, working_dtype
 from ..base.seeds import RandomKeys
 from .arrays import as_tensor
 
@@ -67,6 +67,18 @@ def pool_positions(
     if mask is None:
         return Pooled(rows, None)
     return Pooled(rows.where(mask.any(2), 0), mask.any(2)[..., 0])
+
+
+def sample_moments(z: Tensor, layout: str, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Over each sample's real positions in all views: their number, mean and summed ‖z − mean‖²."""
+    if mask is None:
+        mask = torch.ones(positions_shape(z.shape, layout), dtype=torch.bool, device=z.device)
+    mask = _arranged(_checked(mask, z, layout).unsqueeze(layout.index("d")), layout)
+    z, count = _arranged(z, layout).to(working_dtype(z)), mask.sum((0, 2, 3))
+    z = z.where(mask, 0)  # padding may hold NaN
+    mean = z.sum((0, 2)) / count.clamp(min=1)[:, None]
+    squares = widen(norm(z.sub_(mean[:, None]).mul_(mask))).square().sum((0, 2))
+    return count, mean, squares
 
 
 def likely_layouts(

@@ -207,8 +207,9 @@ def is_discrete(copies: N, rows: N) -> N:
 
 def moment_sums(x: Tensor) -> Tensor:
     """The `sums` of a `Survey`, for widened rows `(m, n, d)`."""
-    y = torch.cat([x, x @ _probes(x.shape[-1], x.device)], -1)
-    return torch.stack([y.sum(1), y.square_().sum(1)], 1)
+    projected = x @ _probes(x.shape[-1], x.device)
+    sums = [x.sum(1), projected.sum(1), x.square().sum(1), projected.square_().sum(1)]
+    return torch.cat(sums, -1).view(len(x), 2, -1)
 
 
 def are_mirrored(fingerprints: list[Tensor]) -> bool:

@@ -12,11 +12,17 @@ _CORPUS_ROWS = 2**14
 
 
 def nearest(
-    queries: Tensor, own_places: Tensor, corpus: Callable[[slice], Tensor], n: int, count: int
+    queries: Tensor,
+    own_places: Tensor,
+    corpus: Callable[[slice], Tensor],
+    n: int,
+    count: int,
+    groups: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Each query's `count` largest inner products with the other rows, and those rows' places.
 
-    `corpus` gives some of its n rows. The queries are those at `own_places`.
+    `corpus` gives some of its n rows. The queries are those at `own_places`. With the numbers
+    of the rows' `groups`, a query's own group gets −∞.
     """
     device = queries.device
     scores, places = queries.new_empty(len(queries), 0), own_places.new_empty(len(queries), 0)
@@ -31,6 +37,8 @@ def nearest(
                 column = (own - start).clamp(0, len(rows) - 1)[:, None]
                 is_itself = column + start == own[:, None]
                 tile.scatter_(1, column, tile.gather(1, column).masked_fill(is_itself, -torch.inf))
+                if groups is not None:
+                    tile.masked_fill_(groups[own, None] == groups[start : start + step], -torch.inf)
                 best.append(tile.topk(min(count, len(rows))))
             scores = torch.cat([scores, torch.cat([x.values for x in best])], 1)
             places = torch.cat([places, start + torch.cat([x.indices for x in best])], 1)

@@ -99,8 +99,8 @@ def default_parts(d: int, sharp: bool, dependent: float) -> tuple[tuple[Part, ..
     # Dependence inside a group hides an offset more than it hides the other causes.
     tilt, offset = 1 / math.sqrt(2 * d), 1 + 1.25 * dependent
     parts = [
-        Part("offset", 1, 0.3 * offset),
-        Part("offset", 1, 1.1 * offset, tilt=tilt),
+        Part("offset", 1, 0.9 * offset),
+        Part("offset", 1, 0.7 * offset, tilt=tilt),
         Part("spread", 2, 0.4),
         Part("spread", 2, 1.5, tilt=tilt),
         AXES,
@@ -109,4 +109,4 @@ def default_parts(d: int, sharp: bool, dependent: float) -> tuple[tuple[Part, ..
     ]
     if d <= _WIDEST_SKEW:
         parts.append(Part(FINER, 3, min(1.5, 9 / d), tilt=tilt))
-    return tuple(parts), Part(FINER, share=0.2)
+    return tuple(parts), Part(FINER, share=0.25)

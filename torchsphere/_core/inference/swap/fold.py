@@ -42,7 +42,7 @@ class Fold:
         linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
         moments: for each kind of features, those of its parts `(m · parts, ...)`, by `coarse` sign.
         cross: for groups, the matrix `(m, k, side, side)` whose row sums are `linear`.
-        symmetric: whether G is. `add` takes a tile above the diagonal twice, for its mirror image.
+        symmetric: whether G is, up to rounding. `add` takes a tile above the diagonal twice.
     """
 
     matrix: Tensor

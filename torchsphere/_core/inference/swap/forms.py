@@ -90,7 +90,7 @@ def zeta_forms(fold: Fold, n: int, k: int, weight: float) -> tuple[Forms, Tensor
     g = fold.matrix[:, :k, : -(-(n - 1) // fold.fine.side), :n, :n]
     # The fold's diagonal holds pairs of rows that always swap together, so no swap changes it.
     forms = Forms.of(
-        g.clone() if fold.symmetric else g.lerp(g.mT, 0.5),
+        g.lerp(g.mT, 0.5),
         None,
         g.diagonal(dim1=-2, dim2=-1).sum((-2, -1)),
     )
