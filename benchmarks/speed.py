@@ -100,6 +100,7 @@ def swap() -> None:
     compare("500×64, its default χ² approximation", hyppo, 3)
     hyppo = {"hyppo's MMD": lambda: MMD().test(*pair, reps=99, auto=False), "ours": ours(small)}
     compare("500×64, 99 permutations against our 999", hyppo, 1)
+    compare("500×64", {"dense": lambda: dense(small), "ours": ours(small, bandwidth="paper")})
     compare("8192×128", {"dense": lambda: dense(large), "ours": ours(large)})
     against_flops("8192×768, 4n²d flops", ours(torch.randn(8192, 768)), 4 * 8192**2 * 768)
     compare("8192×128", {"three bandwidths": ours(large, bandwidth="multi"), "one": ours(large)})

@@ -70,11 +70,11 @@ def train(data: Digits, steps: int) -> None:
 def screen() -> None:
     device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
     print(f"\n3. Thousands of tests in one call, on {device}.\n")
-    tracks = [torch.randn(n, 3, device=device) for n in torch.randint(10, 201, (5000,)).tolist()]
-    for track in tracks[:250]:
-        track[:, 0] *= 1.6
+    data_sets = [torch.randn(n, 3, device=device) for n in torch.randint(10, 201, (5000,)).tolist()]
+    for rows in data_sets[:250]:
+        rows[:, 0] *= 1.6
     start = time.perf_counter()
-    found = ts.symmetry_screen(tracks)
+    found = ts.symmetry_screen(data_sets)
     seconds, true = time.perf_counter() - start, int(found.rejected[:250].sum())
     print(textwrap.indent(str(found), "   "))
     print(f"\n   That took {seconds:.1f} s, and found {true} of the 250 stretched data sets.")

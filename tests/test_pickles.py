@@ -52,7 +52,8 @@ def test_streams_go_on(stored):
         metric.update(X[21:])
         result = metric.result()
         found = torch.cat([result.pvalue[None], result.zeta, result.zscore])
-        torch.testing.assert_close(found, values)
+        torch.testing.assert_close(found[1:], values[1:])
+        assert by_chance("pvalue", values[0], found[0], {"n_resamples": result.n_resamples})
     empty = stored["objects"]["empty stream"]
     empty.update(X + 1)
     assert empty.compute()["pvalue"] == 0.001

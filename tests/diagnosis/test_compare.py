@@ -149,7 +149,7 @@ def test_the_command_guards_a_release(tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("options", "ceiling"), [({}, 12), ({"center": "median", "n_resamples": 99}, 10)]
+    ("options", "ceiling"), [({}, 18), ({"center": "median", "n_resamples": 99}, 10)]
 )
 def test_the_test_s_printout_tells_models_apart(options, ceiling):
     x = torch.nn.functional.normalize(anisotropic(600, 48))

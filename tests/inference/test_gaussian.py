@@ -73,7 +73,8 @@ def test_power_and_the_printout(law, std, words, device):
 def test_lengths_that_depend_on_the_direction_are_found():
     u, r = normalize(torch.randn(1000, 3)), torch.randn(1000, 3).norm(dim=1).sort().values
     x = u[(u[:, 0] + torch.randn(1000) / 2).argsort()] * r[:, None]
-    assert [name for name, clear in ts.gaussian_test(x).causes().items() if clear] == ["finer"]
+    causes = ts.gaussian_test(x).causes()  # longer rows on one side also shift the mean
+    assert [name for name, clear in causes.items() if clear] == ["offset", "finer"]
 
 
 @pytest.mark.slow

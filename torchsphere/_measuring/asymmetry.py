@@ -137,12 +137,15 @@ class SphericalAsymmetry(ScalarModule):
     def test(self, x: Data, **options: object) -> SymmetryResult:
         """Run `symmetry_test` with this module's bandwidth, kernel and symmetry.
 
+        By default that is the paper's test, of ζ̂ at this one bandwidth. In many dimensions
+        `statistic="omnibus"` detects far more, so pass that unless you want the paper's.
+
         The p-value is exact only if the bandwidth was not trained on these rows.
         `symmetry_test(x, bandwidth="learned")` splits, fits and tests in one call.
 
         Args:
             x: the samples, `(..., n, d)`.
-            options: passed to `symmetry_test`.
+            options: passed to `symmetry_test`, such as `statistic` and `groups`.
 
         Returns:
             A `SymmetryResult`.

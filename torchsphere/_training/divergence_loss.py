@@ -34,14 +34,15 @@ class DivergenceLoss(Loss):
     distributions. Its mean is 0 for any spherical distribution, so the loss can dip below zero.
 
     Add it as it is to the mean squared difference of two views. The rotations come from the global
-    generator. It causes no host-device synchronization in a single process.
+    generator. In a single process it causes no host-device synchronization after its first call.
 
     Args:
         weight: the factor on the whole loss. Keep 1 beside two views' squared difference, and
             start with 0.1 beside an error of reconstruction or prediction.
         learnable: let the bandwidth climb D while the encoder descends it. Its gradient is
             reversed, so give `parameters()` to the usual optimizer. It stays between 0.18 and
-            0.7, or between those and a start outside them.
+            0.7, or between those and a start outside them. It has won in our runs from 16
+            dimensions on, except on two simple sets of images.
         bandwidth: √τ, which is the kernel's σ over the geometric mean of the norms. With
             `learnable=True` it is the start. `None` is the rule: d / 45, from 0.22 to 0.7.
         radius: the root mean square that the norms should have.
@@ -61,6 +62,10 @@ class DivergenceLoss(Loss):
 
     Raises:
         ValueError: for an unknown option, or a weight, bandwidth or radius out of range.
+
+    Warns:
+        SymmetryWarning: once, if the first call outside compiled code has unit rows at the default
+            radius.
 
     Examples:
         >>> views = torch.randn(2, 256, 32, requires_grad=True)

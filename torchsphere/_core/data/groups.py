@@ -10,7 +10,7 @@ from torch import Tensor
 from ..base.workspace import chunk_size
 from .arrays import Array
 
-Labels: TypeAlias = Tensor | Array | Iterable[Hashable]
+Labels: TypeAlias = Iterable[Hashable]  # also a tensor, an array or a series
 
 
 def number_labels(groups: Any, n: int) -> Array:
