@@ -44,7 +44,6 @@ plugins:
 
 nav:
   - index.md
-  - which-call.md
   - Measuring:
       - guides/module.md
       - guides/compare.md
@@ -52,8 +51,8 @@ nav:
       - guides/untidy-rows.md
   - Testing:
       - guides/testing.md
+      - guides/groups.md
       - guides/screen.md
-      - guides/gaussian.md
       - guides/scale.md
   - Training:
       - guides/training.md

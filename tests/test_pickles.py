@@ -10,6 +10,7 @@ import torchsphere as ts
 from . import functions
 from .models import Model, loader, trainer
 from .processes import python
+from .releases.differences import by_chance
 from .test_stored import STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore:the bandwidth was fitted")

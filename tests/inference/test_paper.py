@@ -6,6 +6,9 @@ import pytest
 import torch
 
 import torchsphere as ts
+from torchsphere._core.base.seeds import Seeds
+from torchsphere._core.inference.swap.forms import Forms
+from torchsphere._core.inference.swap.walsh import Swaps
 
 from .. import manual
 from ..processes import ROOT
@@ -42,3 +45,12 @@ def test_the_pvalue(stretch, paper):
     dense = paper["swap_pvalue"](x, t, 1.5, count)
     fast = float(ts.symmetry_test(x, augmented=t, bandwidth=1.5, n_resamples=199_999).pvalue)
     assert abs(dense - fast) <= ERRORS * math.sqrt(fast * (1 - fast) / count) + 1 / count
+
+
+def test_the_transform_is_that_of_the_method_page(paper):
+    x = torch.randn(30, 3, dtype=torch.float64)
+    terms = paper["g"](x, paper["twins"](x), 1.5)
+    forms = Forms.of(terms.clone()[None, None, None])
+    swaps = Swaps.of(forms, 999, Seeds(0))
+    expected = paper["all_resamples"](terms, swaps.codes[0], swaps.bits)
+    torch.testing.assert_close((swaps.evaluate(forms) * forms.unit)[0, 0], expected)
