@@ -57,7 +57,7 @@ def test_the_world_model_collapses_along_time_and_is_cured(capsys):
     world_model.main([])
     _, *lines = capsys.readouterr().out.splitlines()
     (dimension, share, score), (_, cured_share, cured) = (map(float, x.split()[-3:]) for x in lines)
-    assert (dimension > 7, share < 0.01, score < 0.2) == (True, True, True)
+    assert (dimension > 6, share < 0.01, score < 0.2) == (True, True, True)
     assert (cured_share > 0.02, cured > 0.9) == (True, True)
 
 

@@ -72,7 +72,7 @@ def check_symmetry_screen(device):
 
 def check_gaussian_test(device):
     for std in (1, None):
-        result = ts.gaussian_test(rows(device), std=std, block_size=64, generator=0)
+        result = ts.gaussian_test(rows(device, 600), std=std, block_size=64, generator=0)
         assert (result.fitted_std.device, bool(result.causes()["radii"])) == (device, True)
         assert "too much" in str(result)
 

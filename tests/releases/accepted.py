@@ -115,7 +115,7 @@ ACCEPTED = [
     Accepted(_BOTH, "power / .*", r"\.standard_error", CORRECTED, "that of a more powerful test"),
     Accepted(
         _BOTH,
-        r"(Spherical|Divergence)Loss\(.*\) / (unit|LayerNorm) rows",  # both are normalised
+        r"DivergenceLoss\(.*\) / (unit|LayerNorm) rows",  # both are normalised
         _WARNING,
         "all embeddings have norm 1",
         "the same values, with a warning that unit rows need radius=None",

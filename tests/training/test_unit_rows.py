@@ -9,17 +9,17 @@ import torchsphere as ts
 from benchmarks.counting import Reads
 
 
-@pytest.mark.parametrize("loss", [ts.DivergenceLoss, ts.SphericalLoss])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_they_get_one_warning(loss, dtype):
-    z, module = normalize(torch.randn(32, 5, 64), dim=-1).to(dtype), loss(layout="ntd")
+def test_they_get_one_warning(dtype):
+    z, module = normalize(torch.randn(32, 5, 64), dim=-1).to(dtype), ts.DivergenceLoss(layout="ntd")
     with pytest.warns(ts.SymmetryWarning, match="radius=None"):
         module(z, torch.arange(5) < torch.arange(32)[:, None])
     with Reads() as reads:
         module(z)
     assert reads.count == 0
     for radius in (None, 1.0):
-        loss(radius=radius)(z[:, 0])
+        ts.DivergenceLoss(radius=radius)(z[:, 0])
+    ts.SphericalLoss()(z[:, 0])  # its radius adds only a constant here
 
 
 def test_a_new_network_and_a_layer_norm_get_none():

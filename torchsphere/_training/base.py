@@ -12,10 +12,8 @@ from typing import Any, ClassVar, Literal, Self, cast
 import torch
 from torch import Tensor
 
-from .._compat.pytorch import makes_fake_tensors, under_torch_func
 from .._core.base.checks import check_count, check_option, check_positive, warn
 from .._core.base.distributed import RanksLike, check_ranks
-from .._core.base.numerics import norm
 from .._core.base.pickling import plain
 from .._core.base.precision import full_precision
 from .._core.base.seeds import keys_from
@@ -29,7 +27,6 @@ from .readings import Readings
 from .weight import Weighted
 
 _LONELY_CALLS = 8  # in a row, which no short last batch explains
-_UNIT_TOLERANCE, _FAR_FROM_UNIT = 0.005, 1.5  # the first covers bfloat16
 
 
 def _check_radius(radius: Any) -> float | str | None:
@@ -59,7 +56,7 @@ class Regularizer(Weighted):
     _READINGS: ClassVar[tuple[str, ...]] = ("zeta",)
 
     _warned: tuple[str, ...] = ()
-    _lonely, _looked = 0, False
+    _lonely = 0
     _explicit = False  # whether the user has chosen the weight
     # For a scheduler, which clears it. It is NaN if a mask has left no pair.
     _fresh_zeta: Tensor | None = None
@@ -129,20 +126,7 @@ class Regularizer(Weighted):
             return evaluation.loss()
 
     def _notice_scale(self, z: Tensor, radius: float | None) -> None:
-        """Look once for unit rows at the default radius, unless looking is ruled out."""
-        if torch.compiler.is_compiling() or self._looked or self.radius != "auto" or not radius:
-            return
-        capturing = z.is_cuda and torch.cuda.is_current_stream_capturing()
-        no_values = z.is_meta or makes_fake_tensors() or under_torch_func()
-        if capturing or no_values or torch.jit.is_tracing() or z.shape[1] < 2:  # type: ignore[attr-defined, no-untyped-call]
-            return
-        self._looked, r = True, norm(z.detach())
-        unit = (r - 1).abs() < _UNIT_TOLERANCE
-        if radius >= _FAR_FROM_UNIT and (unit | (r == 0)).all() & (unit.sum() > 1):
-            self._warn_once(
-                f"all embeddings have norm 1, but the default radius is {radius:.3g}, which "
-                "normalised rows cannot reach and which the loss is scaled for: pass radius=None"
-            )
+        """Warn of rows whose scale does not suit the objective."""
 
     def _notice_shape(self, shape: torch.Size, n: int) -> None:
         if self.layout is None and unlikely_views(shape):

@@ -7,7 +7,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._compat.pytorch import makes_fake_tensors, under_torch_func
 from .._core.base.checks import check_flag, check_positive, warn
+from .._core.base.numerics import norm
 from .._core.base.pickling import public
 from .._core.data.arrays import as_tensor
 from .batch import scale_gradient
@@ -19,6 +21,7 @@ _RULE, _NARROWEST_BY_RULE = 1 / 45, 0.22  # the bandwidth over d, and its least 
 _NARROWEST, _WIDEST = 0.18, 0.7
 _SPEED = 10.0  # log τ over the parameter, so that an ordinary learning rate moves it in time
 _DEFAULT_WEIGHT = float("1")  # an object of its own, to tell it from a 1 that the user chose
+_UNIT_TOLERANCE, _FAR_FROM_UNIT = 0.005, 1.5  # the first covers bfloat16
 _BY_THE_RULE = 0.0  # in a state dict, for `bandwidth=None`
 
 
@@ -80,6 +83,7 @@ class DivergenceLoss(Loss):
 
     __jit_unused_properties__ = ("bandwidth", "weight")
     _READINGS = ("zeta", "divergence")
+    _looked = False
 
     # The state dict holds both, so it gives the same σ whatever the options of the loss it is for.
     start_bandwidth: Tensor
@@ -125,6 +129,22 @@ class DivergenceLoss(Loss):
         log_tau = self._log_tau(d)
         self.last_bandwidth = (log_tau.detach() / 2).exp()
         return DivergenceObjective(radius, self.block_size, self._random_order, log_tau)
+
+    def _notice_scale(self, z: Tensor, radius: float | None) -> None:
+        """Look once for unit rows at the default radius, unless looking is ruled out."""
+        if torch.compiler.is_compiling() or self._looked or self.radius != "auto" or not radius:
+            return
+        capturing = z.is_cuda and torch.cuda.is_current_stream_capturing()
+        no_values = z.is_meta or makes_fake_tensors() or under_torch_func()
+        if capturing or no_values or torch.jit.is_tracing() or z.shape[1] < 2:  # type: ignore[attr-defined, no-untyped-call]
+            return
+        self._looked, r = True, norm(z.detach())
+        unit = (r - 1).abs() < _UNIT_TOLERANCE
+        if radius >= _FAR_FROM_UNIT and (unit | (r == 0)).all() & (unit.sum() > 1):
+            self._warn_once(
+                f"all embeddings have norm 1, but the default radius is {radius:.3g}, which "
+                "normalised rows cannot reach and which the loss is scaled for: pass radius=None"
+            )
 
     def _log_tau(self, d: int) -> Tensor:
         """The parameter moves it from its start, and is reflected at the bounds.

@@ -38,8 +38,8 @@ class SphericalLoss(Loss):
     Beside a mean-squared invariance term, start with `norms="gaussian", spread=1` and a weight of
     2 · radius² / d². That is `2 / d` at the default radius, and `2 / d**2` for unit rows. In few
     dimensions Gaussian norms need about 16 rows in each call, and accumulating gradients does not
-    replace those. The terms on pairs are unbiased, so the loss can dip below zero. In a single
-    process it causes no host-device synchronization after its first call.
+    replace those. The terms on pairs are unbiased, so the loss can dip below zero. It causes no
+    host-device synchronization in a single process.
 
     Args:
         learnable: let the kernel's bandwidth climb toward the asymmetry while the encoder

@@ -15,7 +15,6 @@ from torch import Tensor
 from ..base.caching import constants
 from ..base.fusion import Fused, of_any_size
 from ..base.workspace import chunk_size, settings
-from .gegenbauer import second_coefficient
 from .kernels import Kernel
 
 Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
@@ -33,7 +32,7 @@ class Bands(NamedTuple):
         zooms: for each, what multiplies the squared distances and which data sets are wide. There
             are none if each bandwidth is half the one before.
         zonal: for each part, the degree of each term and whether it is weighted.
-        d: the dimension, which the degrees from 3 on depend on.
+        lower: `second_coefficients`. As a tensor, they let one graph serve every dimension.
     """
 
     kernel: Kernel
@@ -43,7 +42,7 @@ class Bands(NamedTuple):
     reduce: Reduce
     fused: bool
     zonal: list[list[tuple[int, bool]]]
-    d: int
+    lower: Tensor
 
     def values(self, product: Tensor, radii: Radii) -> Iterator[Tensor]:
         """Each band, which may overwrite `product` and the band before.
@@ -72,7 +71,7 @@ class Bands(NamedTuple):
             if degree <= 2:
                 torch.mul(*next(weights), out=u)
             else:
-                torch.add(square, second_coefficient(degree, self.d), out=u)
+                torch.add(square, self.lower[degree], out=u)
                 for factor in next(weights) if weighted else ():
                     u.mul_(factor)
             for _ in lower:

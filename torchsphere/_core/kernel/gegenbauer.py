@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..base.caching import constants
+
 DEGREES = (1, 2, 3, 4)
 
 
@@ -37,7 +39,9 @@ def polynomial(degree: int, d: int, t: Tensor, square: Tensor, scale: float, one
     return inner.mul_(t) if degree % 2 else torch.addcmul(one * c[0], inner, square, out=inner)
 
 
-def second_coefficient(degree: int, d: int) -> float:
-    """That of t^(l − 2), where that of t^l is 1."""
-    c = coefficients(degree, d)
-    return c[degree - 2] / c[degree]
+@constants
+def second_coefficients(d: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """By degree l from 2 on: that of t^(l − 2), where that of t^l is 1."""
+    rows = {degree: coefficients(degree, d) for degree in DEGREES[1:]}
+    ratios = [c[degree - 2] / c[degree] for degree, c in rows.items()]
+    return torch.tensor([0, 0, *ratios], dtype=dtype, device=device)

@@ -19,6 +19,7 @@ from ..base.numerics import norm, unit_rows
 from ..base.workspace import panel_rows
 from .bands import Bands, Reduce, quadrants
 from .bandwidth import KernelBank
+from .gegenbauer import second_coefficients
 
 
 class Tile(NamedTuple):
@@ -139,8 +140,8 @@ def tiles(
     if not bank.halving:
         zooms = [(zoom.square().to(z.dtype).view(-1, 1, 1, 1, 1), w) for zoom, w in bank.each()]
     degrees = [[(degree, w is not None) for degree, w in terms] for terms in zonal]
-    d = z.shape[-1] if any(terms[0][0] > 2 for terms in zonal) else 0  # one graph for any other d
-    bands = Bands(kernel, len(bank), zooms, len(sides), reduce, fused, degrees, d)
+    lower = second_coefficients(z.shape[-1], z.dtype, z.device)
+    bands = Bands(kernel, len(bank), zooms, len(sides), reduce, fused, degrees, lower)
 
     pieces = zip(*(side[:, None].split(size, -2) for side in sides), strict=True)
     by_row: list[Sequence[Tensor]] = []

@@ -101,7 +101,8 @@ class DataSets:
             rows = torch.cat([as_tensor(self.given[i]) for i in which.tolist()]).detach()
             starts = lengths.cumsum(0) - lengths
         else:
-            x = as_tensor(self.given[:, :longest][which.tolist()]).detach()
+            index = which if isinstance(self.given, Tensor) else which.numpy()
+            x = as_tensor(self.given[:, :longest][index]).detach()
             rows, starts = x.flatten(0, 1), torch.arange(len(x), device=self.device) * x.shape[1]
         rows = torch.cat([rows, rows.new_zeros(1, self.d)])
         return rows[(starts[:, None] + places).where(real, -1)], real

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...base.numerics import norm, unit_rows, widen
 from ...kernel.bands import zero_own_pairs
-from ...kernel.gegenbauer import coefficients, second_coefficient
+from ...kernel.gegenbauer import coefficients, second_coefficients
 from ...kernel.parts import Part, monic_variance
 from ...kernel.tiles import cosine_tiles
 
@@ -50,6 +50,7 @@ def _by_pairs(u: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor
             terms.append((total, degree, w := (real if w is None else real * w).flatten(0, 1)))
             if constant := coefficients(degree, d)[0]:
                 total.add_(_over_pairs(w), alpha=constant / coefficients(degree, d)[degree])
+    lower = second_coefficients(d, u.dtype, u.device)
     for rows, columns, cos in cosine_tiles(u.flatten(0, 1)):
         if rows == columns:
             zero_own_pairs(cos, 1)
@@ -57,7 +58,7 @@ def _by_pairs(u: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor
         for total, degree, w in terms:
             values = cos if degree % 2 else square
             if degree > 2:
-                values = torch.add(square, second_coefficient(degree, d), out=spare).mul_(values)
+                values = torch.add(square, lower[degree], out=spare).mul_(values)
             by_column = (w[:, None, rows] @ values)[:, 0] * w[:, columns]
             total.add_(by_column.sum(-1, dtype=total.dtype), alpha=1 if rows == columns else 2)
     return sums.view(-1, m, blocks)
