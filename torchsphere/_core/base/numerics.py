@@ -66,12 +66,14 @@ def unit_rows(z: Tensor) -> Tensor:
     return z * torch.threshold(norm(z)[..., None], shortest, torch.inf).reciprocal_()
 
 
-def add_at(sums: Tensor, index: Tensor, values: Tensor) -> Tensor:
-    """Add `values` `(..., n)` to `sums` in place, at the `index` `(n,)` in the last dimension.
+def add_at(sums: Tensor, index: Tensor, values: Tensor, dim: int = -1) -> Tensor:
+    """Add `values` to `sums` in place, at the `index` `(n,)` along a dimension.
 
-    Each device gets the operator that adds in a fixed order there, so that a seed repeats a result.
+    Each device gets an operator that adds in a fixed order there, so that a seed repeats a result.
     """
-    if sums.is_cpu:
+    if not sums.is_cpu:
+        sums.movedim(dim, 0).index_put_((index,), values.movedim(dim, 0), accumulate=True)
+        return sums
+    if dim == -1:  # where this is the quicker
         return sums.scatter_add_(-1, index.expand_as(values), values)
-    sums.movedim(-1, 0).index_put_((index,), values.movedim(-1, 0), accumulate=True)
-    return sums
+    return sums.index_add_(dim, index, values)

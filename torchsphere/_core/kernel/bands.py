@@ -21,7 +21,7 @@ Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
 # For the rows and the columns of a tile: their radii, and then the weights of each weighted term.
 Radii: TypeAlias = list[tuple[Tensor, Tensor]]
 
-_CACHED = 3  # on a CPU, the bands are taken at once if so many times them fit a working set
+_CACHED = 2  # on a CPU, the bands are taken at once if so many times them fit a working set
 
 
 class Bands(NamedTuple):

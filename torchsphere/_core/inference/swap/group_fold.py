@@ -43,6 +43,22 @@ class _Labels(NamedTuple):
     signs: Array
 
 
+class _Panel(NamedTuple):
+    """The rows on one side of a tile, `(blocks, size)`.
+
+    Attributes:
+        signs, span: the ranges that their signs and their groups lie in.
+        places: each row's number among those signs, counted on through the blocks.
+        has: `(blocks, size, signs)`, 1 where a row has a sign.
+    """
+
+    signs: slice
+    places: Tensor
+    has: Tensor
+    groups: Tensor
+    span: range
+
+
 def fold_groups(
     sample: Sample, bank: KernelBank, route: Route, units: Units, seeds: Seeds, advance: Advance
 ) -> Fold:
@@ -136,7 +152,7 @@ def _add_tiles(
     route: Route,
     advance: Advance,
 ) -> Tensor:
-    """Add the halves of G, L and Lᵀ on and above the diagonal. Return G's row sums.
+    """Add the halves of G, L and Lᵀ on and above the diagonal. Return ζ̂'s row sums.
 
     The rows are sorted by their signs, so that a tile meets few of those.
     """
@@ -144,31 +160,36 @@ def _add_tiles(
     groups, signs = (on_device(x, z) for x in labels)
 
     @functools.cache
-    def members(start: int, size: int) -> tuple[slice, Tensor, range]:
-        """The signs of some rows, which row has which of them, and the rows' groups."""
+    def panel(start: int, size: int) -> _Panel:
         some_groups, some_signs = (x[:, start : start + size] for x in labels)
-        low, high = int(some_signs.min()), int(some_signs.max()) + 1
-        has = signs[:, start : start + size, None] == torch.arange(low, high, device=z.device)
-        return slice(low, high), has.to(z.dtype), range(some_groups.min(), some_groups.max() + 1)
+        low, count = int(some_signs.min()), int(np.ptp(some_signs)) + 1
+        among = signs[:, start : start + size] - low
+        places = among + count * torch.arange(len(among), device=z.device)[:, None]
+        has = (among[..., None] == torch.arange(count, device=z.device)).to(z.dtype)
+        span = range(some_groups.min(), some_groups.max() + 1)
+        return _Panel(
+            slice(low, low + count), places.flatten(), has, groups[:, start : start + size], span
+        )
 
     row_sums = widen(z.new_zeros(len(z), kernels, *z.shape[1:3]))
     reduce = _all_terms if len(terms) > 1 else _quadratic_terms
     step = 1 / (kernels * count_tiles(z.shape[2], 2, z.device))
     zonal = Kernels.of(route, z.shape[-1]).zonal(bank.scores(z), z.shape[-1])
     for tile in tiles(sides, bank, Ranks(), reduce, zonal=zonal, fused=route.options.compile):
-        a, b = tile.kept[0].shape[-2:]
-        (top, left, above), (side, right, beside) = members(tile.row, a), members(tile.column, b)
-        if beside.start < above.stop and above.start < beside.stop:
-            apart = groups.narrow(1, tile.row, a)[..., None] != groups[:, None].narrow(
-                2, tile.column, b
-            )
-            factor = apart.to(z.dtype)
+        g, (m, bands, blocks, a, b) = tile.kept[0], tile.kept[0].shape
+        top, side = panel(tile.row, a), panel(tile.column, b)
+        if side.span.start < top.span.stop and top.span.start < side.span.stop:
+            apart = (top.groups[..., None] != side.groups[:, None]).to(z.dtype)
             for values in tile.kept:
-                values.mul_(factor)
-        by_sign = torch.stack([values @ right for values in tile.kept])
-        terms[:, :, tile.bands, top, side].add_((left.mT @ by_sign).sum(3), alpha=tile.copies / 2)
-        tile.add_margins(row_sums, by_sign[0].sum(-1), tile.kept[0])
-        advance(step * by_sign.shape[2])
+                values.mul_(apart)
+        by_sign = z.new_zeros(len(terms), m, bands, blocks, top.has.shape[-1], b)
+        for sums, values in zip(by_sign, tile.kept, strict=True):
+            add_at(sums.flatten(2, 3), top.places, values.flatten(2, 3), -2)
+        target = terms[:, :, tile.bands, top.signs, side.signs]
+        target.add_((by_sign @ side.has).sum(3), alpha=tile.copies / 2)
+        if tile.bands.start in (None, *range(len(bank))):  # only ζ̂ needs these
+            tile.add_margins(row_sums, g.sum(-1), g)
+        advance(step * bands)
     return row_sums
 
 
