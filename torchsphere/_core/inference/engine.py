@@ -183,9 +183,7 @@ def _take_first_look(
             try:
                 estimate, ranking = _test(part, look.for_sets(which), report)
             except ValueError:
-                if (
-                    look.method.allows_for_fit
-                ):  # so few rows may have no shape, where all of them have one
+                if look.method.allows_for_fit:  # so few rows may lack a shape that all have
                     continue
                 raise
             decided[which] = first_look.is_decided(ranking, rows.ranks)

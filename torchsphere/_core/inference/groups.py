@@ -90,19 +90,12 @@ class Groups(Units):
         if isinstance(center, str):
             by_size = chosen[(-sizes[chosen[:, 0]]).argsort(kind="stable")]
             chosen, center = rng.permutation(by_size[: len(sizes) // 2 * 2].reshape(-1, 2)), None
-        members, starts, used = (
-            self.groups.argsort(kind="stable"),
-            sizes.cumsum() - sizes,
-            sizes[chosen[:, -1]],
-        )
+        members, starts = self.groups.argsort(kind="stable"), sizes.cumsum() - sizes
+        used = sizes[chosen[:, -1]]
         groups = np.arange(len(used)).repeat(used)
         places = np.arange(len(groups)) - (used.cumsum() - used)[groups]
-        order, *partners = (
-            torch.from_numpy(members[starts[side][groups] + places])
-            .to(rows.device)
-            .expand(rows.m, -1)
-            for side in chosen.T
-        )
+        index = torch.from_numpy(members[starts[chosen.T][:, groups] + places]).to(rows.device)
+        order, *partners = index[:, None].expand(-1, rows.m, -1)
         return Sample(rows, order, partners[0] if partners else None, center, groups=groups)
 
     def hold_out(self, sample: Sample, options: Options, seeds: Seeds) -> tuple[Sample, Sample]:

@@ -25,7 +25,7 @@ class Forms(NamedTuple):
 
     Attributes:
         matrix: F, symmetric with a zero diagonal, in blocks `(m, k, submatrices, side, side)`.
-        counts: `(m, k)`, if some kernels do not count.
+        counts: `(m, k)`. False for a kernel whose terms are only rounding.
     """
 
     matrix: Tensor
@@ -56,9 +56,8 @@ class Forms(NamedTuple):
         largest = largest.clamp(min=limits.tiny)
         torch.hardshrink(matrix.div_(largest[..., None, None, None]), limits.eps**2, out=matrix)
         linear = None if linear is None else linear / largest[..., None]
-        return cls(
-            matrix, linear, None if constant is None else constant / largest, widen(largest), counts
-        )
+        constant = None if constant is None else constant / largest
+        return cls(matrix, linear, constant, widen(largest), counts)
 
     def statistic(
         self, observed: Tensor, parts: tuple[Part, ...] = (), sharp: bool = False
@@ -89,14 +88,11 @@ def zeta_forms(fold: Fold, n: int, k: int, weight: float) -> tuple[Forms, Tensor
     """
     g = fold.matrix[:, :k, : -(-(n - 1) // fold.fine.side), :n, :n]
     # The fold's diagonal holds pairs of rows that always swap together, so no swap changes it.
-    forms = Forms.of(
-        g.lerp(g.mT, 0.5),
-        None,
-        g.diagonal(dim1=-2, dim2=-1).sum((-2, -1)),
-    )
-    forms = forms._replace(unit=forms.unit * weight / u_statistic.pairs(fold.sums[:, :k]))
-    assert forms.constant is not None
-    return forms, forms.matrix.sum(-1).sum((-2, -1), dtype=forms.unit.dtype) + forms.constant
+    constant = g.diagonal(dim1=-2, dim2=-1).sum((-2, -1))
+    forms = Forms.of(g.lerp(g.mT, 0.5), constant=constant)
+    observed = forms.matrix.sum(-1).sum((-2, -1), dtype=forms.unit.dtype) + constant / forms.unit
+    per_pair = weight / u_statistic.pairs(fold.sums[:, :k])
+    return forms._replace(unit=forms.unit * per_pair), observed
 
 
 def omnibus_forms(fold: Fold, n: int, d: int, parts: tuple[Part, ...]) -> Forms:
@@ -110,12 +106,14 @@ def omnibus_forms(fold: Fold, n: int, d: int, parts: tuple[Part, ...]) -> Forms:
     return Forms.of(matrix, linear, noise=noise * u_statistic.pairs(fold.sums[:, :1]).sqrt())
 
 
-def variance_forms(g: Tensor, cross: Tensor) -> tuple[Tensor, Forms]:
-    """2 Σ T_gh(s)² over g ≠ h: the root of its mean over all swaps, and its share of that mean.
+def variance_forms(fold: Fold) -> tuple[Tensor, Forms]:
+    """For groups, 2 Σ T_gh(s)²: the root of its mean over all swaps, and its share of that mean.
 
     Each resample is divided by its own root. That nearly keeps the level where each row is
     spherical but a group is not invariant, and its terms vary more than its twin's.
     """
+    assert fold.cross is not None
+    g, cross = fold.matrix[:, :, 0], fold.cross
     g.diagonal(dim1=-2, dim2=-1).zero_()
     largest = g.abs().maximum(cross.abs()).amax((-2, -1), keepdim=True)
     g, cross = (x / largest.where(largest > 0, 1) for x in (g, cross))

@@ -62,7 +62,7 @@ class _Panel(NamedTuple):
 def fold_groups(
     sample: Sample, bank: KernelBank, route: Route, units: Units, seeds: Seeds, advance: Advance
 ) -> Fold:
-    """It holds all `Kernels` as if the tiles had given them."""
+    """Sum the pairs between groups. The fold has all `Kernels` as if the tiles had given them."""
     rows, count, k = sample.rows, route.method.signs(route), len(bank)
     kernels = Kernels.of(route, rows.d)
     zeros = functools.partial(torch.zeros, dtype=rows.dtype, device=rows.device)
@@ -95,8 +95,8 @@ def fold_groups(
     u_statistic.pairs(sums).clamp_(min=1)  # small blocks may each have held a single group
     # A group that is its own twin has no terms in G or in its row of L. Rounding must not give any.
     moved = moved.sign()[:, None, :, None]
-    g, cross = terms[0] + terms[0].mT, terms[1] + terms[2].mT if linear else 0 * terms[0]
-    all_g, all_cross = [g], [cross]
+    all_g = [terms[0] + terms[0].mT]
+    all_cross = [terms[1] + terms[2].mT if linear else 0 * terms[0]]
     for own, other in features.values():
         delta = own - other
         all_g.append(delta @ delta.mT)
@@ -176,18 +176,18 @@ def _add_tiles(
     step = 1 / (kernels * count_tiles(z.shape[2], 2, z.device))
     zonal = Kernels.of(route, z.shape[-1]).zonal(bank.scores(z), z.shape[-1])
     for tile in tiles(sides, bank, Ranks(), reduce, zonal=zonal, fused=route.options.compile):
-        g, (m, bands, blocks, a, b) = tile.kept[0], tile.kept[0].shape
-        top, side = panel(tile.row, a), panel(tile.column, b)
+        g, (m, bands, blocks, height, width) = tile.kept[0], tile.kept[0].shape
+        top, side = panel(tile.row, height), panel(tile.column, width)
         if side.span.start < top.span.stop and top.span.start < side.span.stop:
             apart = (top.groups[..., None] != side.groups[:, None]).to(z.dtype)
             for values in tile.kept:
                 values.mul_(apart)
-        by_sign = z.new_zeros(len(terms), m, bands, blocks, top.has.shape[-1], b)
+        by_sign = z.new_zeros(len(terms), m, bands, blocks, top.has.shape[-1], width)
         for sums, values in zip(by_sign, tile.kept, strict=True):
             add_at(sums.flatten(2, 3), top.places, values.flatten(2, 3), -2)
         target = terms[:, :, tile.bands, top.signs, side.signs]
         target.add_((by_sign @ side.has).sum(3), alpha=tile.copies / 2)
-        if tile.bands.start in (None, *range(len(bank))):  # only ζ̂ needs these
+        if (tile.bands.start or 0) < len(bank):  # only ζ̂ needs these
             tile.add_margins(row_sums, g.sum(-1), g)
         advance(step * bands)
     return row_sums

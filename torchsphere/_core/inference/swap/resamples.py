@@ -5,17 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...base.numerics import widen
 from ...base.progress import Advance
 from ...base.seeds import Seeds
 from ...data.sample import Sample
 from ...kernel.bandwidth import KernelBank
+from ...kernel.parts import Part
 from ...kernel.tiles import count_tiles
 from .. import u_statistic
-from ..pvalue import Outcome, rank
+from ..pvalue import Outcome, Statistic, rank
 from ..route import Route
 from ..units import ROWS, Units
 from .fold import Fold
-from .forms import omnibus_forms, variance_forms, zeta_forms
+from .forms import Forms, omnibus_forms, variance_forms, zeta_forms
 from .group_fold import fold_groups
 from .kernels import Kernels
 from .walsh import Swaps
@@ -55,13 +57,9 @@ def resample(
     swaps = Swaps.of(forms, route.n_resamples, seeds)
     sums = swaps.evaluate(forms)
     if fold.cross is not None:
-        usual, shares = variance_forms(fold.matrix[:, :, 0], fold.cross)
-        sums *= swaps.evaluate(shares).rsqrt_()
-    if parts:
-        statistic = forms.statistic(sums[..., 0].to(observed.dtype, copy=True), parts, route.sharp)
-    if fold.cross is not None:
-        deviation = usual / (forms.unit * shares.unit.sqrt())
-        statistic = replace(statistic, deviation=deviation.masked_fill(statistic.fixed, 0))
+        statistic = _studentise(sums, forms, variance_forms(fold), swaps, parts)
+    elif parts:
+        statistic = forms.statistic(widen(sums[..., 0].clone()), parts, route.sharp)
     null = statistic.combined(sums)
     # Swap number 0 is the observed one, and rounding must not break a tie with it.
     value = null[:, :1].clone() if parts else statistic.value
@@ -70,3 +68,18 @@ def resample(
         null = null.index_select(1, swaps.chosen)
     ranking = rank(value[:, 0], null, statistic.by_name(), exhaustive=swaps.chosen is None)
     return Outcome(estimate, ranking)
+
+
+def _studentise(
+    sums: Tensor,
+    forms: Forms,
+    variances: tuple[Tensor, Forms],
+    swaps: Swaps,
+    parts: tuple[Part, ...],
+) -> Statistic:
+    """Divide the `sums` in place by each swap's own deviation, relative to the usual one."""
+    usual, shares = variances
+    sums *= swaps.evaluate(shares).rsqrt_()
+    statistic = forms.statistic(widen(sums[..., 0].clone()), parts)
+    deviation = usual / (forms.unit * shares.unit.sqrt())
+    return replace(statistic, deviation=deviation.masked_fill(statistic.fixed, 0))
