@@ -182,4 +182,5 @@ def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Te
 def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
     """Those, and the rest of ℓᵢ / 2 = Σⱼ Gᵢⱼ + 2 Σⱼ (xt − tt)ᵢⱼ, for a tile and its mirror."""
     terms, against_twins = paired_terms(xx, xt, tx, tt)
-    return terms, terms.sum(-1), against_twins.sum(-1), tx - tt
+    mirrored = tx.sum(-2, keepdim=True) - tt.sum(-2, keepdim=True)
+    return terms, terms.sum(-1), against_twins.sum(-1), mirrored
