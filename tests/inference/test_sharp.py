@@ -71,3 +71,9 @@ def test_norms_that_depend_on_the_direction_count_as_finer(options):
     assert list(result.parts) == ["offset", "spread", "axes", "finer"]
     assert max(result.parts, key=result.parts.get) == "finer"
     assert result.causes()["finer"]
+
+
+@pytest.mark.slow
+def test_the_level_of_the_rotation_test_with_heavy_tails():
+    x = torch.randn(6000, 60, 8) / torch.randn(6000, 60, 4).norm(dim=-1, keepdim=True)
+    assert_level(ts.symmetry_test(x, method="rotation", n_resamples=19))
