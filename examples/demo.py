@@ -28,7 +28,8 @@ def measure_and_test(data: Digits) -> None:
     print(
         f"   zeta                {zeta.item():.4f}, with a gradient of norm {gradient.norm():.4f}"
     )
-    print(f"   p-value             {measure.test(new).pvalue:.3f}, on held-out digits")
+    result = measure.test(new, statistic="omnibus")
+    print(f"   p-value             {result.pvalue:.3f}, on held-out digits")
 
 
 def train(data: Digits, steps: int) -> None:
