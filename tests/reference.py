@@ -71,6 +71,8 @@ def part_kernels(x, twins=None, sharp=True):
     kernels = [cos, (cos**2 - 1 / d) * real, axes * real, *finer]
     q = np.tile(norm_scores(r[:n, 0]), len(x) // n)[:, None]
     w = np.maximum(0.1, 1 + q / math.sqrt(2 * d))
+    if sharp and 96 < d <= 256:
+        kernels[1] = (w * w.T) ** 2 * kernels[1]
     if sharp and d <= 96:
         kernels += [w * w.T * cos, (w * w.T) ** 2 * kernels[1], q * q.T * cos]
         kernels.append(polynomial(4, cos, d) * real)

@@ -73,14 +73,14 @@ def table(old: ModuleType, sets: int) -> None:
 
 
 def losses(old: ModuleType, sets: int) -> None:
-    """Where the statistic has changed: up to 96 dimensions, about a known center or differences."""
+    """Where the statistic has changed: up to d = 256, about a known center or differences."""
     found = {}
-    for law in (law for law in FAULTY if law.d <= 96):
+    for law in (law for law in FAULTY if law.d <= 256):
         for n in (40, 80, 160, 320):
             x = law.draw(sets // 2, n)
             found[f"{law}, n = {n}"] = rate(old, x), rate(ts, x)
     for point in published():
-        if point.example[0] in "2346T" and point.d <= 96 and point.center != "median":
+        if point.example[0] in "2346T" and point.d <= 256 and point.center != "median":
             count = max(100, min(sets, 20_000_000 // point.n**2))
             x = sampler(point)(count * point.n, torch.Generator()).view(count, point.n, -1)
             found[str(tuple(point))] = (

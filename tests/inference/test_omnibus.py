@@ -42,7 +42,7 @@ def assert_matches(result, sums, sharp=True):
     sums = (sums - sums.mean(0))[:, kept]
     signs = 1 - 2 * np.array([*all_swaps(len(sums).bit_length() - 1)])
     linear = ((signs.T @ sums / len(sums)) ** 2).sum(0)
-    z = sums / deviation(linear, sums.var(0) - linear, sharp and result.d <= 96)
+    z = sums / deviation(linear, sums.var(0) - linear, sharp and result.d <= 256)
     scores = reference.soft_maximum(z, result.d, kept, sharp)
     assert_parts(result, z[0], kept, sharp)
     null = result.null_distribution.cpu().repeat(len(sums) // int(result.n_resamples))
@@ -55,7 +55,8 @@ def all_swaps(count):
 
 
 @pytest.mark.parametrize(
-    ("n", "d", "fold"), [(8, 2, 8), (7, 600, 7), (29, 5, 7), (200, 3, 6), (200, 40, 6), (300, 4, 6)]
+    ("n", "d", "fold"),
+    [(8, 2, 8), (7, 600, 7), (29, 5, 7), (200, 3, 6), (200, 40, 6), (300, 4, 6), (30, 200, 6)],
 )
 def test_each_part_matches_really_swapping_the_rows(n, d, fold, device):
     x = stretched(n, d, dtype=torch.float64) * torch.rand(n, 1) + 0.1

@@ -176,8 +176,8 @@ def test_the_warning_prices_what_will_run(monkeypatch):
 @pytest.mark.slow
 def test_a_pool_of_directions_keeps_the_level_and_the_z_scores(monkeypatch):
     monkeypatch.setattr(pool, "_FEWEST_DIMENSIONS", 0)
-    assert pool.pool_size(chosen(8, 128, method="rotation"))
-    x = torch.randn(400, 8, 128) * torch.randn(400, 8, 1).exp()
+    assert pool.pool_size(chosen(8, 300, method="rotation"))
+    x = torch.randn(400, 8, 300) * torch.randn(400, 8, 1).exp()
     x[:, 0] = 0
     result = ts.symmetry_test(x, method="rotation")
     assert_mean((result.pvalue <= 0.05).double(), 0.05)

@@ -102,7 +102,7 @@ ACCEPTED = [
         LOST,
         "corrected: a parametrized weight is in the state dict once",
     ),
-    # The default statistic has more kernels up to d = 96. ζ̂ and its fields are not among these.
+    # The default statistic is sharper up to d = 256. ζ̂ and its fields are not among these.
     Accepted(
         _BOTH,
         r"(symmetry_test\((|center=differences|method=rotation, stop_after=5)\)|gaussian_test.*"

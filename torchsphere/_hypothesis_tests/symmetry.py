@@ -49,7 +49,7 @@ def symmetry_test(
         statistic: what is compared with its resamples.
 
             - "omnibus": z-scores for an offset, unequal variances, anomalous coordinates and
-              finer structure, combined. Up to d = 96 it also weighs the rows by their norms.
+              finer structure, combined. Up to d = 256 it also weighs the rows by their norms.
             - "zeta": the paper's ζ̂ₙ alone.
             - "auto": the first with `bandwidth="multi"`, and the second with any other.
         method: how the resamples are drawn.

@@ -64,7 +64,7 @@ class SymmetryResult:
             or after any warning that says so. The printed result gives the reason.
         parts: the omnibus statistic's z-scores `(...)`, by name: "offset", "spread", "axes" and
             "finer", less those that do not apply, and in `gaussian_test` "radii". They level off
-            near 18 up to d = 96 and near 12 beyond, or at other values with groups or a fit. Empty
+            near 18 up to d = 256 and near 12 beyond, or at other values with groups or a fit. Empty
             for "zeta".
         n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
             a sample was taken to bound the time.

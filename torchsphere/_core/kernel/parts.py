@@ -13,7 +13,7 @@ FINER = "finer"
 NAMES = ("offset", "spread", "axes", FINER)
 _FEATURES: dict[object, Features] = {1: Offset(), 2: Spread(), "axes": Axes()}
 _LEAST_WEIGHT = 0.1
-_WIDEST_SKEW, WIDEST_SHARP = 32, 96  # in more dimensions these kernels gain next to nothing
+_WIDEST_SKEW, _WIDEST_ADDED, WIDEST_SHARP = 32, 96, 256  # the gain falls with the dimension
 
 
 class Term(NamedTuple):
@@ -98,6 +98,8 @@ def default_parts(d: int, sharp: bool, dependent: float) -> tuple[tuple[Part, ..
         return PLAIN, RADIAL
     # Dependence inside a group hides an offset more than it hides the other causes.
     tilt, offset = 1 / math.sqrt(2 * d), 1 + 1.25 * dependent
+    if d > _WIDEST_ADDED:  # weights on the spread take no further kernel
+        return (OFFSET, SPREAD._replace(tilt=tilt), AXES), RADIAL
     parts = [
         Part("offset", 1, 0.9 * offset),
         Part("offset", 1, 0.7 * offset, tilt=tilt),
