@@ -106,7 +106,7 @@ ACCEPTED = [
     Accepted(
         _BOTH,
         r"(symmetry_test\((|center=differences|method=rotation, stop_after=5)\)|gaussian_test.*"
-        r"|power) / .*|torchsphere test a.npy .*",
+        r"|power) / .*|torchsphere test a.npy (?!.*median).*",
         r"(\.json)?\.(pvalue|statistic|null_distribution|n_resamples|parts\.(offset|spread|axes|finer)"
         r"|ceiling|critical_value|rate)",
         CORRECTED,
