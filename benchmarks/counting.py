@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchsphere._core.base import workspace
+from torchsphere._base import workspace
 
 # Each makes the host wait: for values, or for a shape that depends on them.
 _READS = {"item", "tolist", "numpy", "cpu", "equal", "allclose", "nonzero", "unique", "bincount"}

@@ -8,8 +8,8 @@ import torch
 import torchsphere as ts
 from benchmarks.counting import Operators, Reads, as_on_an_accelerator
 from benchmarks.measure import Task, header, row
-from torchsphere._core.base.distributed import Ranks
-from torchsphere._core.base.seeds import Seeds
+from torchsphere._base.distributed import Ranks
+from torchsphere._base.seeds import Seeds
 from torchsphere.callbacks._watch import Settings, Watch
 from torchsphere.metrics import StreamingSymmetryTest
 

@@ -10,8 +10,8 @@ from torch import Tensor
 import torchsphere as ts
 from benchmarks.measure import header, row, run_parts
 from benchmarks.whitening.tasks import definitions
-from torchsphere._core.base.checks import silence
-from torchsphere._core.data.rows import Rows
+from torchsphere._base.checks import silence
+from torchsphere._data.rows import Rows
 from torchsphere._diagnosing.gate import failures
 
 REPETITIONS = 200

@@ -21,11 +21,11 @@ from torch import Tensor
 import torchsphere as ts
 from benchmarks import pretrained
 from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
-from torchsphere._core.inference import cost
-from torchsphere._core.inference.options import Options
-from torchsphere._core.inference.planning import choose_route
-from torchsphere._core.inference.route import Size
 from torchsphere._diagnosing import explain as _explain
+from torchsphere._testing.options import Options
+from torchsphere._testing.planning import choose_route
+from torchsphere._testing.routes import cost
+from torchsphere._testing.routes.route import Size
 
 B = 999
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchsphere as ts
-from torchsphere._core.inference.options import DEFAULTS
+from torchsphere._testing.options import DEFAULTS
 
 from .processes import ROOT, python
 
@@ -32,11 +32,8 @@ def imports():
 
 
 LAYERS = [
-    "_compat",
-    *(f"_core.{name}" for name in ("base", "data", "kernel", "gradient")),
-    *(f"_core.{name}" for name in ("inference", "screening", "diagnosis")),
-    *("_models", "_hypothesis_tests", "_measuring", "_diagnosing", "_training"),
-    *("metrics", "plots", "callbacks", "_cli"),
+    *("_compat", "_base", "_data", "_kernels", "_gradient", "_models", "_testing", "_screening"),
+    *("_diagnosing", "_measuring", "_training", "metrics", "plots", "callbacks", "_cli"),
 ]
 
 
@@ -49,7 +46,7 @@ def test_every_package_imports_only_from_those_below_it():
         for i, layer in enumerate(LAYERS)
         if f"{name}.".startswith(f"torchsphere.{layer}.")
     }
-    outside = {f"torchsphere.{name}" for name in ("__init__", "__main__", "_core.__init__")}
+    outside = {f"torchsphere.{name}" for name in ("__init__", "__main__")}
     assert graph.keys() - height.keys() == outside
     assert set(height.values()) == set(range(len(LAYERS)))
     assert not [(a, b) for a in height for b in graph[a] if height[b] > height[a]]

@@ -44,31 +44,31 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Comparison": "._core.diagnosis.comparison",
+    "Comparison": "._diagnosing.comparison",
     "DivergenceLoss": "._training.divergence_loss",
-    "Explanation": "._core.diagnosis.explanation",
+    "Explanation": "._diagnosing.explanation",
     "Isotropy": "._diagnosing.isotropy",
     "LocalDimension": "._diagnosing.local_dimension",
     "Overlap": "._diagnosing.overlap",
-    "PowerResult": "._hypothesis_tests.power",
-    "Screen": "._core.screening.result",
+    "PowerResult": "._testing.power",
+    "Screen": "._screening.result",
     "SphericalAsymmetry": "._measuring.asymmetry",
     "SphericalLoss": "._training.spherical_loss",
     "SphericalRegularization": "._training.layer",
-    "SymmetryResult": "._core.inference.result",
-    "SymmetryWarning": "._core.base.checks",
+    "SymmetryResult": "._testing.results.result",
+    "SymmetryWarning": "._base.checks",
     "as_rows": "._models.as_rows",
     "collect": "._models.collect",
     "compare": "._diagnosing.compare",
     "explain": "._diagnosing.explain",
-    "gaussian_test": "._hypothesis_tests.symmetry",
+    "gaussian_test": "._testing.symmetry",
     "gaussian_zeta": "._measuring.gaussian_zeta",
     "isotropy": "._diagnosing.isotropy",
     "knn_overlap": "._diagnosing.overlap",
     "local_dimension": "._diagnosing.local_dimension",
-    "power": "._hypothesis_tests.power",
-    "symmetry_screen": "._hypothesis_tests.screen",
-    "symmetry_test": "._hypothesis_tests.symmetry",
+    "power": "._testing.power",
+    "symmetry_screen": "._screening.screen",
+    "symmetry_test": "._testing.symmetry",
     "whitening": "._diagnosing.whitening",
     "zeta": "._measuring.zeta",
 }
@@ -77,25 +77,25 @@ if TYPE_CHECKING:
     from . import callbacks as callbacks
     from . import metrics as metrics
     from . import plots as plots
-    from ._core.base.checks import SymmetryWarning
-    from ._core.diagnosis.comparison import Comparison
-    from ._core.diagnosis.explanation import Explanation
-    from ._core.inference.result import SymmetryResult
-    from ._core.screening.result import Screen
+    from ._base.checks import SymmetryWarning
     from ._diagnosing.compare import compare
+    from ._diagnosing.comparison import Comparison
     from ._diagnosing.explain import explain
+    from ._diagnosing.explanation import Explanation
     from ._diagnosing.isotropy import Isotropy, isotropy
     from ._diagnosing.local_dimension import LocalDimension, local_dimension
     from ._diagnosing.overlap import Overlap, knn_overlap
     from ._diagnosing.whitening import whitening
-    from ._hypothesis_tests.power import PowerResult, power
-    from ._hypothesis_tests.screen import symmetry_screen
-    from ._hypothesis_tests.symmetry import gaussian_test, symmetry_test
     from ._measuring.asymmetry import SphericalAsymmetry
     from ._measuring.gaussian_zeta import gaussian_zeta
     from ._measuring.zeta import zeta
     from ._models.as_rows import as_rows
     from ._models.collect import collect
+    from ._screening.result import Screen
+    from ._screening.screen import symmetry_screen
+    from ._testing.power import PowerResult, power
+    from ._testing.results.result import SymmetryResult
+    from ._testing.symmetry import gaussian_test, symmetry_test
     from ._training.divergence_loss import DivergenceLoss
     from ._training.layer import SphericalRegularization
     from ._training.spherical_loss import SphericalLoss

@@ -13,24 +13,24 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
+from ._base.checks import check_count, warn
+from ._base.distributed import Ranks, check_ranks
+from ._base.limits import check_block
+from ._base.pickling import plain
+from ._base.precision import full_precision
+from ._base.seeds import GeneratorLike, Seeds
 from ._compat.pickles import options_of
 from ._compat.torchmetrics import default_states, is_persistent, set_updated
-from ._core.base.checks import check_count, warn
-from ._core.base.distributed import Ranks, check_ranks
-from ._core.base.limits import check_block
-from ._core.base.pickling import plain
-from ._core.base.precision import full_precision
-from ._core.base.seeds import GeneratorLike, Seeds
-from ._core.data.arrays import Data
-from ._core.data.center import CenterLike, fit_center
-from ._core.data.rows import Rows
-from ._core.data.survey import require_finite
-from ._core.inference.options import FOLD_SIZE, Options, options_among
-from ._core.inference.result import SymmetryResult
-from ._core.inference.stream import KEYS, State, Stream
-from ._core.kernel.bandwidth import BandwidthsLike
-from ._core.kernel.kernels import KernelLike
-from ._core.kernel.symmetries import SymmetryLike
+from ._data.arrays import Data
+from ._data.center import CenterLike, fit_center
+from ._data.rows import Rows
+from ._data.survey import require_finite
+from ._kernels.bandwidth import BandwidthsLike
+from ._kernels.kernels import KernelLike
+from ._kernels.symmetries import SymmetryLike
+from ._testing.options import FOLD_SIZE, Options, options_among
+from ._testing.results.result import SymmetryResult
+from ._testing.swap.stream import KEYS, State, Stream
 
 __all__ = ["StreamingSymmetryTest"]
 

@@ -3,7 +3,7 @@ import json
 import pytest
 import torch
 
-from torchsphere._core.base.distributed import Ranks
+from torchsphere._base.distributed import Ranks
 
 from ..processes import torchrun
 from ..ranks import SIZE

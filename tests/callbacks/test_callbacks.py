@@ -7,12 +7,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsphere as ts
-from torchsphere._core.base.distributed import Ranks
+from torchsphere._base.distributed import Ranks
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.callbacks._reservoir import Reservoir
 
-from ..models import Model, loader, trainer
 from ..reference import assert_mean, stretched
+from ..trainers import Model, loader, trainer
 
 NAMES = ["zeta", "zscore", "pvalue", "effective_rank", "radius_spread"]
 NAMES += ["mean_cosine", "effective_dimension", "local_dimension", "local_dimension_spherical"]

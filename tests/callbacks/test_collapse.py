@@ -9,7 +9,7 @@ from torch.utils.data import IterableDataset
 import torchsphere as ts
 from torchsphere.callbacks import SymmetryMonitor
 
-from ..models import Model, loader, trainer
+from ..trainers import Model, loader, trainer
 from .test_callbacks import EXACT, ROWS, analytic, validate
 
 

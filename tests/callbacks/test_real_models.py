@@ -10,8 +10,8 @@ from torch.utils.data import StackDataset
 import torchsphere as ts
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 
-from ..models import Model, loader, trainer
 from ..reference import stretched
+from ..trainers import Model, loader, trainer
 from .test_callbacks import EXACT, ROWS, analytic, validate
 
 

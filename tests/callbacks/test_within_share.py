@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from benchmarks.counting import Reads
-from torchsphere._core.data.layout import sample_moments
+from torchsphere._data.layout import sample_moments
 from torchsphere.callbacks import SymmetryMonitor
 from torchsphere.callbacks._within import WithinShare
 
-from ..models import Model, loader, trainer
+from ..trainers import Model, loader, trainer
 
 
 class Passing(Model):

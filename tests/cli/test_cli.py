@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import torchsphere as ts
+from torchsphere._base import progress
 from torchsphere._cli.main import main
-from torchsphere._core.base import progress
 
 from ..processes import python
 from ..reference import stretched

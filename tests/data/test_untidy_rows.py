@@ -13,8 +13,8 @@ from torchsphere._cli.main import main
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
-from ..models import Model, loader, trainer
 from ..reference import ERRORS, assert_mean
+from ..trainers import Model, loader, trainer
 
 
 def heard(call, *args, **options):

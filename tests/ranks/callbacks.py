@@ -9,8 +9,8 @@ from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 
 from ..callbacks.test_callbacks import EXACT, analytic
 from ..callbacks.test_within_share import Passing, by_definition
-from ..models import Model, loader, trainer
 from ..reference import stretched
+from ..trainers import Model, loader, trainer
 from . import SIZE, assert_agreed, mine
 
 

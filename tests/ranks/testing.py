@@ -13,7 +13,7 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 
 import torchsphere as ts
-from torchsphere._core.inference import planning
+from torchsphere._testing import planning
 from torchsphere.metrics import StreamingSymmetryTest
 
 from .. import reference

@@ -17,8 +17,8 @@ import torchsphere as ts
 from benchmarks.counting import Reads
 from torchsphere.metrics import StreamingSymmetryTest
 
-from ..models import Model
 from ..reference import stretched
+from ..trainers import Model
 from . import SIZE, mine
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 import torch
 
-from ..files.tables import DATA, METADATA, WIDE, WRITERS, X
+from ..cli.files.tables import DATA, METADATA, WIDE, WRITERS, X
 
 QUICKLY = ("--json", "--seed", "0", "--resamples", "19", "--bandwidth", "median")
 FLAGS = (

@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 import torchsphere as ts
 from benchmarks.counting import Operators, Reads
-from torchsphere._core.base.distributed import Ranks
+from torchsphere._base.distributed import Ranks
 from torchsphere._training.densities import random_cosines
 
 from .. import manual

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.functional import normalize
 
 import torchsphere as ts
-from torchsphere._core.diagnosis.scores import effective_rank
+from torchsphere._diagnosing.scores import effective_rank
 
 from ..reference import assert_mean, stretched
 

@@ -5,7 +5,7 @@ import torch
 from torch.nn.functional import normalize
 
 import torchsphere as ts
-from torchsphere._core.base.distributed import Ranks
+from torchsphere._base.distributed import Ranks
 from torchsphere._training.batch import Batch
 
 from ..reference import assert_mean, stretched

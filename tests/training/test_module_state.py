@@ -14,7 +14,7 @@ import torchsphere as ts
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
-from ..models import Model, loader, trainer
+from ..trainers import Model, loader, trainer
 
 
 class Holder(nn.Module):

@@ -14,8 +14,8 @@ import torchsphere as ts
 from benchmarks.counting import Operators, Reads
 from torchsphere.callbacks import LossWeightScheduler
 
-from ..models import Model, loader, trainer
 from ..reference import stretched
+from ..trainers import Model, loader, trainer
 
 
 def expected(z, g, strength=0.1, mask=None, **options):

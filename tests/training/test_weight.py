@@ -12,8 +12,8 @@ from torch.overrides import TorchFunctionMode
 import torchsphere as ts
 from torchsphere.callbacks import LossWeightScheduler
 
-from ..models import loader, trainer
-from ..test_stored import STORED
+from ..compat.test_stored import STORED
+from ..trainers import loader, trainer
 
 KINDS = {
     "divergence": ts.DivergenceLoss,

@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from .. import __version__
-from .._core.base.checks import check_positive, silence
-from .._core.base.text import printable
-from .._core.data.rows import Rows
-from .._core.diagnosis.comparison import COMPARED, Comparison
+from .._base.checks import check_positive, silence
+from .._base.text import printable
+from .._data.rows import Rows
 from .._diagnosing.compare import ENOUGH_ROWS, check_cost, compare
+from .._diagnosing.comparison import COMPARED, Comparison
 from .._diagnosing.gate import failures
 from .._diagnosing.overlap import Overlap, knn_overlap
 from ..plots import plot_comparison

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 
-from .._core.base.checks import require
-from .._core.base.limits import check_shape
-from .._core.data.rows import Rows
-from .._core.data.survey import survey
+from .._base.checks import require
+from .._base.limits import check_shape
+from .._data.rows import Rows
+from .._data.survey import survey
 from .files.load import Loaded, load
 from .files.request import Request
 

@@ -177,7 +177,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
     try:
-        from .._core.base.checks import SymmetryWarning
+        from .._base.checks import SymmetryWarning
 
         run = importlib.import_module(_COMMANDS[args.command], __package__).run
 

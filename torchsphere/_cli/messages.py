@@ -1,7 +1,7 @@
 """What reaches the terminal: the library's advice as flags, and names of files as plain text."""
 
-from .._core.base.advice import as_flags
-from .._core.base.text import printable
+from .._base.advice import as_flags
+from .._base.text import printable
 
 
 def on_one_line(message: object) -> str:

@@ -5,13 +5,13 @@ import math
 from typing import Any
 
 from .. import __version__
-from .._core.base.advice import Advice
-from .._core.base.text import printable
-from .._core.diagnosis.evidence import CAUSES
-from .._core.diagnosis.explanation import Explanation
-from .._core.diagnosis.scores import SCORES
-from .._core.inference.result import SymmetryResult
+from .._base.advice import Advice
+from .._base.text import printable
+from .._diagnosing.evidence import CAUSES
+from .._diagnosing.explanation import Explanation
 from .._diagnosing.isotropy import Isotropy
+from .._diagnosing.scores import SCORES
+from .._testing.results.result import SymmetryResult
 
 _FORMAT = 1
 _AXES_SHOWN, _ROWS_SHOWN = 3, 10

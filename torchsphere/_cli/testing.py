@@ -9,20 +9,20 @@ from typing import Any
 
 import torch
 
-from .._core.base.advice import Advice, as_flags
-from .._core.base.checks import check_probability, silence
-from .._core.base.seeds import Seeds
-from .._core.data.rows import Rows
-from .._core.data.sample import permutations
-from .._core.diagnosis.explanation import RESCALED, first_bandwidth
-from .._core.diagnosis.scores import FEWEST_ROWS
-from .._core.inference.engine import run_test
-from .._core.inference.options import Gaussian, Options
-from .._core.inference.result import SymmetryResult
+from .._base.advice import Advice, as_flags
+from .._base.checks import check_probability, silence
+from .._base.seeds import Seeds
+from .._data.rows import Rows
+from .._data.sample import permutations
 from .._diagnosing.explain import explain
+from .._diagnosing.explanation import RESCALED, first_bandwidth
 from .._diagnosing.isotropy import isotropy
+from .._diagnosing.scores import FEWEST_ROWS
 from .._diagnosing.whitening import whitening
-from .._hypothesis_tests.symmetry import symmetry_test
+from .._testing.engine import run_test
+from .._testing.options import Gaussian, Options
+from .._testing.results.result import SymmetryResult
+from .._testing.symmetry import symmetry_test
 from ..plots import plot_report
 from .inputs import check_picture_path, read, without_duplicates
 from .report import as_json, verdict_in_words

@@ -6,23 +6,23 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from .._core.base.checks import silence, some, warn
-from .._core.base.limits import MAX_COMPARED_SIDE, check_shape
-from .._core.base.precision import full_precision
-from .._core.base.progress import Advance, ignore, progress_bar, share_of
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.base.text import printable
-from .._core.data.arrays import Data
-from .._core.data.own_moments import find_fitted
-from .._core.data.packed_bits import warn_of_packed_bits
-from .._core.data.rows import Rows
-from .._core.data.sample import permutations
-from .._core.data.survey import Survey, survey
-from .._core.diagnosis.comparison import COMPARED, Comparison
-from .._core.diagnosis.jackknife import Replicates, score_replicates, zeta_replicates
-from .._core.diagnosis.scores import RulingRows, find_ruling_rows, score_sets
-from .._core.inference.route import Size
-from .._core.inference.warnings import warn_if_long
+from .._base.checks import silence, some, warn
+from .._base.limits import MAX_COMPARED_SIDE, check_shape
+from .._base.precision import full_precision
+from .._base.progress import Advance, ignore, progress_bar, share_of
+from .._base.seeds import GeneratorLike, Seeds
+from .._base.text import printable
+from .._data.arrays import Data
+from .._data.own_moments import find_fitted
+from .._data.packed_bits import warn_of_packed_bits
+from .._data.rows import Rows
+from .._data.sample import permutations
+from .._data.survey import Survey, survey
+from .._testing.doubts.options import warn_if_long
+from .._testing.routes.route import Size
+from .comparison import COMPARED, Comparison
+from .jackknife import Replicates, score_replicates, zeta_replicates
+from .scores import RulingRows, find_ruling_rows, score_sets
 
 _GROUPS, _FEWEST_ROWS = 20, 8
 ENOUGH_ROWS = 200  # from here on, the intervals' coverage has been measured

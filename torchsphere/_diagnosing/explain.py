@@ -5,28 +5,28 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._core.base.checks import silence
-from .._core.base.limits import MAX_EXPLAINED_ROWS
-from .._core.base.numerics import in_units_of
-from .._core.base.precision import full_precision
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.base.workspace import chunk_size
-from .._core.data.arrays import Data
-from .._core.data.center import CenterLike
-from .._core.data.rows import Rows
-from .._core.data.sample import Sample, permutations
-from .._core.data.survey import Survey, first_of, survey, without_zeros
-from .._core.diagnosis.decomposition import Split, split
-from .._core.diagnosis.evidence import gather_evidence
-from .._core.diagnosis.explanation import Explanation
-from .._core.diagnosis.scores import find_ruling_rows
-from .._core.inference.inputs import Inputs, fit_options
-from .._core.inference.options import Options
-from .._core.inference.planning import choose_route
-from .._core.inference.preparation import observations
-from .._core.inference.route import Size
-from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, KernelBank
-from .._core.kernel.kernels import KernelLike
+from .._base.checks import silence
+from .._base.limits import MAX_EXPLAINED_ROWS
+from .._base.numerics import in_units_of
+from .._base.precision import full_precision
+from .._base.seeds import GeneratorLike, Seeds
+from .._base.workspace import chunk_size
+from .._data.arrays import Data
+from .._data.center import CenterLike
+from .._data.rows import Rows
+from .._data.sample import Sample, permutations
+from .._data.survey import Survey, first_of, survey, without_zeros
+from .._kernels.bandwidth import Bandwidth, BandwidthLike, KernelBank
+from .._kernels.kernels import KernelLike
+from .._testing.inputs import Inputs, fit_options
+from .._testing.observations import observations
+from .._testing.options import Options
+from .._testing.planning import choose_route
+from .._testing.routes.route import Size
+from .decomposition import Split, split
+from .evidence import gather_evidence
+from .explanation import Explanation
+from .scores import find_ruling_rows
 
 _ALL_PAIRS, _BLOCK = 8192, 2048
 _FEWEST_DISTINCT = 20  # with fewer, the copies are the law

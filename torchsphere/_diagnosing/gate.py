@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 
 from scipy import special
 
-from .._core.base.checks import silence
-from .._core.base.seeds import Seeds
-from .._core.data.rows import Rows
-from .._core.data.sample import permutations
-from .._core.diagnosis.comparison import COMPARED, Comparison
+from .._base.checks import silence
+from .._base.seeds import Seeds
+from .._data.rows import Rows
+from .._data.sample import permutations
 from .compare import compare
+from .comparison import COMPARED, Comparison
 from .overlap import knn_overlap
 
 FALSE_ALARMS = 0.05

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.base.checks import some
-from .._core.base.limits import check_shape
-from .._core.base.pickling import public
-from .._core.base.precision import full_precision
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Data
-from .._core.data.rows import Rows
-from .._core.diagnosis.scores import FEWEST_ROWS, SCORES, TITLES, score_tidily
+from .._base.checks import some
+from .._base.limits import check_shape
+from .._base.pickling import public
+from .._base.precision import full_precision
+from .._base.seeds import GeneratorLike, Seeds
+from .._data.arrays import Data
+from .._data.rows import Rows
+from .scores import FEWEST_ROWS, SCORES, TITLES, score_tidily
 
 
 @public()

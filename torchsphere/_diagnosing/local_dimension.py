@@ -6,18 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.base.checks import check_count
-from .._core.base.limits import check_shape
-from .._core.base.numerics import accumulation_dtype, norm
-from .._core.base.pickling import public
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Array, Data, narrowest
-from .._core.data.groups import Labels, number_labels, on_device
-from .._core.data.rows import Rows
-from .._core.data.sample import permutations
-from .._core.data.survey import find_originals, fingerprints_of, survey
-from .._core.diagnosis.neighbours import nearest
-from .._core.kernel.symmetries import SYMMETRIES
+from .._base.checks import check_count
+from .._base.limits import check_shape
+from .._base.numerics import accumulation_dtype, norm
+from .._base.pickling import public
+from .._base.seeds import GeneratorLike, Seeds
+from .._data.arrays import Array, Data, narrowest
+from .._data.groups import Labels, number_labels, on_device
+from .._data.rows import Rows
+from .._data.sample import permutations
+from .._data.survey import find_originals, fingerprints_of, survey
+from .._kernels.symmetries import SYMMETRIES
+from .neighbours import nearest
 
 NEIGHBOURS, SAMPLES = 10, 2048
 _HUGE = 100  # times the size that nine in ten rows stay below

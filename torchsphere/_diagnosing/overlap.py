@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.base.checks import check_count, some
-from .._core.base.limits import check_shape
-from .._core.base.numerics import accumulation_dtype, directions
-from .._core.base.pickling import public
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.base.workspace import chunk_size
-from .._core.data.arrays import Data
-from .._core.data.packed_bits import warn_of_packed_bits
-from .._core.data.rows import Rows
-from .._core.data.sample import permutations
-from .._core.data.survey import require_finite, survey
-from .._core.diagnosis.neighbours import nearest
+from .._base.checks import check_count, some
+from .._base.limits import check_shape
+from .._base.numerics import accumulation_dtype, directions
+from .._base.pickling import public
+from .._base.seeds import GeneratorLike, Seeds
+from .._base.workspace import chunk_size
+from .._data.arrays import Data
+from .._data.packed_bits import warn_of_packed_bits
+from .._data.rows import Rows
+from .._data.sample import permutations
+from .._data.survey import require_finite, survey
+from .neighbours import nearest
 
 _TIE = 16  # in roundings of a cosine
 _ROOM_FOR_TIES = 5  # times k

@@ -5,15 +5,15 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from .._base.checks import check_count, check_option, check_positive
+from .._base.limits import check_shape
+from .._base.precision import full_precision
 from .._compat.transformers import INITIALISED
-from .._core.base.checks import check_count, check_option, check_positive
-from .._core.base.limits import check_shape
-from .._core.base.precision import full_precision
-from .._core.data.arrays import Data
-from .._core.data.rows import Rows
-from .._core.data.survey import survey, without_zeros
-from .._core.diagnosis.covariance import spectrum
-from .._core.diagnosis.scores import FEWEST_ROWS, find_ruling_rows
+from .._data.arrays import Data
+from .._data.rows import Rows
+from .._data.survey import survey, without_zeros
+from .covariance import spectrum
+from .scores import FEWEST_ROWS, find_ruling_rows
 
 BASES = ("principal", "original")
 

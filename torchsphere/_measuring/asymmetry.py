@@ -5,27 +5,27 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._core.base.checks import check_count, check_option
-from .._core.base.limits import check_block, check_shape
-from .._core.base.numerics import in_units_of, radii, widen
-from .._core.base.pickling import plain, public
-from .._core.base.precision import full_precision
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Data, as_tensor
-from .._core.data.center import CenterLike, fit_center, parse_center
-from .._core.data.rows import Rows
-from .._core.data.survey import require_finite
-from .._core.gradient.estimators import ESTIMATORS
-from .._core.gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
-from .._core.gradient.zscore import zscores
-from .._core.inference.exactness import collecting, not_exact
-from .._core.inference.result import SymmetryResult
-from .._core.inference.units import ROWS
-from .._core.kernel.bandwidth import Bandwidth
-from .._core.kernel.kernels import KernelLike, parse_kernel
-from .._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
-from .._hypothesis_tests.symmetry import symmetry_test
+from .._base.checks import check_count, check_option
+from .._base.limits import check_block, check_shape
+from .._base.numerics import in_units_of, radii, widen
+from .._base.pickling import plain, public
+from .._base.precision import full_precision
+from .._base.seeds import GeneratorLike, Seeds
+from .._data.arrays import Data, as_tensor
+from .._data.center import CenterLike, fit_center, parse_center
+from .._data.rows import Rows
+from .._data.survey import require_finite
+from .._gradient.estimators import ESTIMATORS
+from .._gradient.learned_bandwidth import FIT_ROWS, STEPS, fit_bandwidth
+from .._gradient.zscore import zscores
+from .._kernels.bandwidth import Bandwidth
+from .._kernels.kernels import KernelLike, parse_kernel
+from .._kernels.symmetries import SymmetryLike, parse_symmetry, require_spherical
 from .._models.scalar_module import ScalarModule
+from .._testing.doubts.reporting import collecting, not_exact
+from .._testing.results.result import SymmetryResult
+from .._testing.symmetry import symmetry_test
+from .._testing.units.rows import ROWS
 from .zeta import zeta
 
 

@@ -5,8 +5,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._core.data.arrays import Array, Data, as_tensor
-from .._core.kernel.bandwidth import Bandwidth
+from .._data.arrays import Array, Data, as_tensor
+from .._kernels.bandwidth import Bandwidth
 
 _RELATIVE_ERROR = 1e-15
 _ABSOLUTE_ERROR = 1e-13

@@ -2,16 +2,16 @@
 
 from torch import Tensor
 
-from .._core.base.checks import check_option
-from .._core.base.limits import check_block, check_shape
-from .._core.base.numerics import directions, in_units_of, radii
-from .._core.base.precision import full_precision
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.arrays import Data, as_real, as_tensor
-from .._core.gradient import estimators
-from .._core.kernel.bandwidth import Bandwidth, BandwidthLike, needs_expm1, unless_none
-from .._core.kernel.kernels import KernelLike, parse_kernel
-from .._core.kernel.symmetries import SymmetryLike, parse_symmetry, require_spherical
+from .._base.checks import check_option
+from .._base.limits import check_block, check_shape
+from .._base.numerics import directions, in_units_of, radii
+from .._base.precision import full_precision
+from .._base.seeds import GeneratorLike, Seeds
+from .._data.arrays import Data, as_real, as_tensor
+from .._gradient import estimators
+from .._kernels.bandwidth import Bandwidth, BandwidthLike, needs_expm1, unless_none
+from .._kernels.kernels import KernelLike, parse_kernel
+from .._kernels.symmetries import SymmetryLike, parse_symmetry, require_spherical
 
 
 def zeta(

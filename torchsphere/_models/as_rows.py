@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from .._core.base.checks import check_option
-from .._core.base.seeds import GeneratorLike, Seeds, keys_from
-from .._core.data.arrays import Data, as_real, as_tensor
-from .._core.data.layout import POOLS, check_layout, pool_positions
+from .._base.checks import check_option
+from .._base.seeds import GeneratorLike, Seeds, keys_from
+from .._data.arrays import Data, as_real, as_tensor
+from .._data.layout import POOLS, check_layout, pool_positions
 
 
 def as_rows(

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from .._base.checks import warn
 from .._compat.pytorch import forward_hooks, make_compiled_code_see_hooks
 from .._compat.transformers import captures_outputs
-from .._core.base.checks import warn
 from .call_masks import CallMasks
 from .calls import forward_parameters
 from .masks import SOURCE_MASK, TARGET_MASK, has_targets, side_of

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.checks import warn
 from .._compat.exporting import is_exporting
 from .._compat.pytorch import (
     base_of,
@@ -26,7 +27,6 @@ from .._compat.pytorch import (
     outside_selective_checkpointing,
     running_node_number,
 )
-from .._core.base.checks import warn
 from .shapes import leaves
 
 _CALLS_REMEMBERED = 64

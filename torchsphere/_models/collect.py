@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
+from .._base.checks import check_count, some, warn
+from .._base.seeds import GeneratorLike, Seeds
 from .._compat.pytorch import compiler_is_loaded
-from .._core.base.checks import check_count, some, warn
-from .._core.base.seeds import GeneratorLike, Seeds
-from .._core.data.layout import likely_layouts
+from .._data.layout import likely_layouts
 from .calls import NAME_THE_ENTRIES, Call, evaluating, on_device_of, plan_call
 from .masks import Mask, has_targets
 from .modules import channels_of, matching, names_of_runs, stacks_of

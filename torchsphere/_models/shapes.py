@@ -6,16 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._core.base.checks import check_option, warn
-from .._core.base.seeds import keys_from
-from .._core.data.arrays import as_tensor
-from .._core.data.layout import (
-    POOLS,
-    check_layout,
-    likely_layouts,
-    pool_positions,
-    positions_shape,
-)
+from .._base.checks import check_option, warn
+from .._base.seeds import keys_from
+from .._data.arrays import as_tensor
+from .._data.layout import POOLS, check_layout, likely_layouts, pool_positions, positions_shape
 from .masks import (
     NO_MASK,
     SOURCE_MASK,

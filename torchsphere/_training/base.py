@@ -12,14 +12,14 @@ from typing import Any, ClassVar, Literal, Self, cast
 import torch
 from torch import Tensor
 
-from .._core.base.checks import check_count, check_option, check_positive, warn
-from .._core.base.distributed import RanksLike, check_ranks
-from .._core.base.pickling import plain
-from .._core.base.precision import full_precision
-from .._core.base.seeds import keys_from
-from .._core.data.layout import POOLS, check_layout, likely_layouts
-from .._core.gradient.estimators import ESTIMATORS
-from .._core.kernel.kernels import Kernel, parse_kernel
+from .._base.checks import check_count, check_option, check_positive, warn
+from .._base.distributed import RanksLike, check_ranks
+from .._base.pickling import plain
+from .._base.precision import full_precision
+from .._base.seeds import keys_from
+from .._data.layout import POOLS, check_layout, likely_layouts
+from .._gradient.estimators import ESTIMATORS
+from .._kernels.kernels import Kernel, parse_kernel
 from .norms import NORMS
 from .objective import Objective
 from .preparation import Preparation, unlikely_views

@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._core.base.distributed import Ranks
-from .._core.base.numerics import quantile_among
-from .._core.gradient.pair_sum import needs_gradient
+from .._base.distributed import Ranks
+from .._base.numerics import quantile_among
+from .._gradient.pair_sum import needs_gradient
 
 _HUGE = 1e3  # times the square that 95% of the rows stay below
 

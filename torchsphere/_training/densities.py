@@ -16,10 +16,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.base.distributed import Ranks
-from .._core.base.workspace import chunk_size, tile_rows
-from .._core.kernel.kernels import Gaussian
-from .._core.kernel.tiles import inner_products
+from .._base.distributed import Ranks
+from .._base.workspace import chunk_size, tile_rows
+from .._kernels.kernels import Gaussian
+from .._kernels.tiles import inner_products
 
 EPSILON = 0.01  # bounds what a row can gain by moving away from all others
 

@@ -7,11 +7,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._base.checks import check_flag, check_positive, warn
+from .._base.numerics import norm
+from .._base.pickling import public
 from .._compat.pytorch import makes_fake_tensors, under_torch_func
-from .._core.base.checks import check_flag, check_positive, warn
-from .._core.base.numerics import norm
-from .._core.base.pickling import public
-from .._core.data.arrays import as_tensor
+from .._data.arrays import as_tensor
 from .batch import scale_gradient
 from .divergence_objective import DivergenceObjective
 from .loss import Loss

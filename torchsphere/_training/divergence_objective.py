@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.base.autograd import linearised
+from .._base.autograd import linearised
 from .batch import Batch, RandomOrder, in_blocks
 from .densities import EPSILON, densities
 from .norms import gaussian_norm_terms, squared_norms

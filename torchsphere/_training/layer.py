@@ -7,12 +7,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._base.checks import check_positive
+from .._base.pickling import public
+from .._base.seeds import hashed_keys
 from .._compat.exporting import is_exporting
 from .._compat.regularizers import upgraded_layer
-from .._core.base.checks import check_positive
-from .._core.base.pickling import public
-from .._core.base.seeds import hashed_keys
-from .._core.kernel.kernels import KernelLike
+from .._kernels.kernels import KernelLike
 from .._models.attachment import Attachment
 from .._models.outputs import Field
 from .base import Regularizer

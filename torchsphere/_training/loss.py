@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.parametrize import is_parametrized
 
-from .._core.base.checks import check_positive, warn
+from .._base.checks import check_positive, warn
 from .._models.scalar_module import ScalarModule
 from .base import Regularizer
 from .weight import WeightInForce

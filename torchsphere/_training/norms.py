@@ -7,9 +7,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._core.base.autograd import linearised
-from .._core.base.caching import constants
-from .._core.base.numerics import norm, widen
+from .._base.autograd import linearised
+from .._base.caching import constants
+from .._base.numerics import norm, widen
 
 NORMS = ("equal", "gaussian")
 

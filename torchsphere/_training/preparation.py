@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._core.base.distributed import Ranks, RanksLike
-from .._core.base.limits import check_shape
-from .._core.base.seeds import RandomKeys
-from .._core.data.arrays import as_tensor
-from .._core.data.layout import pool_positions
+from .._base.distributed import Ranks, RanksLike
+from .._base.limits import check_shape
+from .._base.seeds import RandomKeys
+from .._data.arrays import as_tensor
+from .._data.layout import pool_positions
 from .batch import Batch
 
 _MOST_VIEWS = 12  # multi-crop training goes up to about this

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base.numerics import accumulation_dtype
 from .._compat.exporting import is_exporting
 from .._compat.pytorch import TRACING_TAKES_OBJECTS, makes_fake_tensors, mark_static
-from .._core.base.numerics import accumulation_dtype
 from .objective import Evaluation
 
 

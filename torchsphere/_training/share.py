@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.base.numerics import radii, working_dtype
+from .._base.numerics import radii, working_dtype
 
 
 def with_share(z: Tensor, objective: Callable[[Tensor], Tensor], share: Tensor) -> Tensor:

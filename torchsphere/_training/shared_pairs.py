@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._core.base.autograd import linearised
-from .._core.base.numerics import widen
-from .._core.gradient.pair_sum import Pairs
+from .._base.autograd import linearised
+from .._base.numerics import widen
+from .._gradient.pair_sum import Pairs
 from .batch import Batch
 
 

@@ -6,10 +6,10 @@ from typing import Any, Literal
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from .._base.pickling import public
 from .._compat.regularizers import upgraded_loss
-from .._core.base.pickling import public
-from .._core.data.arrays import as_tensor
-from .._core.kernel.kernels import KernelLike
+from .._data.arrays import as_tensor
+from .._kernels.kernels import KernelLike
 from .batch import scale_gradient
 from .loss import Loss
 from .spherical_objective import SphericalObjective

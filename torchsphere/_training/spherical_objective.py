@@ -14,12 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.base.numerics import widen
-from .._core.gradient.pair_sum import Pairs
-from .._core.kernel.interpolation import FEW_NODES, chebyshev_total
-from .._core.kernel.kernels import Kernel
-from .._core.kernel.quadrature import Angles
-from .._core.kernel.symmetries import gaussian_like, with_radii
+from .._base.numerics import widen
+from .._gradient.pair_sum import Pairs
+from .._kernels.interpolation import FEW_NODES, chebyshev_total
+from .._kernels.kernels import Kernel
+from .._kernels.quadrature import Angles
+from .._kernels.symmetries import gaussian_like, with_radii
 from .batch import Batch, RandomOrder, in_blocks
 from .norms import gaussian_norm_terms, squared_norms
 from .objective import Evaluation

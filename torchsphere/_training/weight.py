@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._core.base.numerics import accumulation_dtype, widen
+from .._base.numerics import accumulation_dtype, widen
 
 
 class Weighted(nn.Module):

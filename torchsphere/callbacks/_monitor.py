@@ -8,17 +8,17 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
+from .._base.checks import check_count, check_option, require, warn
+from .._base.distributed import Ranks
+from .._base.numerics import accumulation_dtype
+from .._base.pickling import plain, public
+from .._base.seeds import Seeds
 from .._compat.pickles import monitor_arguments
 from .._compat.pytorch import make_compiled_code_see_hooks
-from .._core.base.checks import check_count, check_option, require, warn
-from .._core.base.distributed import Ranks
-from .._core.base.numerics import accumulation_dtype
-from .._core.base.pickling import plain, public
-from .._core.base.seeds import Seeds
-from .._core.data.layout import sample_moments
-from .._core.inference.options import Gaussian
+from .._data.layout import sample_moments
 from .._models.masks import Mask, has_targets
 from .._models.shapes import Origin, Shaper
+from .._testing.options import Gaussian
 from ._figure import log_figure
 from ._loaders import loaders, not_repeated
 from ._source import Extract, Source

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.base.distributed import Ranks
-from .._core.base.workspace import chunk_size
+from .._base.distributed import Ranks
+from .._base.workspace import chunk_size
 
 _NEVER = 2**62  # the key of a row that must not be drawn
 

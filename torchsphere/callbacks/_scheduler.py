@@ -7,10 +7,10 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from .._base.checks import check_count, check_positive
+from .._base.pickling import plain, public
 from .._compat.pytorch import forward_hooks
 from .._compat.regularizers import upgraded_scheduler
-from .._core.base.checks import check_count, check_positive
-from .._core.base.pickling import plain, public
 from .._models.attachment import Attachment
 from .._models.modules import submodules, unwrapped
 from .._training.base import Regularizer

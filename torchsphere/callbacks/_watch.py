@@ -8,28 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.base.checks import silence, warn
-from .._core.base.distributed import Ranks
-from .._core.base.limits import MAX_NUMBER
-from .._core.base.numerics import norm, radii
-from .._core.base.seeds import Seeds
-from .._core.data.center import Center, parse_center
-from .._core.data.rows import Rows
-from .._core.diagnosis.evidence import CAUSES
-from .._core.diagnosis.explanation import Explanation, first_bandwidth
-from .._core.diagnosis.scores import (
-    FEWEST_ROWS,
-    SCORES,
-    effective_rank,
-    radius_spread,
-    score_tidily,
-)
-from .._core.inference.inputs import fit_options
-from .._core.inference.options import Gaussian, Options
-from .._core.inference.result import SymmetryResult
+from .._base.checks import silence, warn
+from .._base.distributed import Ranks
+from .._base.limits import MAX_NUMBER
+from .._base.numerics import norm, radii
+from .._base.seeds import Seeds
+from .._data.center import Center, parse_center
+from .._data.rows import Rows
+from .._diagnosing.evidence import CAUSES
 from .._diagnosing.explain import explain
+from .._diagnosing.explanation import Explanation, first_bandwidth
 from .._diagnosing.local_dimension import NEIGHBOURS, SAMPLES, beside_spherical, distinct_sample
-from .._hypothesis_tests.symmetry import gaussian_test, symmetry_test
+from .._diagnosing.scores import FEWEST_ROWS, SCORES, effective_rank, radius_spread, score_tidily
+from .._testing.inputs import fit_options
+from .._testing.options import Gaussian, Options
+from .._testing.results.result import SymmetryResult
+from .._testing.symmetry import gaussian_test, symmetry_test
 from ..metrics import StreamingSymmetryTest
 from ._reservoir import Reservoir
 from ._within import WithinShare

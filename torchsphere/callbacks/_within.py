@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._core.base.distributed import Ranks
-from .._core.base.numerics import widen
+from .._base.distributed import Ranks
+from .._base.numerics import widen
 
 
 class WithinShare:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._core.base.checks import require
+from .._base.checks import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

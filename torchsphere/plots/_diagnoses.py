@@ -3,9 +3,9 @@
 import textwrap
 from typing import TYPE_CHECKING
 
-from .._core.base.text import printable
-from .._core.diagnosis.comparison import COMPARED, Comparison
-from .._core.diagnosis.explanation import PART_TITLES, Explanation
+from .._base.text import printable
+from .._diagnosing.comparison import COMPARED, Comparison
+from .._diagnosing.explanation import PART_TITLES, Explanation
 from ._canvas import BLUE, GREY, PANEL, RED, bare_figure, check_single, host, label, new_axes
 
 if TYPE_CHECKING:

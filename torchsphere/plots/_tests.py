@@ -7,9 +7,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._core.diagnosis.explanation import Explanation
-from .._core.inference.result import SymmetryResult
-from .._core.screening.result import Screen
+from .._diagnosing.explanation import Explanation
+from .._screening.result import Screen
+from .._testing.results.result import SymmetryResult
 from ._canvas import BLUE, GREY, PANEL, RED, bare_figure, check_single, host, label, new_axes
 from ._diagnoses import draw_explanation
 

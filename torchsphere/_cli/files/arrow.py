@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.base.checks import require
-from ..._core.data.arrays import Array
+from ..._base.checks import require
+from ..._data.arrays import Array
 from .cells import spell_vectors
 from .request import Request
 from .strict import ABSENT, as_matrix, written_vectors

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._core.base.checks import require
+from ..._base.checks import require
 from .plain_pickle import NO_PICKLES, StoredArray, load_plain
 from .request import Request, listed
 from .table import UNNAMED, Matrix, select_columns

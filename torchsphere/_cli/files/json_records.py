@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.data.arrays import Array
+from ..._data.arrays import Array
 from .cells import is_vector
 from .dialect import decode, is_whole
 from .request import Request

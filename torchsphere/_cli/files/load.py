@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..._core.base.checks import warn
-from ..._core.data.rows import Rows
+from ..._base.checks import warn
+from ..._data.rows import Rows
 from . import arrow, binary
 from .folders import JSON, format_of, shards_of
 from .json_records import parse_json

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._core.data.arrays import Array
+from ..._data.arrays import Array
 from .request import listed
 
 NO_PICKLES = "it holds Python objects, which are never unpickled: save plain arrays or tensors"

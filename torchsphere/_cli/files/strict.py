@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.base.checks import require
-from ..._core.data.arrays import Array
+from ..._base.checks import require
+from ..._data.arrays import Array
 from .cells import numbers_in, parse_vector, unwrapped
 from .dialect import is_missing
 from .vectors import HEAD_ROWS, Vectors

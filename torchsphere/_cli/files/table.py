@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.data.arrays import Array
+from ..._data.arrays import Array
 from .dialect import FRACTION
 from .request import Request, listed
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..._core.data.arrays import Array
+from ..._data.arrays import Array
 from .dialect import (
     Record,
     decode,

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from ..._core.data.arrays import Array
+from ..._data.arrays import Array
 from .request import Request, listed
 from .table import Matrix
 

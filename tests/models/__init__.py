@@ -1,0 +1,1 @@
+from tests.trainers import Model as Model  # stored pickles name it here

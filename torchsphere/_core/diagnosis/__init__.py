@@ -1,1 +1,0 @@
-"""What is wrong with rows that are not spherical, and by how much."""

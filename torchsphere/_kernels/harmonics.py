@@ -1,0 +1,191 @@
+"""Kernels on directions, each a sum of spherical harmonics that sees one cause of asymmetry.
+
+All have mean zero for uniform directions. Each is an inner product of finitely many features, so
+its sum over all pairs takes time linear in the rows. A zero row has no direction and no features.
+Offset and spread also take directions times a scale, whose l-th power is then the row's weight.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base.numerics import norm, widen
+from .bands import zero_own_pairs
+from .gegenbauer import DEGREES, coefficients, harmonics, polynomial
+from .tiles import cosine_tiles, inner_products
+
+
+class Moments(NamedTuple):
+    """Sums of features φ over the rows u of g swap signs, and over their twins v. They add.
+
+    Attributes:
+        difference: Σ φ(u) − φ(v) for each sign, `(m, g, features)`.
+        total: Σ φ(u) + φ(v) over all signs, `(m, features)`, in the accumulation dtype.
+        own: Σ ‖φ(u)‖² − ‖φ(v)‖² for each sign, `(m, g)`, which takes out the pairs i = j.
+    """
+
+    difference: Tensor
+    total: Tensor
+    own: Tensor
+
+
+class Features(ABC):
+    """A kernel φ(u)·φ(u′)."""
+
+    @abstractmethod
+    def size(self, d: int) -> int:
+        """The number of features."""
+
+    @abstractmethod
+    def variance(self, d: int) -> float:
+        """That of the kernel, for two independent uniform directions."""
+
+    @abstractmethod
+    def pair_sum(self, u: Tensor) -> Tensor:
+        """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the accumulation dtype."""
+
+    @abstractmethod
+    def summed(self, u: Tensor) -> Tensor:
+        """The features' sum `(..., size)` over directions `(..., n, d)`."""
+
+    @abstractmethod
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        """The kernel between directions `(n, d)`. Their cosines may save work."""
+
+    @abstractmethod
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        """Add directions and their twins, `(2, m, members, g, d)`."""
+
+    def finished(self, moments: Moments) -> Moments:
+        """The moments, with whatever `add` put off until the end."""
+        return moments
+
+
+class _Coordinatewise(Features):
+    """Features that are functions of one coordinate each."""
+
+    @abstractmethod
+    def features(self, u: Tensor) -> Iterator[Tensor]:
+        """Each has the shape of `u`."""
+
+    def pair_sum(self, u: Tensor) -> Tensor:
+        terms = [
+            widen(phi.sum(-2)).square().sum(-1) - widen(norm(phi)).square().sum(-1)
+            for phi in self.features(u)
+        ]
+        return torch.stack(terms).sum(0)
+
+    def summed(self, u: Tensor) -> Tensor:
+        return torch.cat([phi.sum(-2) for phi in self.features(u)], -1)
+
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        return torch.stack([inner_products(phi, phi, None) for phi in self.features(u)]).sum(0)
+
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        sums, lengths = zip(*((phi.sum(2), norm(phi)) for phi in self.features(sides)), strict=True)
+        both = torch.cat(sums, -1)
+        moments.difference.add_(torch.sub(*both))
+        moments.total.add_(both.sum((0, 2)))
+        moments.own.add_(torch.sub(*torch.cat(lengths, 2).square()).sum(1))
+
+
+class Offset(_Coordinatewise):
+    """Rayleigh's u·u′."""
+
+    def size(self, d: int) -> int:
+        return d
+
+    def variance(self, d: int) -> float:
+        return 1 / d
+
+    def features(self, u: Tensor) -> Iterator[Tensor]:
+        yield u
+
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        return inner_products(u, u, None) if cosines is None else cosines
+
+
+class Axes(_Coordinatewise):
+    """Σ pₗ(uₖ) pₗ(u′ₖ) over the coordinates k and the orthonormal Gegenbauer degrees 2, 3 and 4."""
+
+    def size(self, d: int) -> int:
+        return 3 * d
+
+    def variance(self, d: int) -> float:
+        # Two coordinates' polynomials have the correlation Pₗ(0).
+        return 3 * d + d * (d - 1) * (1 / (d - 1) ** 2 + 9 / (d * d - 1) ** 2)
+
+    def features(self, u: Tensor) -> Iterator[Tensor]:
+        d, square, has_direction = u.shape[-1], u.square(), norm(u).sign()[..., None]
+        for degree in DEGREES[1:]:
+            scale = math.sqrt(harmonics(degree, d))
+            yield polynomial(degree, d, u, square, scale, has_direction)
+
+
+class Spread(Features):
+    """Bingham's (u·u′)² − 1/d, whose features are uuᵀ − I/d."""
+
+    def size(self, d: int) -> int:
+        return d * d
+
+    def variance(self, d: int) -> float:
+        return 2 * (d - 1) / (d * d * (d + 2))
+
+    def pair_sum(self, u: Tensor) -> Tensor:
+        n, d = u.shape[-2:]
+        lengths = widen(norm(u)).square()
+        own = lengths.square().sum(-1)
+        if n >= d:
+            squares = widen(norm(self.summed(u).unflatten(-1, (d, d)))).square().sum(-1)
+            return squares - own * (1 - 1 / d)
+        (gram := u @ u.mT).diagonal(dim1=-2, dim2=-1).zero_()
+        return widen(norm(gram)).square().sum(-1) - (lengths.sum(-1).square() - own) / d
+
+    def summed(self, u: Tensor) -> Tensor:
+        diagonal = (second := u.mT @ u).diagonal(dim1=-2, dim2=-1)
+        diagonal -= diagonal.mean(-1, keepdim=True)
+        return second.flatten(-2)
+
+    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
+        return Offset().matrix(u, cosines).square() - 1 / u.shape[-1]
+
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        # uuᵀ − vvᵀ is the symmetric part of (u − v)(u + v)ᵀ, which takes one product.
+        (u, v), d = sides, sides.shape[-1]
+        less, more = (x.transpose(1, 2).flatten(0, 1) for x in (u - v, u + v))
+        moments.difference.view(-1, d, d).baddbmm_(less.mT, more)
+        flat = sides.flatten(2, 3)
+        moments.total.add_((flat.mT @ flat).sum(0).flatten(1))
+
+    def finished(self, moments: Moments) -> Moments:
+        d = math.isqrt(moments.total.shape[-1])
+        difference, total = moments.difference.unflatten(-1, (d, d)), moments.total.clone()
+        diagonal = total[:, :: d + 1]
+        diagonal -= diagonal.mean(-1, keepdim=True)
+        return Moments(difference.lerp(difference.mT, 0.5).flatten(-2), total, moments.own)
+
+
+def zonal_sums(u: Tensor) -> Tensor:
+    """Sums over i ≠ j of kernels of the cosine alone, each up to a factor and a constant.
+
+    For directions `(m, n, d)` they are `(m, 5)`: a narrow exponential, and then the degrees 1 to 4.
+    """
+    m, _, d = u.shape
+    sums, rate = widen(u.new_zeros(m, 5)), max(8, 2 * math.sqrt(d)) / math.log(2)
+    for rows, columns, cos in cosine_tiles(u):
+        if rows == columns:
+            zero_own_pairs(cos, 1)
+        square = cos.square()
+        terms = [cos.sum(-1), square.sum(-1), norm(square).square_(), square.mul_(cos).sum(-1)]
+        terms.append(cos.mul_(rate).clamp_(-60, 60).exp2_().sum(-1))
+        sums.add_(
+            torch.stack(terms, 1).sum(-1, dtype=sums.dtype), alpha=1 if rows == columns else 2
+        )
+    first, second, fourth, third, narrow = sums.unbind(-1)
+    skew, corners = coefficients(3, d), coefficients(4, d)
+    third, fourth = skew[3] * third + skew[1] * first, corners[4] * fourth + corners[2] * second
+    return torch.stack([narrow, first, second, third, fourth], -1)

@@ -1,0 +1,1 @@
+"""Reasons to doubt a p-value. Each reaches the user through `reporting`."""

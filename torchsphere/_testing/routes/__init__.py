@@ -1,0 +1,1 @@
+"""Which test will run, what it costs, and the thresholds that choose it."""

@@ -1,0 +1,186 @@
+"""The fold: all that the swap test needs of the pairs, added into a few small tensors.
+
+Swapping a row with its twin negates that row and column of G, and that entry of ℓ. If rows i,
+i + b, i + 2b, … always swap together, the swaps still form a group, so the test stays exact, and
+only sums over such rows matter. All pairs, blocks, streams and ranks differ only in what they add.
+
+This stands for `g` in the dense code of docs/method.md, without its n×n matrix.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._base.distributed import Ranks
+from ..._base.numerics import accumulation_dtype, unit_rows
+from ..._base.progress import Advance, ignore
+from ..._base.seeds import Seeds
+from ..._base.workspace import chunk_size
+from ..._data.sample import Chunk, Sample
+from ..._kernels import u_statistic
+from ..._kernels.bandwidth import KernelBank
+from ..._kernels.harmonics import Features, Moments
+from ..._kernels.tiles import count_tiles, paired_terms, tiles
+from ..routes.route import Route
+from ..units.rows import Units
+from .kernels import Kernels
+from .signs import OMNIBUS_SIGNS, Signs, add_wrapped
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Sums for m data sets. Folds of other rows add.
+
+    The k kernels are the bandwidths, and then the parts that come from the tiles.
+
+    Attributes:
+        matrix: G, `(m, k, submatrices, side, side)`.
+        sums: the `u_statistic` summary of the same terms.
+        linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
+        moments: for each kind of features, those of its parts `(m · parts, ...)`, by `coarse` sign.
+        cross: for groups, the matrix `(m, k, side, side)` whose row sums are `linear`.
+        symmetric: whether G is, up to rounding. `add` takes a tile above the diagonal twice.
+    """
+
+    matrix: Tensor
+    sums: Tensor
+    linear: Tensor | None
+    moments: dict[Features, Moments]
+    cross: Tensor | None = None
+    symmetric: bool = False
+
+    @classmethod
+    def empty(cls, sigma: Tensor, d: int, route: Route, units: Units, dtype: torch.dtype) -> "Fold":
+        """The fold for the bandwidths `(m, k)`."""
+        (m, k), sum_dtype = sigma.shape, accumulation_dtype(sigma.device)
+        fine = units.signs(route.n, route.block, route.options.fold_size)
+        signs, kernels = fine.coarser(OMNIBUS_SIGNS).signs, Kernels.of(route, d)
+        k += len(kernels.tiled)
+        zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
+        sizes = {kind: (m * len(parts), kind.size(d)) for kind, parts in kernels.featured.items()}
+        return cls(
+            zeros(m, k, *fine, fine.side),
+            zeros(m, k, u_statistic.SIZE, dtype=sum_dtype),
+            zeros(m, k, *fine) if route.omnibus and not route.options.symmetry.negates else None,
+            {
+                kind: Moments(
+                    zeros(m, signs, size), zeros(m, size, dtype=sum_dtype), zeros(m, signs)
+                )
+                for kind, (m, size) in sizes.items()
+            },
+        )
+
+    @property
+    def fine(self) -> Signs:
+        return Signs(*self.matrix.shape[2:4])
+
+    @property
+    def coarse(self) -> Signs:
+        """The omnibus statistic's signs. Each needs a d×d matrix, so they are few."""
+        return self.fine.coarser(OMNIBUS_SIGNS)
+
+    def add(
+        self,
+        sample: Sample,
+        bank: KernelBank,
+        route: Route,
+        units: Units,
+        seeds: Seeds,
+        advance: Advance = ignore,
+        first_block: int = 0,
+    ) -> None:
+        """Add this rank's share of the sample, whose blocks count from `first_block`."""
+        symmetry = route.options.symmetry
+        # Only the user's twins can be bad on one rank alone, and checking costs a wait each time.
+        fallible = sample.augmented is not None or symmetry.name == "custom"
+        for chunk in sample.chunks(bank.unit, route.block, first_block):
+            with (sample.rows.ranks if fallible else Ranks()).together():
+                if chunk is None:
+                    continue
+                twins = units.twins(chunk, symmetry, seeds)
+            self._add_chunk(chunk, twins, bank, route, advance)
+
+    def _add_chunk(
+        self, chunk: Chunk, twins: Tensor, bank: KernelBank, route: Route, advance: Advance
+    ) -> None:
+        """Add the pairs inside the chunk's blocks, and the features of its rows."""
+        z, team, first = chunk.z, chunk.team, chunk.range.first
+        m, k = self.matrix.shape[:2]
+        # A row that is its own twin has no terms in G. Rounding must not give it any.
+        fixes = route.options.symmetry.fixes or chunk.twins is not None
+        moved = (z != twins).any(-1).to(z.dtype)[:, None] if fixes else None
+
+        row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
+        rest = None if self.linear is None else torch.zeros_like(row_sums)
+        reduce = _quadratic_terms if rest is None else _all_terms
+        step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
+        kernels, scores = Kernels.of(route, z.shape[-1]), bank.scores(z)
+        zonal = kernels.zonal(scores, z.shape[-1])[: k - len(bank)]
+        for tile in tiles((z, twins), bank, team, reduce, zonal=zonal, fused=route.options.compile):
+            terms, along_rows, *others = tile.kept
+            if moved is not None:
+                terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
+                terms *= moved.narrow(-1, tile.column, terms.shape[-1])[..., None, :]
+                along_rows = terms.sum(-1)
+            offsets = (first, tile.row, tile.column)
+            add_wrapped(self.matrix[:, tile.bands], terms, offsets, tile.copies)
+            tile.add_margins(row_sums, along_rows, terms)
+            if rest is not None:
+                tile.add_margins(rest, *others)
+            advance(step * terms.shape[1])
+        if rest is not None and self.linear is not None:
+            linear = row_sums.add(rest, alpha=2)
+            add_wrapped(self.linear, linear if moved is None else linear * moved, (first, 0))
+        row_sums = team.sum(row_sums)
+        if team.rank == 0:
+            self.sums.add_(u_statistic.summarise(row_sums))
+        if self.moments:
+            self._add_moments(chunk, twins, kernels, scores)
+
+    def _add_moments(
+        self, chunk: Chunk, twins: Tensor, kernels: Kernels, scores: Tensor | None
+    ) -> None:
+        fine, coarse = self.fine, self.coarse
+
+        def by_sign(x: Tensor) -> Tensor:
+            x = coarse.arrange(fine.arrange(x, chunk.range.first))
+            return x.reshape(*x.shape[:2], -1, coarse.signs, x.shape[-1])
+
+        (m, blocks, n, d), team = chunk.z.shape, chunk.team
+        step = fine.side * chunk_size(2 * m * blocks * fine.side * d, twins.device)
+        for start in range(0, n, step)[team.rank :: team.size]:
+            span = slice(start, start + step)
+            u = by_sign(unit_rows(torch.stack([x[:, :, span] for x in (chunk.z, twins)])))
+            for kind, moments in self.moments.items():
+                scales = kernels.scales(kind, None if scores is None else scores[:, :, span])
+                scaled = (
+                    u
+                    if scales is None
+                    else (u[:, :, None] * by_sign(scales[..., None])).flatten(1, 2)
+                )
+                kind.add(moments, scaled)
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Fold":
+        """The fold with `change` applied to each tensor, always in one order."""
+        return Fold(
+            change(self.matrix),
+            change(self.sums),
+            None if self.linear is None else change(self.linear),
+            {kind: Moments(*map(change, moments)) for kind, moments in self.moments.items()},
+        )
+
+
+def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
+    """G and its row sums, from the kernel between rows x and twins t."""
+    terms, _ = paired_terms(xx, xt, tx, tt)
+    return terms, terms.sum(-1)
+
+
+def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
+    """Those, and the rest of ℓᵢ / 2 = Σⱼ Gᵢⱼ + 2 Σⱼ (xt − tt)ᵢⱼ, for a tile and its mirror."""
+    terms, against_twins = paired_terms(xx, xt, tx, tt)
+    mirrored = tx.sum(-2, keepdim=True) - tt.sum(-2, keepdim=True)
+    return terms, terms.sum(-1), against_twins.sum(-1), mirrored
