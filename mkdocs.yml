@@ -44,6 +44,7 @@ plugins:
 
 nav:
   - index.md
+  - gallery.md
   - Measuring:
       - guides/module.md
       - guides/compare.md
@@ -75,4 +76,5 @@ nav:
       - reference/plots.md
       - reference/command-line.md
       - reference/files.md
+  - upgrading.md
   - contributing.md

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
-from benchmarks.rivals import QuickSIGReg, inverse_multiquadric_mmd
+from benchmarks.rivals import QuickSIGReg, inverse_multiquadric_mmd, koleo
 from benchmarks.self_supervised.data import SIDE, add_fashion_option, load
 from benchmarks.tuning import Contest, Run, Scores, contest_parser
 
 RECIPES = {f"d = {d}": d for d in (8, 32)}
-GRIDS = {"MMD": (0.3, 3), "SIGReg": (0.001, 3)}
-NOTHING = "no regularizer"
+GRIDS = {"KoLeo": (0.03, 3), "MMD": (0.3, 3), "SIGReg": (0.001, 3)}
+NOTHING, FITTED = "no regularizer", "no regularizer, a fitted Gaussian"
 STEPS, BATCH, LEARNING_RATE, WEIGHT, SAMPLES = 1200, 200, 2e-3, 0.1, 10_000
 
 
@@ -63,11 +63,15 @@ def frechet_distance(a: Tensor, b: Tensor) -> float:
 
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     if run.method in OURS:
-        return our_loss(run.method, run.setting, d, WEIGHT)
-    if run.method == NOTHING:
+        return our_loss(run.method, d, WEIGHT)
+    if run.method in (NOTHING, FITTED):
         return lambda z: z.new_zeros(())
-    rival = inverse_multiquadric_mmd if run.method == "MMD" else QuickSIGReg(256)
-    return lambda z: run.setting * rival(z)
+    rivals: dict[str, Callable[[Tensor], Tensor]] = {
+        "KoLeo": koleo,
+        "MMD": inverse_multiquadric_mmd,
+        "SIGReg": QuickSIGReg(256),
+    }
+    return lambda z: run.setting * rivals[run.method](z)
 
 
 def train(fashion: Path, run: Run) -> Scores:
@@ -85,7 +89,11 @@ def train(fashion: Path, run: Run) -> Scores:
 
     descend(trained_together(model, loss), len(data.train.images), loss_of)
     with torch.no_grad():
-        sampled, test = features(decoder(torch.randn(SAMPLES, d))), data.test.images.flatten(1)
+        z = torch.randn(SAMPLES, d)
+        if run.method == FITTED:
+            codes = encoder(data.train.images).double()
+            z = (codes.mean(0) + z.double() @ torch.linalg.cholesky(codes.T.cov()).T).float()
+        sampled, test = features(decoder(z)), data.test.images.flatten(1)
         return final_bandwidth(loss) | {
             "merit": -frechet_distance(sampled, features(data.validation.images)),
             "Fréchet distance": frechet_distance(sampled, features(test)),
@@ -94,7 +102,7 @@ def train(fashion: Path, run: Run) -> Scores:
 
 
 def main() -> None:
-    parser = contest_parser(__doc__, "autoencoder", [*RECIPES], [NOTHING, *OURS, *GRIDS])
+    parser = contest_parser(__doc__, "autoencoder", [*RECIPES], [NOTHING, FITTED, *OURS, *GRIDS])
     add_fashion_option(parser)
     args = parser.parse_args()
     shown = {"Fréchet distance": ".1f", "squared error": ".4f"}

@@ -10,26 +10,36 @@ from torch.nn.functional import normalize
 
 import torchsphere as ts
 from benchmarks import pretrained
-from benchmarks.ours import trained_together
-from benchmarks.rivals import info_nce
+from benchmarks.ours import LEARNED, STUDENT, final_bandwidth, our_loss, trained_together
+from benchmarks.rivals import info_nce, koleo
 from benchmarks.tuning import Contest, Run, Scores, contest_parser
 
-STEPS, BATCH, LEARNING_RATE, VALIDATION, NEIGHBOURS = 300, 256, 1e-3, 1000, 10
-ENCODERS = ("MiniLM", "e5-small")
-UNTRAINED, AS_THEY_COME = "untrained", "outputs as they come, default radius"
-OURS: dict[str, Callable[[], nn.Module]] = {
-    AS_THEY_COME: ts.DivergenceLoss,
-    "unit rows, default radius": ts.DivergenceLoss,
-    "unit rows, radius=None": lambda: ts.DivergenceLoss(radius=None),
-    "unit rows, radius=None, learnable": lambda: ts.DivergenceLoss(radius=None, learnable=True),
+STEPS, BATCH, VALIDATION, NEIGHBOURS = 300, 256, 1000, 10
+RECIPES = {  # the encoder, the number of its layer from 0, and the learning rate
+    "MiniLM": ("MiniLM", -1, 1e-3),
+    "e5-small": ("e5-small", -1, 1e-3),
+    "MiniLM's third layer, slowly": ("MiniLM", 2, 2e-5),
 }
-GRIDS = {"InfoNCE": (0.05, 2)}
+UNTRAINED, WRONG_RADIUS = "untrained", "Student, default radius"
+METHODS = (UNTRAINED, STUDENT, LEARNED, WRONG_RADIUS)
+GRIDS = {"KoLeo": (1.0, 2), "InfoNCE": (0.05, 2)}
 
 
 @functools.cache
-def embedded(encoder: str, split: str) -> tuple[Tensor, Tensor]:
-    texts, intents = pretrained.banking77(split)
-    return pretrained.embed_texts(encoder, texts), intents
+def embedded(recipe: str, split: str) -> tuple[Tensor, Tensor]:
+    (texts, intents), (encoder, layer, _) = pretrained.banking77(split), RECIPES[recipe]
+    return pretrained.embed_texts(encoder, texts, layer=layer), intents
+
+
+def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
+    """For unit rows `(2, n, d)`."""
+    if run.method == "InfoNCE":
+        return lambda z: info_nce(z, run.setting)
+    if run.method == "KoLeo":
+        return lambda z: run.setting * koleo(z, unit=True)
+    if run.method == WRONG_RADIUS:
+        return our_loss(STUDENT, d)
+    return our_loss(run.method, d, radius=None)
 
 
 def pairs(intents: Tensor) -> Tensor:
@@ -51,7 +61,7 @@ def search(queries: Tensor, asked: Tensor, corpus: Tensor, intents: Tensor) -> t
 
 def train(run: Run) -> Scores:
     torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", category=ts.SymmetryWarning)  # two methods are mistakes
+    warnings.filterwarnings("ignore", category=ts.SymmetryWarning)  # one method is a mistake
     (x, intents), test = embedded(run.recipe, "train"), embedded(run.recipe, "test")
     validation, x, intents = (
         (x[:VALIDATION], intents[:VALIDATION]),
@@ -61,23 +71,23 @@ def train(run: Run) -> Scores:
     torch.manual_seed(run.seed)
     head = nn.Linear(x.shape[1], x.shape[1])
     nn.init.eye_(head.weight), nn.init.zeros_(head.bias)
-    loss = OURS[run.method]() if run.method in OURS else None
-    optimizer = torch.optim.AdamW(trained_together(head, loss), LEARNING_RATE)
+    loss = regularizer(run, x.shape[1])
+    optimizer = torch.optim.AdamW(trained_together(head, loss), RECIPES[run.recipe][2])
     for _ in range(STEPS * (run.method != UNTRAINED)):
-        z = head(x[pairs(intents)])
-        z = z if run.method == AS_THEY_COME else normalize(z, dim=-1)
+        z = normalize(head(x[pairs(intents)]), dim=-1)
+        invariance = 0 if run.method == "InfoNCE" else (z[0] - z[1]).square().mean()
         optimizer.zero_grad()
-        total = (z[0] - z[1]).square().mean() + loss(z) if loss else info_nce(z, run.setting)
-        total.backward()
+        (invariance + loss(z)).backward()
         optimizer.step()
+
     with torch.no_grad():
         accuracy, precision = search(head(test[0]), test[1], head(x), intents)
         merit = sum(search(head(validation[0]), validation[1], head(x), intents))
-    return {"10-NN accuracy": accuracy, "mAP": precision, "merit": merit}
+    return final_bandwidth(loss) | {"10-NN accuracy": accuracy, "mAP": precision, "merit": merit}
 
 
 def main() -> None:
-    args = contest_parser(__doc__, "fine_tuning", ENCODERS, [UNTRAINED, *OURS, *GRIDS]).parse_args()
+    args = contest_parser(__doc__, "fine_tuning", [*RECIPES], [*METHODS, *GRIDS]).parse_args()
     contest = Contest(args.log, train, GRIDS, {"10-NN accuracy": ".1f", "mAP": ".1f"})
     contest.report(args.recipes, args.methods, args.processes)
 

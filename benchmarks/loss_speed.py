@@ -8,7 +8,7 @@ from torch import Tensor
 
 import torchsphere as ts
 from benchmarks.measure import Task, header, peak_mib, row, run_parts, seconds
-from benchmarks.rivals import VICReg, sigreg
+from benchmarks.rivals import VICReg, koleo, sigreg
 
 
 def gaussian_mmd(d: int) -> Callable[[Tensor], Tensor]:
@@ -19,12 +19,13 @@ def gaussian_mmd(d: int) -> Callable[[Tensor], Tensor]:
 
 LOSSES: dict[str, Callable[[int], Callable[[Tensor], Tensor]]] = {
     "DivergenceLoss": lambda d: ts.DivergenceLoss(),
-    "learnable": lambda d: ts.DivergenceLoss(learnable=True),
+    "Student kernel": lambda d: ts.DivergenceLoss(kernel="student"),
     "in blocks of 256": lambda d: ts.DivergenceLoss(block_size=256),
     "SphericalLoss": lambda d: ts.SphericalLoss(spread=1, norms="gaussian"),
     "SIGReg (lightly)": lambda d: sigreg(),
     "Gaussian MMD (GeomLoss)": gaussian_mmd,
     "VICReg": lambda d: VICReg(),
+    "KoLeo": lambda d: koleo,
 }
 
 

@@ -1,22 +1,23 @@
 """The settings of our losses that every training benchmark shows."""
 
+from typing import Any
+
 from torch import nn
 
 import torchsphere as ts
 
-RULE, LEARNED, FIXED, SPHERICAL = "at the rule", "learned", "best fixed", "SphericalLoss"
-OURS = (RULE, LEARNED, FIXED, SPHERICAL)
-BANDWIDTHS = (0.2, 0.3, 0.5)  # the grid that the best fixed one is from
+STUDENT, RULE, LEARNED, SPHERICAL = "Student", "Gaussian", "Gaussian, learned", "SphericalLoss"
+OURS = (STUDENT, RULE, LEARNED, SPHERICAL)
 
 
 def our_loss(
-    method: str, bandwidth: float, d: int, weight: float = 1.0
+    method: str, d: int, weight: float = 1.0, **options: Any
 ) -> ts.DivergenceLoss | ts.SphericalLoss:
-    """Each as the manual advises it. Only the best fixed one looks at `bandwidth`."""
+    """Each as the manual advises it."""
     if method == SPHERICAL:
         return ts.SphericalLoss(norms="gaussian", weight=weight * 2 / d, spread=1)
-    fixed = bandwidth if method == FIXED else None
-    return ts.DivergenceLoss(weight, learnable=method == LEARNED, bandwidth=fixed)
+    kernel = "student" if method == STUDENT else "gaussian"
+    return ts.DivergenceLoss(weight, kernel=kernel, learnable=method == LEARNED, **options)
 
 
 def trained_together(model: nn.Module, loss: object) -> list[nn.Parameter]:

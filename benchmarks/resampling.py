@@ -1,4 +1,4 @@
-"""The swap test beside an earlier commit's, in one process and on one thread."""
+"""The test's time beside a commit's, in one process and on one thread."""
 
 import argparse
 import functools
@@ -10,24 +10,20 @@ import torch
 from benchmarks.earlier import checked_out, load
 from benchmarks.measure import Task, header, peak_mib, row, seconds
 
-PAPER = {"bandwidth": "paper"}
+ROTATION = {"method": "rotation"}
 CALLS: list[tuple[tuple[int, ...], dict[str, Any]]] = [
-    ((1000, 100, 5), PAPER),
     ((2000, 50, 5), {}),
     ((100, 8), {}),
-    ((500, 64), PAPER),
-    ((500, 64), {"n_resamples": 999_999}),
-    ((500, 64), PAPER | {"n_resamples": 99_999}),
     ((500, 64), {}),
-    ((4096, 128), {}),
+    ((500, 64), {"n_resamples": 999_999}),
     ((4096, 8), {}),
-]
-PEAKS = [
-    ((500, 64), {"n_resamples": 10**7}),
-    ((500, 64), PAPER | {"n_resamples": 10**7}),
-    ((2000, 50, 5), {}),
+    ((8000, 3), {}),
     ((4096, 128), {}),
+    ((50, 3), ROTATION),
+    ((200, 16), ROTATION),
+    ((500, 64), ROTATION),
 ]
+PEAKS = [((500, 64), {"n_resamples": 10**7})]
 
 
 def task(folder: Path | None, shape: tuple[int, ...], options: dict[str, Any]) -> Task:
@@ -38,7 +34,7 @@ def task(folder: Path | None, shape: tuple[int, ...], options: dict[str, Any]) -
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--old", default="119657a", metavar="COMMIT")
+    parser.add_argument("--old", default="HEAD", metavar="COMMIT")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--no-peaks", action="store_true")
     args = parser.parse_args()

@@ -40,6 +40,21 @@ def info_nce(z: Tensor, temperature: float, *, by_distance: bool = False) -> Ten
     return nn.functional.cross_entropy(logits, torch.arange(len(u)).roll(z.shape[1]))
 
 
+def koleo(z: Tensor, *, unit: bool = False) -> Tensor:
+    """Less the mean log distance to the nearest row (Sablayrolles et al. 2019).
+
+    With mean(z²) / 2, which holds the rows together, it estimates the divergence from N(0, I) for
+    each dimension. `unit` rows need no such term, and their squared differences are d times
+    smaller.
+    """
+    with torch.no_grad():
+        closeness = z @ z.mT - z.square().sum(-1)[..., None, :] / 2
+        closeness.diagonal(dim1=-2, dim2=-1).fill_(-math.inf)
+    nearest = z.take_along_dim(closeness.argmax(-1, keepdim=True), -2)
+    entropy: Tensor = ((z - nearest).norm(dim=-1) + 1e-8).log().mean()
+    return -entropy / z.shape[-1] if unit else z.square().mean() / 2 - entropy
+
+
 class QuickSIGReg(nn.Module):
     """The same value and gradient as `sigreg()`, quickly enough for a hundred training runs.
 

@@ -13,7 +13,7 @@ from statistics import fmean, stdev
 from typing import NamedTuple
 
 from benchmarks.measure import header, row
-from benchmarks.ours import BANDWIDTHS, FIXED, LEARNED
+from benchmarks.ours import LEARNED
 
 SEEDS = (0, 1, 2)  # settings are chosen with the first
 MOST_SETTINGS = 9
@@ -22,7 +22,7 @@ Scores = dict[str, float]
 
 
 class Run(NamedTuple):
-    """`setting` is a rival's weight or temperature, or our fixed bandwidth, and otherwise 0."""
+    """`setting` is a rival's weight or temperature, and otherwise 0."""
 
     recipe: str
     method: str
@@ -82,9 +82,6 @@ class Contest:
 
         if method in self.grids:
             return tune(merit, *self.grids[method])
-        if method == FIXED:
-            best = max(BANDWIDTHS, key=merit)
-            return best, f"{best:g} of {BANDWIDTHS[0]:g} to {BANDWIDTHS[-1]:g}"
         return 0.0, ""
 
     def line(self, job: tuple[str, str]) -> list[str]:

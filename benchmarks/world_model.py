@@ -1,54 +1,65 @@
-"""A world model of two dots: how much of their positions its embeddings keep, as an R²."""
+"""A world model of three dots: how much of their positions its embeddings keep, as an R²."""
 
-import itertools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-import torchsphere as ts
-from benchmarks.rivals import QuickSIGReg
+from benchmarks.ours import STUDENT, our_loss
+from benchmarks.rivals import QuickSIGReg, koleo
 from benchmarks.tuning import Contest, Run, Scores, contest_parser
-from examples.dots import WorldModel, episodes, r_squared
+from examples.dots import ACTIONS, WorldModel, episodes, r_squared
 
-STEPS, BATCH, LEARNING_RATE, HELD_OUT, WEIGHT = 800, 64, 3e-3, 2000, 0.1
-WORLDS: dict[str, tuple[int, dict[str, Any]]] = {
-    f"d = {d}, {name}, speed {speed}": (d, {"background": background, "speed": speed})
-    for (name, background), speed, d in itertools.product(
-        (("backgrounds", 0.3), ("no backgrounds", 0.0)), (0.08, 0.04), (8, 32)
-    )
-} | {"d = 8, flickering backgrounds, speed 0.08": (8, {"flickers": True})}
-TERMS = {
-    "prediction alone": {"actions": True, "cured": False},
-    "the action": {"actions": True, "cured": True},
-    "the frame's change": {"actions": False, "cured": True},
+STEPS, BATCH, LEARNING_RATE, HELD_OUT, WEIGHT, WIDTH = 800, 64, 3e-3, 2000, 0.1, 32
+WORLDS: dict[str, dict[str, Any]] = {
+    "plain": {"background": 0.0},
+    "backgrounds": {},
+    "lighting": {"background": 0.0, "lighting": 0.5},
+    "flicker": {"flickers": True},
 }
-RAW, UNTRAINED = "raw pixels", "untrained"
-METHODS = [RAW, UNTRAINED, *(f"{x}: {loss}" for x in TERMS for loss in ("ours", "SIGReg"))]
-METHODS += [f"{x}: no regularizer" for x in [*TERMS][1:]]
-GRIDS = {f"{x}: SIGReg": (0.003, 4) for x in TERMS}
+ERRORS = {
+    "prediction alone": {},
+    "the action": {"action": True},
+    "the change": {"change": True},
+    "both": {"action": True, "change": True},
+}
+RAW, UNTRAINED, NOTHING = "raw pixels", "untrained", "no regularizer"
+GRIDS = {"both: KoLeo": (0.1, 4), "both: SIGReg": (0.003, 4)}
+METHODS = [RAW, UNTRAINED, *(f"{x}: {STUDENT}" for x in ERRORS), *GRIDS]
+METHODS += [f"{x}: {NOTHING}" for x in ("the action", "both")]
+
+
+def regularizer(name: str, weight: float) -> Callable[[Tensor], Tensor]:
+    """For embeddings `(time, n, d)`, so that only different episodes are compared."""
+    if name == STUDENT:
+        return our_loss(STUDENT, WIDTH, WEIGHT)
+    if name == NOTHING:
+        return lambda z: z.new_zeros(())
+    rival = koleo if name == "KoLeo" else QuickSIGReg(2 * WIDTH)
+    return lambda z: weight * rival(z)
 
 
 def train(run: Run) -> Scores:
     torch.set_num_threads(1)
     torch.manual_seed(run.seed)
-    (d, world), (terms, _, name) = WORLDS[run.recipe], run.method.partition(": ")
-    model = WorldModel(d, **TERMS.get(terms, TERMS["prediction alone"]))
-    ours, sigreg = ts.DivergenceLoss(WEIGHT, layout="nvd"), QuickSIGReg(max(32, 2 * d))
+    world, (errors, _, name) = WORLDS[run.recipe], run.method.partition(": ")
+    model, loss = WorldModel(WIDTH, **ERRORS.get(errors, {})), regularizer(name, run.setting)
     optimizer = torch.optim.AdamW(model.parameters(), LEARNING_RATE, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
     for _ in range(STEPS if name else 0):
-        z, loss = model(*episodes(BATCH, **world)[:2])
-        if name != "no regularizer":
-            loss = loss + (ours(z) if name == "ours" else run.setting * sigreg(z.transpose(0, 1)))
+        z, error = model(*episodes(BATCH, **world)[:2])
         optimizer.zero_grad()
-        loss.backward()
+        (error + loss(z.transpose(0, 1))).backward()
         optimizer.step()
         schedule.step()
+
     frames, _, positions = episodes(HELD_OUT, **world)
     z = frames if run.method == RAW else model.encoder(frames).detach()
-    score = r_squared(z.flatten(0, 1), positions.flatten(0, 1))
-    return {"R²": score, "merit": score, "within share": within_share(z)}
+    dots = positions.flatten(0, 1).tensor_split([ACTIONS], 1)
+    steered, free = (r_squared(z.flatten(0, 1), truth) for truth in dots)
+    shares = {"within share": within_share(z)}
+    return {"steered": steered, "free": free, "merit": steered + free} | shares
 
 
 def within_share(z: Tensor) -> float:
@@ -57,7 +68,9 @@ def within_share(z: Tensor) -> float:
 
 def main() -> None:
     args = contest_parser(__doc__, "world_model", [*WORLDS], METHODS).parse_args()
-    contest = Contest(args.log, train, GRIDS, {"R²": ".3f", "within share": ".3f"})
+    contest = Contest(
+        args.log, train, GRIDS, dict.fromkeys(("steered", "free", "within share"), ".2f")
+    )
     contest.report(args.recipes, args.methods, args.processes)
 
 

@@ -7,6 +7,8 @@ model:
   objective: invariance
   regularizer:
     class_path: torchsphere.DivergenceLoss
+    init_args:
+      kernel: student
 trainer:
   max_epochs: 40
   log_every_n_steps: 10

@@ -5,11 +5,13 @@ import logging
 import textwrap
 import time
 import warnings
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Trainer
 
 import torchsphere as ts
+from examples import pictures
 from examples.digits import neighbour_accuracy
 from examples.train import Digits, Model
 from torchsphere.callbacks import SymmetryMonitor
@@ -37,7 +39,7 @@ def train(data: Digits, steps: int) -> None:
     print(f"   {'':<22}{'dimension':>12}{'zeta':>9}{'p-value':>9}{'accuracy':>10}")
     for name, regularizer in (
         ("without the loss", None),
-        ("with DivergenceLoss", ts.DivergenceLoss()),
+        ("with DivergenceLoss", ts.DivergenceLoss(kernel="student")),
     ):
         torch.manual_seed(0)
         model = Model(dim=WIDTH, regularizer=regularizer)
@@ -84,15 +86,19 @@ def screen() -> None:
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1000)
-    steps = parser.parse_args(argv).steps
+    parser.add_argument("--picture", type=Path, default=Path("runs/torchsphere.png"))
+    args = parser.parse_args(argv)
 
     torch.manual_seed(0)
     data = Digits(batch_size=256)
     measure_and_test(data)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="lightning")  # its advice on dataloaders
-        train(data, steps)
+        train(data, args.steps)
     screen()
+    torch.manual_seed(0)
+    pictures.save(pictures.front(min(args.steps, pictures.STEPS)), args.picture)
+    print(f"\nThe README's picture, drawn from this run, is in {args.picture}.")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ def main(argv: list[str] | None = None) -> None:
 
     torch.manual_seed(0)
     data, model = digits(), encoder()
-    train(model, data, ts.DivergenceLoss(), steps=steps)
+    train(model, data, ts.DivergenceLoss(kernel="student"), steps=steps)
 
     print(f"{'layer':<14}{'d':>5}{'p-value':>9}{'zeta':>9}{'offset':>9}{'spread':>9}{'finer':>9}")
     z = data.test  # held out, and one row for each image, so the rows are independent

@@ -18,7 +18,7 @@ def train(
     batch_size: int = 256,
 ) -> None:
     """Pull the two views of each image together, while the regularizer keeps the images apart."""
-    # A learnable bandwidth trains under the same optimizer as the encoder.
+    # A regularizer's parameters, if it has any, train under the same optimizer.
     trained = nn.ModuleList([model] if regularizer is None else [model, regularizer])
     optimizer = torch.optim.AdamW(trained.parameters(), lr=3e-3, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
@@ -41,7 +41,7 @@ def main(argv: list[str] | None = None) -> None:
 
     torch.manual_seed(0)
     data, model = digits(), encoder()
-    train(model, data, ts.DivergenceLoss(), steps=steps)
+    train(model, data, ts.DivergenceLoss(kernel="student"), steps=steps)
     print(f"10-neighbour accuracy: {neighbour_accuracy(model, data):.3f}")
     print(ts.symmetry_test(model(data.test)))
 

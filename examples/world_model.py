@@ -1,7 +1,7 @@
 """A collapse along time in the monitor, and its cure: `python -m examples.world_model`.
 
 Each episode has a background of its own. The easiest thing to predict is that background, so the
-plain recipe keeps it and drops the dots that move. Only `within_share` shows this.
+plain recipe keeps it and drops the dots that move. The within share then falls.
 """
 
 import argparse
@@ -15,14 +15,16 @@ import torchsphere as ts
 from examples.dots import WorldModel, episodes, r_squared
 from torchsphere.callbacks import SymmetryMonitor
 
-WIDTH, BATCH = 8, 64
+WIDTH, BATCH = 32, 64
 
 
 class Model(LightningModule):
     def __init__(self, cured: bool) -> None:
         super().__init__()
-        self.world = WorldModel(WIDTH, actions=True, cured=cured)
-        self.regularizer = ts.DivergenceLoss(weight=0.1, layout="nvd")  # time steps as views
+        self.world = WorldModel(WIDTH, action=cured, change=cured)
+        self.regularizer = ts.DivergenceLoss(
+            0.1, kernel="student", layout="nvd"
+        )  # time steps as views
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         z, error = self.world(*batch)
@@ -46,7 +48,7 @@ def main(argv: list[str] | None = None) -> None:
     steps = parser.parse_args(argv).steps
 
     print(f"{'recipe':24} {'dimension':>9} {'within share':>12} {'R² of the dots':>14}")
-    for name, cured in (("prediction alone", False), ("with the action's error", True)):
+    for name, cured in (("prediction alone", False), ("with both errors", True)):
         torch.manual_seed(0)
         trainer = Trainer(
             max_steps=steps,

@@ -149,3 +149,14 @@ def assert_mean(values, expected):
     """The mean of independent values is `expected`, within its standard error."""
     error = float(values.double().std()) / math.sqrt(len(values))
     assert abs(float(values.double().mean()) - float(expected)) <= ERRORS * error
+
+
+def effective_dimension_between(x, labels):
+    """(tr Σ)² / tr Σ², by means over all pairs and all quadruples of rows from distinct groups."""
+    apart = labels[:, None] != labels
+    steps = (x[:, None] - x).double()
+    trace = steps.square().sum(-1)[apart].mean() / 2
+    products = torch.einsum("abk,cdk->abcd", steps, steps)
+    a, b, c, d = torch.meshgrid([labels] * 4, indexing="ij")
+    distinct = (a != b) & (a != c) & (a != d) & (b != c) & (b != d) & (c != d)
+    return float(trace**2 / (products[distinct].square().mean() / 4))

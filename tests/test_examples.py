@@ -23,9 +23,11 @@ BRIEFLY = ["--trainer.max_epochs=1", "--trainer.enable_progress_bar=false"]
 
 
 @pytest.mark.slow
-def test_the_demo_shows_the_loss_at_work(capsys):
-    demo.main(["--steps", "120"])
+def test_the_demo_shows_the_loss_at_work(capsys, tmp_path):
+    demo.main(["--steps", "120", "--picture", str(picture := tmp_path / "demo.png")])
     out = capsys.readouterr().out
+    assert out.endswith(f"{picture}.\n")
+    assert picture.read_bytes().startswith(b"\x89PNG")
     assert "learned bandwidth" in out
     assert "of the 250 stretched" in out
     rows = [line.split()[-3:] for line in out.splitlines() if " of 16" in line]

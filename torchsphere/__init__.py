@@ -11,37 +11,7 @@ from ._compat.pickles import install_old_modules as _install_old_modules
 
 _install_old_modules()
 
-__version__ = "0.5.0"
-
-__all__ = [
-    "Comparison",
-    "DivergenceLoss",
-    "Explanation",
-    "Isotropy",
-    "LocalDimension",
-    "Overlap",
-    "PowerResult",
-    "Screen",
-    "SphericalAsymmetry",
-    "SphericalLoss",
-    "SphericalRegularization",
-    "SymmetryResult",
-    "SymmetryWarning",
-    "as_rows",
-    "collect",
-    "compare",
-    "explain",
-    "gaussian_test",
-    "gaussian_zeta",
-    "isotropy",
-    "knn_overlap",
-    "local_dimension",
-    "power",
-    "symmetry_screen",
-    "symmetry_test",
-    "whitening",
-    "zeta",
-]
+__version__ = "0.6.0"
 
 _HOMES = {
     "Comparison": "._diagnosing.comparison",
@@ -77,29 +47,35 @@ if TYPE_CHECKING:
     from . import callbacks as callbacks
     from . import metrics as metrics
     from . import plots as plots
-    from ._base.checks import SymmetryWarning
-    from ._diagnosing.compare import compare
-    from ._diagnosing.comparison import Comparison
-    from ._diagnosing.explain import explain
-    from ._diagnosing.explanation import Explanation
-    from ._diagnosing.isotropy import Isotropy, isotropy
-    from ._diagnosing.local_dimension import LocalDimension, local_dimension
-    from ._diagnosing.overlap import Overlap, knn_overlap
-    from ._diagnosing.whitening import whitening
-    from ._measuring.asymmetry import SphericalAsymmetry
-    from ._measuring.gaussian_zeta import gaussian_zeta
-    from ._measuring.zeta import zeta
-    from ._models.as_rows import as_rows
-    from ._models.collect import collect
-    from ._screening.result import Screen
-    from ._screening.screen import symmetry_screen
-    from ._testing.power import PowerResult, power
-    from ._testing.results.result import SymmetryResult
-    from ._testing.symmetry import gaussian_test, symmetry_test
-    from ._training.divergence_loss import DivergenceLoss
-    from ._training.layer import SphericalRegularization
-    from ._training.spherical_loss import SphericalLoss
+    from ._base.checks import SymmetryWarning as SymmetryWarning
+    from ._diagnosing.compare import compare as compare
+    from ._diagnosing.comparison import Comparison as Comparison
+    from ._diagnosing.explain import explain as explain
+    from ._diagnosing.explanation import Explanation as Explanation
+    from ._diagnosing.isotropy import Isotropy as Isotropy
+    from ._diagnosing.isotropy import isotropy as isotropy
+    from ._diagnosing.local_dimension import LocalDimension as LocalDimension
+    from ._diagnosing.local_dimension import local_dimension as local_dimension
+    from ._diagnosing.overlap import Overlap as Overlap
+    from ._diagnosing.overlap import knn_overlap as knn_overlap
+    from ._diagnosing.whitening import whitening as whitening
+    from ._measuring.asymmetry import SphericalAsymmetry as SphericalAsymmetry
+    from ._measuring.gaussian_zeta import gaussian_zeta as gaussian_zeta
+    from ._measuring.zeta import zeta as zeta
+    from ._models.as_rows import as_rows as as_rows
+    from ._models.collect import collect as collect
+    from ._screening.result import Screen as Screen
+    from ._screening.screen import symmetry_screen as symmetry_screen
+    from ._testing.power import PowerResult as PowerResult
+    from ._testing.power import power as power
+    from ._testing.results.result import SymmetryResult as SymmetryResult
+    from ._testing.symmetry import gaussian_test as gaussian_test
+    from ._testing.symmetry import symmetry_test as symmetry_test
+    from ._training.divergence_loss import DivergenceLoss as DivergenceLoss
+    from ._training.layer import SphericalRegularization as SphericalRegularization
+    from ._training.spherical_loss import SphericalLoss as SphericalLoss
 else:
+    __all__ = [*_HOMES]
 
     def __getattr__(name: str) -> object:
         if name in ("callbacks", "metrics", "plots"):

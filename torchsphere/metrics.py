@@ -13,11 +13,10 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
-from ._base.checks import check_count, warn
+from ._base.checks import check_block, check_count, warn
 from ._base.distributed import Ranks, check_ranks
-from ._base.limits import check_block
+from ._base.numerics import full_precision
 from ._base.pickling import plain
-from ._base.precision import full_precision
 from ._base.seeds import GeneratorLike, Seeds
 from ._compat.pickles import options_of
 from ._compat.torchmetrics import default_states, is_persistent, set_updated

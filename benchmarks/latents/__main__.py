@@ -10,7 +10,7 @@ from .training import NO_ENCODER, train
 from .worlds import WORLDS
 
 # There is no validation set: a setting is chosen on a reported seed, which can only flatter it.
-GRIDS = {"SIGReg": (0.01, 3), "VICReg": (3.0, 3), "InfoNCE": (0.3, 3)}
+GRIDS = {"KoLeo": (1.0, 2), "SIGReg": (0.01, 3), "VICReg": (3.0, 3), "InfoNCE": (0.3, 3)}
 
 
 def main() -> None:

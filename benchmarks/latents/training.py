@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
-from benchmarks.rivals import QuickSIGReg, VICReg, info_nce
+from benchmarks.rivals import QuickSIGReg, VICReg, info_nce, koleo
 from benchmarks.tuning import Run, Scores
 from examples.dots import r_squared
 
@@ -24,11 +24,15 @@ def encoder(d: int) -> nn.Module:
 
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     if run.method in OURS:
-        return our_loss(run.method, run.setting, d)
+        return our_loss(run.method, d)
     if run.method == "InfoNCE":
         return lambda z: info_nce(z, run.setting, by_distance=True)
-    rival = QuickSIGReg(max(32, 2 * d)) if run.method == "SIGReg" else VICReg()
-    return lambda z: run.setting * rival(z)
+    rivals: dict[str, Callable[[Tensor], Tensor]] = {
+        "KoLeo": koleo,
+        "SIGReg": QuickSIGReg(max(32, 2 * d)),
+        "VICReg": VICReg(),
+    }
+    return lambda z: run.setting * rivals[run.method](z)
 
 
 def train(run: Run) -> Scores:

@@ -13,7 +13,13 @@ from benchmarks.tuning import Contest, contest_parser
 from .data import add_fashion_option
 from .training import FLOORS, RECIPES, train
 
-GRIDS = {"SIGReg": (0.27, 3), "VISReg": (2.7, 3), "VICReg": (3.0, 3), "InfoNCE": (0.2, 2)}
+GRIDS = {
+    "KoLeo": (1.0, 2),
+    "SIGReg": (0.27, 3),
+    "VISReg": (2.7, 3),
+    "VICReg": (3.0, 3),
+    "InfoNCE": (0.2, 2),
+}
 
 
 def main() -> None:

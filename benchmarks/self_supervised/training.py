@@ -9,14 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
-from benchmarks.rivals import QuickSIGReg, VICReg, VISReg, info_nce
+from benchmarks.rivals import QuickSIGReg, VICReg, VISReg, info_nce, koleo
 from benchmarks.tuning import Run, Scores
 
 from .data import Labelled, Splits, augment, load, load_cifar
 
 FEATURES = 256
 FLOORS = ("raw pixels", "untrained")
-REGULARIZERS = {"SIGReg": QuickSIGReg, "VISReg": VISReg, "VICReg": VICReg}
+REGULARIZERS: dict[str, Callable[[], Callable[[Tensor], Tensor]]] = {
+    "KoLeo": lambda: koleo,
+    "SIGReg": QuickSIGReg,
+    "VISReg": VISReg,
+    "VICReg": VICReg,
+}
 
 
 class Recipe(NamedTuple):
@@ -61,7 +66,7 @@ def _hidden(inputs: int) -> list[nn.Module]:
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     """For views `(2, n, d)`."""
     if run.method in OURS:
-        return our_loss(run.method, run.setting, d)
+        return our_loss(run.method, d)
     if run.method == "InfoNCE":
         return lambda z: info_nce(z, run.setting)
     rival = REGULARIZERS[run.method]()

@@ -80,13 +80,14 @@ def orthants(repetitions: int, generator: Generator) -> None:
             print(f"| {point.example} | {point.n} | {cells} |", flush=True)
 
 
-def spike(repetitions: int) -> None:
-    """The one point in the figure of the level that is three standard errors high, again."""
+def spikes(repetitions: int) -> None:
+    """The points in the figure of the level that are three standard errors high, again."""
     print("\n| example | n | d | test | repetitions | level |")
     print("| --- |" + " --- |" * 5)
-    (point,) = (p for p in published() if (p.example, p.n, p.d) == ("1c", 60, 64))
-    rate = run(Job(point, "paper", repetitions, 500, seed=0), None)
-    print(f"| 1c | 60 | 64 | paper | {repetitions:,} | {rate:.3f} |", flush=True)
+    for example, n, d, test in (("1b", 20, 512, "default"), ("1c", 60, 64, "paper")):
+        (point,) = (p for p in published() if (p.example, p.n, p.d) == (example, n, d))
+        rate = run(Job(point, test, repetitions, 500, seed=0), None)
+        print(f"| {example} | {n} | {d} | {test} | {repetitions:,} | {rate:.3f} |", flush=True)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -99,7 +100,7 @@ def main(argv: list[str] | None = None) -> None:
         magic(args.magic, args.repetitions, Generator().manual_seed(0))
         medians(args.repetitions, Generator().manual_seed(0))
         orthants(args.repetitions, Generator().manual_seed(0))
-        spike(20 * args.repetitions)
+        spikes(20 * args.repetitions)
 
 
 if __name__ == "__main__":

@@ -20,8 +20,11 @@ def reads(task):
     ("shape", "options"),
     [((500, 64), {}), ((2100, 8), {}), ((900, 100, 5), {}), ((20_000, 8), {"block_size": 512})],
 )
-def test_a_test_reads_twice_whatever_the_data(shape, options):
-    assert reads(on_rows(ts.symmetry_test, *shape, n_resamples=19, **options)) == 2
+def test_a_test_reads_three_times_and_once_more_if_it_rejects(shape, options):
+    test = on_rows(ts.symmetry_test, *shape, n_resamples=19, **options)
+    with as_on_an_accelerator():
+        rejects = bool((test().pvalue <= 0.05).any())  # it then looks at neighbouring rows
+    assert reads(test) == 3 + rejects
 
 
 def test_an_update_reads_once_and_a_monitored_batch_never():

@@ -152,3 +152,18 @@ def test_readings_are_on_the_loggers_axis_with_two_optimizers():
     monitor = SymmetryMonitor(extract=lambda _, batch, __: batch, every_n_steps=4)
     trainer(monitor, logger=(logger := Recorder()), max_epochs=1).fit(model, loader(ROWS[:128]))
     assert [*logger.zetas] == [1, 3]
+
+
+def test_an_offset_is_no_collapse_where_the_center_is_unknown():
+    (model := Model()).validation_step = lambda batch: {"rows": batch}
+    rows = 50 + torch.randn(200, 8)
+    logged = validate(SymmetryMonitor("rows", center="differences"), rows=rows, model=model)
+    assert logged["val/sphere_effective_dimension"] > 7
+
+
+def test_a_refused_batch_leaves_no_hook():
+    (model := Model()).on_train_batch_start = lambda batch, index: -1 if index else None
+    trainer(SymmetryMonitor(module="encoder", stages="train"), max_epochs=1).fit(
+        model, loader(ROWS)
+    )
+    assert not model.encoder._forward_hooks

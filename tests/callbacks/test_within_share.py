@@ -64,3 +64,24 @@ def test_a_step_reads_nothing():
     with Reads() as reads:
         share.add(*sample_moments(z, "ntd", mask))
     assert reads.count == reads.copies == 0
+
+
+@pytest.mark.filterwarnings("ignore::torchsphere.SymmetryWarning")
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_neither_the_scale_nor_rounding_counts(scale):
+    z, share = torch.randn(20, 7, 4) + torch.randn(20, 1, 4), "val/sphere_within_share"
+    assert logged(scale * z, layout="ntd")[share] == pytest.approx(by_definition(z), rel=1e-4)
+    assert logged(scale * z[:1, :1].expand_as(z), layout="ntd")[share] == 0
+
+
+@pytest.mark.parametrize("pool", ["mean", "first"])
+def test_frames_are_compared_once_their_patches_are_pooled(pool):
+    z = torch.randn(20, 1, 5, 4) + 0.1 * torch.randn(20, 3, 5, 4)
+    expected = by_definition(z.mean(2) if pool == "mean" else z[:, :, 0])
+    found = logged(z, layout="nvtd", pool=pool)["val/sphere_within_share"]
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_single_view_gets_a_reason():
+    with pytest.warns(UserWarning, match="once for each view"):
+        assert math.isnan(logged(torch.randn(20, 4), layout="vnd")["val/sphere_within_share"])

@@ -15,6 +15,7 @@ from .test_stored import STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore:the bandwidth was fitted")
 X = functions.rows()
+VERSIONS = [*"12345", "5b"]  # a letter marks a later release of the same format
 
 
 def saved(item):
@@ -22,9 +23,9 @@ def saved(item):
     return io.BytesIO(file.getvalue())
 
 
-@pytest.fixture(params=[f"{version}{again}" for version in "12345" for again in ("", ", again")])
+@pytest.fixture(params=[f"{version}{again}" for version in VERSIONS for again in ("", ", again")])
 def stored(request):
-    found = torch.load(STORED / f"pickles{request.param[0]}.pt", weights_only=False)
+    found = torch.load(STORED / f"pickles{request.param.partition(',')[0]}.pt", weights_only=False)
     return torch.load(saved(found), weights_only=False) if "again" in request.param else found
 
 
@@ -125,7 +126,7 @@ def test_a_new_process_needs_no_import_and_weights_only_needs_just_the_classes()
     assert python("-c", program) == "4\n"
 
 
-@pytest.mark.parametrize("version", "345")
+@pytest.mark.parametrize("version", VERSIONS[2:])
 def test_a_comparison_and_a_layer(version):
     objects, values = torch.load(STORED / f"pickles{version}.pt", weights_only=False).values()
     assert objects["comparison"].difference("zeta", "b", "a") == pytest.approx(values["comparison"])
@@ -150,7 +151,7 @@ def gradient_through(module, mask):
 
 
 @pytest.mark.parametrize("again", [False, True])
-@pytest.mark.parametrize("version", "14")
+@pytest.mark.parametrize("version", ["1", "4", "5b"])
 def test_a_model_with_an_attached_layer(version, again):
     stored = torch.load(STORED / f"attached{version}.pt", weights_only=False)
     stored = torch.load(saved(stored), weights_only=False) if again else stored
@@ -161,9 +162,12 @@ def test_a_model_with_an_attached_layer(version, again):
     torch.testing.assert_close(gradient_through(model, mask), plain)
 
 
-def test_a_divergence_a_screen_and_a_local_dimension():
-    objects, values = torch.load(STORED / "pickles5.pt", weights_only=False).values()
+@pytest.mark.parametrize("version", VERSIONS[4:])
+def test_a_divergence_and_all_printouts(version):
+    objects, values = torch.load(STORED / f"pickles{version}.pt", weights_only=False).values()
     torch.manual_seed(0)
     torch.testing.assert_close(objects["divergence"](X), values["divergence"])
-    for name in ("screen", "local dimension", "centered result"):
-        assert str(objects[name]) == values[f"{name} in words"]
+    printouts = {name: values.get(f"{name} in words") for name in objects}
+    assert printouts["screen"]
+    for name, text in printouts.items():
+        assert text in (None, str(objects[name]))

@@ -54,7 +54,9 @@ def test_the_scheduler(state):
     [
         ("format1.json", "test a.npy --explain"),
         ("format1_omnibus.json", "test a.npy --explain"),
+        ("format1b.json", "test a.npy --explain"),
         ("compare1.json", "compare a.npy b.npy --fail-if-worse"),
+        ("compare1b.json", "compare a.npy b.npy --fail-if-worse"),
     ],
 )
 def test_json_keeps_its_keys(name, command, tmp_path, capsys, monkeypatch):
@@ -92,3 +94,13 @@ def test_a_divergence_and_the_scheduler_s_second_format():
     (scheduler := LossWeightScheduler(2)).load_state_dict(state["scheduler"])
     trainer(scheduler, max_epochs=1).fit(model := Model(), loader(torch.randn(64, 4)))
     assert model.weights[-1] == pytest.approx(math.exp(0.12))
+
+
+def test_a_stream_of_the_default_statistic_keeps_its_keys():
+    stored = torch.load(STORED / "stream2b.pt", weights_only=True)
+    loaded, fresh = (StreamingSymmetryTest(4, fold_size=8, generator=0) for _ in range(2))
+    loaded.load_state_dict(stored)
+    loaded.update(functions.rows()[21:])
+    fresh.update(functions.rows())
+    torch.testing.assert_close(loaded.result().parts, fresh.result().parts)
+    assert [*fresh.state_dict()] == [*stored]

@@ -10,6 +10,8 @@ from torch.nn.functional import normalize
 
 import torchsphere as ts
 from torchsphere._cli.main import main
+from torchsphere._data.rows import Rows
+from torchsphere._data.survey import survey
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
@@ -277,3 +279,20 @@ def test_copies_differ_by_the_rounding_of_their_dtype(dtype):
     ts.symmetry_test((x + 1).to(dtype))
     with pytest.warns(ts.SymmetryWarning, match="duplicates"):
         ts.symmetry_test(torch.cat([x, x + torch.finfo(dtype).eps * torch.randn_like(x)]).to(dtype))
+
+
+@pytest.mark.parametrize("n", [600, 60_000])
+@pytest.mark.parametrize("kind", ["an offset", "tight clusters"])
+def test_distinct_rows_in_half_precision_are_no_copies(kind, n):
+    noise, centers = torch.randn(n, 24), torch.randn(n // 30, 24).repeat(30, 1)
+    x = (70 + noise if kind == "an offset" else centers + 0.02 * noise).bfloat16()
+    assert survey(Rows.of(x)).copies[0] <= n // 10_000  # neighbours are found by fingerprint
+    if n < 1000:
+        expected = ts.local_dimension(x.float() + 1e-4 * noise).value
+        assert ts.local_dimension(x).value == pytest.approx(expected, rel=0.02)
+
+
+def test_several_versions_of_a_row_in_half_precision_are_copies():
+    x = torch.randn(2, 200, 32).repeat(1, 5, 1)
+    found = survey(Rows.of((x + 0.004 * torch.randn_like(x)).bfloat16())).copies
+    assert found == pytest.approx([800, 800], abs=8)

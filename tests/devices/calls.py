@@ -49,6 +49,7 @@ def check_symmetry_test(device):
         {"groups": torch.arange(150) % 40, "bandwidth": "learned"},
         {"groups": (torch.arange(150) // 3).to(device), "center": "differences", "block_size": 32},
         {"groups": torch.arange(150) // 10, "symmetry": "exchangeable"},
+        {"groups": torch.arange(150) // 5, "method": "rotation", "stop_after": 5},
         {"symmetry": "elliptical"},
     ]:
         result = ts.symmetry_test(rows(device), n_resamples=39, generator=0, **options)
@@ -56,6 +57,33 @@ def check_symmetry_test(device):
         assert result.pvalue <= 0.05, options
         assert "p-value" in str(result)
     ts.plots.plot_report(result, ts.explain(rows(device)))
+
+
+def check_long_products_and_many_resamples(device):
+    wide, long, huge = (
+        torch.randn(x).to(device) + 1 for x in ((128, 200), (40_000, 16), (20, 33_000))
+    )
+    for x in (wide, long):
+        assert ts.symmetry_test(x, block_size=64).pvalue <= 0.05
+    for x in (long, huge):
+        assert ts.isotropy(x).mean_cosine > 0.4
+    assert ts.symmetry_test(huge).pvalue <= 0.05
+    assert ts.symmetry_test(rows(device), n_resamples=10**5).pvalue <= 1e-4
+
+
+def check_the_calls_beside_the_test_with_groups(device):
+    labels = torch.arange(150) // 5
+    on_both(lambda x: ts.isotropy(x, groups=labels).effective_dimension, device)
+    on_both(lambda x: ts.explain(x, groups=labels).noise, device)
+    found, expected = (ts.compare({"x": rows(x)}, groups=labels).scores for x in (device, "cpu"))
+    torch.testing.assert_close(found, expected, rtol=2e-3, atol=1e-4)
+    assert ts.gaussian_test(rows(device), groups=labels).pvalue <= 0.05
+
+
+def check_whitened_rows_are_noticed_under_autocast(device):
+    x = 300 * torch.linalg.qr(torch.randn(500, 6)).Q.to(device)  # its squares overflow float16
+    with torch.autocast(device.type, torch.float16), pytest.warns(match="whitened"):
+        ts.symmetry_test(x)
 
 
 def check_symmetry_screen(device):
@@ -167,7 +195,7 @@ def check_SphericalLoss(device):
 
 
 def check_DivergenceLoss(device):
-    for options in ({}, {"learnable": True, "block_size": 64}):
+    for options in ({}, {"learnable": True, "block_size": 64}, {"kernel": "student"}):
         loss, x = ts.DivergenceLoss(layout="nd", **options).to(device), rows(device)
         assert gradient(lambda x: loss(x, x[:, 1] > -1))(x).device == device  # noqa: B023
         assert (loss.last_divergence.device, bool(loss.last_divergence > 0.3)) == (device, True)

@@ -29,6 +29,18 @@ COPIES = (aten.copy_, aten._to_copy)
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 
 
+def _autocast_matmul(a, b):
+    dtype = torch.get_autocast_dtype(DEVICE.type)
+    with torch.autocast(DEVICE.type, dtype, enabled=False):
+        return torch.matmul(*(x if x.dtype == torch.float64 else x.to(dtype) for x in (a, b)))
+
+
+# Autocast lowers the precision of products, and leaves all else.
+_ALL, _ATEN = (torch.library.Library(x, "IMPL", "AutocastPrivateUse1") for x in ("_", "aten"))
+_ALL.fallback(torch.library.fallthrough_kernel)
+_ATEN.impl("matmul", _autocast_matmul)
+
+
 @functools.cache
 def missing_on_mps():
     """By PyTorch's own table of operators: those with a kernel for CUDA, and none for MPS."""
@@ -54,14 +66,25 @@ def mps(operator, args, kwargs, results):
         raise TypeError(f"MPS has no float64: {operator}")
     if kwargs.get("non_blocking") or (operator is aten.copy_.default and args[2:] == (True,)):
         raise RuntimeError("on MPS a non-blocking copy may outlive its source")
+    packet = operator.overloadpacket
+    if packet is aten.index_put_ and args[3:] == (True,) and args[0].is_floating_point():
+        raise RuntimeError("on MPS an accumulating index_put_ has no fixed order")
+    if packet is aten.randint and any(x > 2**31 for x in args if isinstance(x, int)):
+        raise RuntimeError("older versions of MPS draw 32-bit integers only")
+    if packet in (aten.bmm, aten.baddbmm, aten.baddbmm_, aten.mm, aten.addmm):
+        (rows, inner), columns = args[-2].shape[-2:], args[-1].shape[-1]
+        if inner >= 32767 and min(rows, columns) >= 16:
+            raise RuntimeError("M1 and M2 may get so long a product wrong (pytorch#195163)")
 
 
 def deterministic_cuda(operator, args, kwargs, results):
-    """What the documentation of `torch.use_deterministic_algorithms` says will raise."""
+    """What the documentation of `torch.use_deterministic_algorithms` says will raise, or crawls."""
     refused = (aten.median.dim, aten.nanmedian.dim, aten.histc.default, aten.put_.default)
     weighted = operator is aten.bincount.default and len(args) > 1
     if operator in refused or weighted or operator.overloadpacket is aten.kthvalue:
         raise RuntimeError(f"{operator} has no deterministic implementation on CUDA")
+    if operator.overloadpacket is aten.linalg_qr and args[0].shape[:-2].numel() > 1:
+        raise RuntimeError("CUDA would loop over this batch of QR decompositions (pytorch#143281)")
 
 
 class OnDevice(torch.Tensor):

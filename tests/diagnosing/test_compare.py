@@ -34,7 +34,7 @@ def test_the_scores_and_their_jackknife_against_plain_recomputation(shape, devic
     rows, numbers = Rows.of(x), torch.arange(len(x))
     groups = [(numbers % 20 == g) & (numbers < len(x) - 5) for g in range(20)]
     left_out = torch.stack([scores_of(x[~group]) for group in groups], 1)
-    expected = jackknife.Replicates.of(left_out[:, 0], left_out, len(x)).deviations
+    expected = jackknife.Replicates.of(left_out[:, 0], left_out, rows).deviations
     torch.testing.assert_close(
         jackknife.score_replicates(rows, 20, int).deviations, expected[1:], atol=1e-4, rtol=1e-4
     )

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import pytest
@@ -157,3 +158,9 @@ def test_only_isotropy_s_score_is_called_the_effective_dimension():
     printed = str(ts.symmetry_test(torch.randn(1000, 64) * torch.tensor([20.0] + 63 * [1.0])))
     assert "the directions fill" in printed
     assert "effective dimension" not in printed
+
+
+def test_a_negative_part_is_not_said_to_stand_out():
+    found = ts.explain(torch.randn(300, 4) + 1)
+    line = str(dataclasses.replace(found, parts=-found.parts)).splitlines()[1]
+    assert line.endswith("not seen at this bandwidth")

@@ -9,7 +9,7 @@ import torchsphere as ts
 from benchmarks.counting import Operators
 from benchmarks.groups import series
 from torchsphere._base import numerics
-from torchsphere._data import survey
+from torchsphere._data import copies, survey
 
 
 def sheet(n, d, latents=2):
@@ -100,7 +100,8 @@ def test_tight_clusters_without_float64(monkeypatch):
     x = torch.randn(5, 8).repeat(200, 1) + 2e-4 * torch.randn(1000, 8)
     expected = ts.local_dimension(x).value
     monkeypatch.setattr(numerics, "WITHOUT_FLOAT64", {"cpu"})
-    monkeypatch.setattr(survey, "_probes", survey._probes.__wrapped__)
+    for module in (copies, survey):
+        monkeypatch.setattr(module, "probes_for", module.probes_for.__wrapped__)
     assert ts.local_dimension(x).value == pytest.approx(expected, rel=0.05)
 
 

@@ -46,9 +46,17 @@ def assert_as_eager(x, **options):
 @needs_compiler
 @pytest.mark.slow
 def test_one_graph_serves_every_n(device):
-    for n, d in ((40, 3), (777, 16), (1025, 5), (4100, 8)):
+    for n, d in ((40, 3), (777, 6), (1025, 5), (4100, 4)):  # which all take the same tiles
         assert_as_eager(torch.randn(n, d, device=device) + 0.1)
     assert counters["stats"]["unique_graphs"] == 1
+    for n, d in ((777, 16), (4100, 8)):  # more dimensions take more degrees from the tiles
+        assert_as_eager(torch.randn(n, d, device=device) + 0.1)
+    assert counters["stats"]["unique_graphs"] == 2
+
+
+def test_the_rotation_test_of_rows_takes_compile_and_needs_no_graph(traced):
+    assert_as_eager(torch.randn(3, 100, 4) + 0.1, method="rotation")
+    assert traced.frame_count == 0
 
 
 @pytest.mark.slow
@@ -73,7 +81,7 @@ def test_code_cached_for_another_processor_is_not_used(monkeypatch, tmp_path):
         ((3, 310, 4), {"block_size": 100}),
         ((2, 2, 50, 4), {"bandwidth": [0.5, 30.0], "kernel": "laplace", "block_size": 25}),
         ((200, 4), {"symmetry": "coordinate", "kernel": lambda q: 1 / (1 + q) ** 2}),
-        ((3, 100, 4), {"method": "rotation"}),
+        ((100, 4), {"method": "rotation", "groups": torch.arange(100) // 5}),
     ],
 )
 def test_every_kind_of_tile_traces(shape, options, traced):
@@ -100,6 +108,6 @@ def test_without_a_compiler_it_warns_and_goes_on():
 
 
 def test_a_long_eager_run_suggests_it():
-    x = torch.zeros(1, 1, 8).expand(10_000, 3000, 8)
+    x = torch.zeros(1, 1, 8).expand(40_000, 3000, 8)
     with pytest.raises(ts.SymmetryWarning, match="compile=True"):
         ts.symmetry_test(x)

@@ -185,3 +185,12 @@ def test_the_layer_acts_on_what_an_earlier_hook_returns():
     models[1].first.register_forward_hook(lambda _, __, z: z.tanh())
     layer.attach(models[1], "first")
     torch.testing.assert_close(*map(gradient, models))
+
+
+def test_second_derivatives_are_refused_also_behind_another_hook():
+    model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.Tanh())
+    model[0].register_forward_hook(lambda *_: None)
+    ts.SphericalRegularization().attach(model, "0")
+    x = torch.randn(16, 4, requires_grad=True)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.grad(model(x).sum(), x, create_graph=True)

@@ -319,3 +319,14 @@ def test_a_mask_by_its_key_may_pad_on_the_left_and_have_an_empty_text(dtype):
     batch = {"x": x, "attention_mask": real.to(dtype)}
     rows = ts.collect(taking("x, attention_mask"), [batch], "", layout="ntd", pool="mean")[""]
     torch.testing.assert_close(rows, ts.as_rows(x, "ntd", mask=real, pool="mean"))
+
+
+def test_the_advice_for_unpadded_tokens_works():
+    class Unpadded(torch.nn.Module):
+        def forward(self, x):
+            return x.flatten(0, 1)[:-3]
+
+    batches = [torch.randn(4, 5, 8)]
+    with pytest.raises(ValueError, match="layout='nd' to keep every row"):
+        ts.collect(Unpadded(), batches, "")
+    assert ts.collect(Unpadded(), batches, "", layout="nd")[""].shape == (17, 8)

@@ -13,7 +13,7 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 
 import torchsphere as ts
-from torchsphere._testing import planning
+from torchsphere._testing.routes import thresholds
 from torchsphere.metrics import StreamingSymmetryTest
 
 from .. import reference
@@ -83,7 +83,7 @@ def check_fitted_centers_and_shapes():
 
 
 def check_a_first_look():
-    with mock.patch.multiple(planning, SLOW=0, LOOK_SAVES=1e-9, LOOK_BLOCK=16):
+    with mock.patch.multiple(thresholds, SLOW=0, LOOK_SAVES=1e-9, LOOK_BLOCK=16):
         for shift in (0, 1):
             x = torch.randn(300, 3, dtype=torch.float64) + shift
             found = ts.symmetry_test(mine(x, [0, 100]), distributed=True, generator=1)

@@ -43,6 +43,7 @@ def check_the_divergence_is_that_of_the_joined_batch():
         ([1, 1], {"layout": "vnd"}),
         ([300, 590], {"radius": None}),
         ([0, 50], {"block_size": 8}),
+        ([300, 590], {"kernel": "student"}),
     ]:
         assert_as_one_process(ts.DivergenceLoss(learnable=True, **options), cuts)
 

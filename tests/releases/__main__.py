@@ -24,7 +24,7 @@ from .differences import differences, is_slower
 CORPUS = (
     *(f"releases/{name}.py" for name in ("calls", "commands", "extensions")),
     *(f"releases/{name}.py" for name in ("models", "record", "trainings")),
-    *("files/tables.py", "pretrained/architectures.py"),
+    *("cli/files/tables.py", "pretrained/architectures.py"),
 )
 
 
@@ -54,14 +54,15 @@ def record(commit, cache):
         return pickle.loads(target.read_bytes())
 
 
-def report(commit, old, new, before, accepted, **strictness):
+def report(commit, recorded, new, accepted, **strictness):
     """Print the differences from one commit, and count the cases that ran and that fail."""
-    failed, reasons = set(), Counter()
+    old, failed, reasons = recorded[commit], set(), Counter()
     for name in old:
         meant = set()
         for difference in differences(old[name], new[name], **strictness):
-            line, earlier = f"{commit}: {name}: {difference}", before[name]["values"]
-            covering = (x for x in accepted if x.covers(commit, name, difference, earlier))
+            line = f"{commit}: {name}: {difference}"
+            outcomes = {release: cases[name]["values"] for release, cases in recorded.items()}
+            covering = (x for x in accepted if x.covers(commit, name, difference, outcomes))
             reason = next((x.reason for x in covering), None)
             if reason is None and name not in failed:  # one line for each case
                 failed.add(name)
@@ -97,10 +98,11 @@ def main():
 
     with ThreadPoolExecutor(2) as pool:  # the two whose times are compared run side by side
         new, *recorded = pool.map(lambda commit: record(commit, cache), [args.new, *olds[::-1]])
+    by_commit = dict(zip(olds[::-1], recorded, strict=True))
     accepted = [] if args.old else ACCEPTED
     counts = [
-        report(commit, old, new, recorded[:2][-1], accepted, values=values, identical=identical)
-        for commit, old in zip(olds[::-1], recorded, strict=True)
+        report(commit, by_commit, new, accepted, values=values, identical=identical)
+        for commit in by_commit
         for values in [bool(args.old) or commit in BY_VALUE]
         for identical in [args.identical and commit == olds[-1]]
     ]

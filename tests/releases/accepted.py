@@ -5,131 +5,203 @@ from typing import NamedTuple
 
 import torch
 
-from .differences import change
+from .differences import by_chance, change
 
-RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf", "119657a")
+RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf", "119657a", "0e8416e")
 BY_VALUE = RELEASES[-2:]  # of the others, what ran must still run
-AS_BEFORE = object()  # the value that the release before the last gives
 LOST = object()  # the field is gone
-CORRECTED = object()  # any finite value, which a test of its own holds to the right one
+
+
+class AsIn(NamedTuple):
+    """The value that another release gives, up to other resamples."""
+
+    release: str
+
+
+class Between(NamedTuple):
+    low: float
+    high: float
 
 
 class Accepted(NamedTuple):
-    """One difference that is meant.
+    """One difference that is meant: from one release, in one field, to a stated value.
 
-    `releases`, `case` and `field` are regular expressions that must match in full. `new` is the new
-    value, or for the field "SymmetryWarning" a regular expression for the start of the message.
+    `case` is a regular expression that must match in full. `new` is a value, `Between`, `AsIn` or
+    `LOST`, and for the field "SymmetryWarning" a regular expression for the message's start.
     """
 
-    releases: str
+    release: str
     case: str
     field: str
     new: object
     reason: str
 
-    def covers(self, release, case, difference, before):
-        """`before` has the case's values in the release before the last."""
-        places = zip(self[:3], (release, case, difference.field), strict=True)
-        if not all(re.fullmatch(pattern, text) for pattern, text in places):
+    def covers(self, release, case, difference, outcomes):
+        """`outcomes` has the case's values in each release."""
+        if (release, difference.field) != (self.release, self.field):
             return False
-        if difference.kind == "new warning":
-            return isinstance(self.new, str) and bool(re.match(self.new, difference.new))
+        if not re.fullmatch(self.case, case):
+            return False
         new = difference.new
-        if self.new is LOST:
-            return difference.kind == "lost key"
-        undrawn = difference.field.endswith("null_distribution")  # only those may be NaN
-        if difference.kind != "value" or (torch.as_tensor(new != new).any() and not undrawn):
-            return False
-        if self.new is CORRECTED:
-            return True
-        if self.new is AS_BEFORE:
-            return difference.field in before and not change(before[difference.field], new)
+        if self.field == _WARNING:
+            return difference.kind == "new warning" and bool(re.match(self.new, new))
+        if self.new is LOST or difference.kind != "value":
+            return self.new is LOST and difference.kind == "lost key"
+        if isinstance(self.new, AsIn):
+            values = outcomes[self.new.release]
+            if self.field not in values:
+                return False
+            right = values[self.field]
+            return not change(right, new) or by_chance(self.field, right, new, values)
+        if isinstance(self.new, Between):
+            return bool(torch.as_tensor((new >= self.new.low) & (new <= self.new.high)).all())
         return not change(torch.tensor(self.new).to(new) if torch.is_tensor(new) else self.new, new)
 
 
+def _lines(release, case, fields, reason):
+    return [Accepted(release, case, field, new, reason) for field, new in fields.items()]
+
+
+def _as_in(other, *fields):
+    return dict.fromkeys(fields, AsIn(other))
+
+
 _WARNING = "SymmetryWarning"
-_BOTH = "|".join(BY_VALUE)
-_TRAINED = r"\.0\.(weight|losses\.\d+|state dict\.encoder\.\w+)|\.1\.(zeta|train/sphere_weight)"
-
-
-def _as_in_100e0bf(case, field, reason):
-    return Accepted("119657a", case, field, AS_BEFORE, f"as in 100e0bf: {reason}")
-
+_PARTS = [f".parts.{name}" for name in ("offset", "spread", "axes", "finer")]
+_RANKING = [".pvalue", ".statistic", ".null_distribution", ".n_resamples", *_PARTS]
+_SHARPER = "a more powerful default test at the same level"
+_TRAINED = [
+    *(".0.weight", ".0.state dict.encoder.weight", ".0.state dict.encoder.bias"),
+    *(".1.zeta", ".1.train/sphere_weight", *(f".0.losses.{step}" for step in range(6))),
+]
 
 # When a release is added, drop the lines of the one that leaves `BY_VALUE`.
 ACCEPTED = [
-    # Where 100e0bf and 119657a disagree, and the later holds:
-    Accepted(
-        "100e0bf",
-        "SphericalAsymmetry.test / all zero|augmented of other norms",
-        r"(\.exact)?",
-        False,
-        "corrected: `exact` agrees with the warning",
-    ),
-    Accepted(
-        "100e0bf",
-        "Trainer with monitor.* / collapsed",
-        _WARNING,
-        ".*all embeddings have collapsed to zero",
-        "the same logged values, with a warning that a dead encoder reads as spherical",
-    ),
-    Accepted(
-        "100e0bf",
-        "torchsphere compare one.npy another.npy .*",
-        r"\.status",
-        0,
-        "corrected: between unrelated samples, a few zero rows are chance and pass the gate",
-    ),
-    Accepted("100e0bf", "scheduler_state", r"\.format", 2, "the scheduler's state has format 2"),
-    Accepted(
-        ".*",
-        "scheduler_state",
-        r"\.base",
-        LOST,
-        "the scheduler's state has no weight that the loss's own state dict has",
-    ),
-    Accepted(
-        "100e0bf",
-        r"strength_after_resuming / \(0.2,\)",
-        "",
-        0.2,
-        "a strength that the user has chosen outlasts a checkpoint's",
+    *(
+        Accepted(release, "scheduler_state", ".base", LOST, "the loss's own state has its weight")
+        for release in RELEASES[:4]
     ),
     Accepted(
         "dc3112a",
         "parametrized / SphericalLoss / weight",
-        r"\.1\.weight",
+        ".1.weight",
         LOST,
         "corrected: a parametrized weight is in the state dict once",
     ),
-    # The default statistic is sharper up to d = 256. ζ̂ and its fields are not among these.
-    Accepted(
-        _BOTH,
-        r"(symmetry_test\((|center=differences|method=rotation, stop_after=5)\)|gaussian_test.*"
-        r"|power) / .*|torchsphere test a.npy (?!.*median).*",
-        r"(\.json)?\.(pvalue|statistic|null_distribution|n_resamples|parts\.(offset|spread|axes|finer)"
-        r"|ceiling|critical_value|rate)",
-        CORRECTED,
-        "a more powerful default test at the same level",
+    # Where 119657a and 0e8416e disagree, and the later holds:
+    *_lines(
+        "119657a",
+        r"(symmetry_test\((|center=differences|method=rotation, stop_after=5)\)"
+        r"|gaussian_test.*) / .*",
+        _as_in("0e8416e", *_RANKING),
+        _SHARPER,
     ),
-    Accepted(_BOTH, "power / .*", r"\.standard_error", CORRECTED, "that of a more powerful test"),
     Accepted(
-        _BOTH,
+        "119657a",
+        r"symmetry_test\(center=mean, block_size=16\) / bfloat16 with an offset",
+        ".n_resamples",
+        AsIn("0e8416e"),
+        "other resamples stop a little sooner",
+    ),
+    *_lines("119657a", "power / .*", _as_in("0e8416e", ".rate", ".standard_error"), _SHARPER),
+    *_lines(
+        "119657a",
+        "torchsphere test a.npy (?!.*median).*",
+        _as_in(
+            "0e8416e", *(f".json{field}" for field in (*_RANKING, ".ceiling", ".critical_value"))
+        ),
+        _SHARPER,
+    ),
+    Accepted(
+        "119657a",
         r"DivergenceLoss\(.*\) / (unit|LayerNorm) rows",  # both are normalised
         _WARNING,
         "all embeddings have norm 1",
         "the same values, with a warning that unit rows need radius=None",
     ),
-    # Where 119657a broke a program:
+    *_lines(
+        "119657a",
+        "with_tripled_property / .* / weight",
+        _as_in("0e8416e", ".0", ".1.0"),
+        "corrected: a subclass's weight counts",
+    ),
+    *_lines(
+        "119657a",
+        "steered_by_own_zeta .*",
+        _as_in("0e8416e", *_TRAINED),
+        "corrected: a subclass's last_zeta counts",
+    ),
+    *_lines(
+        "119657a",
+        r"captured_by_a_hook / before .*|strength_after_resuming / \(\)",
+        _as_in("0e8416e", ""),
+        "corrected: what a hook keeps carries the push, and a checkpoint restores the strength",
+    ),
+    *_lines(
+        "119657a",
+        "DivergenceLoss with a resumed optimizer",
+        _as_in("0e8416e", ""),
+        "the bandwidth's gradient is smaller: see docs/upgrading.md",
+    ),
+    *_lines(
+        "119657a",
+        r"(DivergenceLoss|Spherical(Loss|Regularization)|local_dimension).* / one huge row"
+        "|local_dimension / mostly collapsed",
+        _as_in("0e8416e", ".0", ".1.0", ".value", ".spherical", ".n"),
+        "corrected: a few huge rows do not drown the others",
+    ),
     Accepted(
         "119657a",
-        "with_tripled_property / DivergenceLoss / weight",
-        ".*",
-        CORRECTED,
-        "corrected: a subclass's weight counts, as it does in SphericalLoss",
+        "(compare|symmetry_screen) / tight clusters in bfloat16",
+        _WARNING,
+        "[Dd]uplicate",
+        "in their first rows, each cluster is a few rows that differ by about one rounding",
     ),
-    _as_in_100e0bf("with_tripled_property / .* / weight", ".*", "a subclass's weight counts"),
-    _as_in_100e0bf("steered_by_own_zeta .*", _TRAINED, "a subclass's last_zeta counts"),
-    _as_in_100e0bf("captured_by_a_hook / before .*", "", "what a hook keeps carries the push"),
-    _as_in_100e0bf(r"strength_after_resuming / \(\)", "", "a checkpoint restores the strength"),
+    # Where both differ from today:
+    *(
+        line
+        for release in BY_VALUE
+        for line in (
+            Accepted(
+                release,
+                r"symmetry_test\(symmetry=central\) / two rows",
+                ".standard_error",
+                Between(0, 1e-7),
+                "zero, up to the rounding of a difference of squares",
+            ),
+            Accepted(
+                release,
+                r"symmetry_test\(\) / one clear and one spherical data set",
+                ".statistic",
+                [18.8148, 2.18562],
+                "same p-value: in few dimensions a first look has all pairs for degrees 3 and 4",
+            ),
+        )
+    ),
+    # Where 0e8416e broke a program:
+    Accepted(
+        "0e8416e",
+        "differences with groups / zero rows",
+        ".0",
+        112,
+        "corrected: n_tested counts the rows that have a partner",
+    ),
+    *_lines(
+        "0e8416e",
+        ".* / (bfloat16 with an offset|tight clusters in bfloat16)",
+        _as_in("119657a", ".exact", ".value", ".standard_error", ".chance", ".n", ".n_queries"),
+        "corrected: distinct rows in half precision are no copies",
+    ),
+    *_lines(
+        "0e8416e",
+        "knn_overlap / tight clusters in bfloat16",
+        _as_in("119657a", *(f".worst_rows.{i}" for i in range(10))),
+        "corrected: distinct rows in half precision are no copies",
+    ),
+    *_lines(
+        "0e8416e",
+        r"(.*Loss\(radius=None.*|SphericalRegularization) / mostly collapsed",
+        _as_in("119657a", ".0", ".1.0"),
+        "corrected: the loss stays on in a collapse",
+    ),
 ]

@@ -40,6 +40,10 @@ def inputs():
         "copies": torch.cat([x, x[:30]]),
         "zero rows": torch.cat([cone, 0 * x[:7]]),
         "all zero": 0 * x,
+        "bfloat16 with an offset": (100 + x).bfloat16(),
+        "tight clusters in bfloat16": (x[torch.arange(120) % 6] + 0.01 * x.flip(0)).bfloat16(),
+        "mostly collapsed": torch.cat([cone[:5], 1e-3 * cone[5:]]),
+        "one huge row": torch.cat([1e5 * cone[:1], cone[1:]]),
     }
 
 
@@ -83,6 +87,20 @@ def learned_under_adam(x):
         loss(x).backward()
         optimizer.step()
     return loss.last_bandwidth
+
+
+def resumed(x, kind):
+    """The optimizer goes on from a state that was not made by the version under test."""
+    loss = getattr(ts, kind)(learnable=True)
+    optimizer = torch.optim.Adam(loss.parameters())
+    moments = {"step": 100.0, "exp_avg": 1e-3, "exp_avg_sq": 1e-6}
+    state = {0: {name: torch.tensor(value) for name, value in moments.items()}}
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
+    for _ in range(10):
+        optimizer.zero_grad()
+        loss(x).backward()
+        optimizer.step()
+    return next(loss.parameters())
 
 
 def whitened(x, **options):
@@ -205,6 +223,31 @@ def tokens():
     }
 
 
+def grouped():
+    """Calls that take labels."""
+    given, labels = inputs(), torch.arange(120) // 3
+    test = functools.partial(ts.symmetry_test, groups=labels, n_resamples=39, generator=0)
+
+    def of_differences(x):
+        """What does not rest on the random pairing."""
+        result = test(x, center="differences")
+        return result.n_tested, result.n_groups, result.exact, [*result.parts]
+
+    takers = {
+        "symmetry_test": test,
+        "differences": of_differences,
+        "blocks": functools.partial(test, block_size=32),
+        "a learned bandwidth": functools.partial(test, bandwidth="learned"),
+        "central symmetry": functools.partial(test, symmetry="central"),
+        "local_dimension": lambda x: ts.local_dimension(x, groups=labels),  # which early ones lack
+    }
+    kinds = ("spherical", "cone", "bfloat16", "zero rows", "mostly collapsed")
+    return {
+        f"{name} with groups / {kind}": functools.partial(takers[name], given[kind][-120:])
+        for name, kind in itertools.product(takers, kinds)
+    }
+
+
 def large():
     """Sizes at which the test takes another route, or at which time shows."""
     torch.manual_seed(0)
@@ -219,7 +262,12 @@ def large():
         "symmetry_test(method=rotation) / pooled": lambda: test(
             wide.view(-1, 700)[:12], method="rotation"
         ),
+        "symmetry_test(method=rotation) / a pooled batch": lambda: test(
+            wide.view(-1, 10, 700)[:3] - 1, method="rotation"
+        ),
+        "symmetry_test() / very wide": lambda: test(wide.view(8, -1) - 1),
         "isotropy / many data sets with a zero row": lambda: ts.isotropy(many),
+        "symmetry_test() / few dimensions": lambda: test(wide.view(-1, 4)[:3000] - 1),
         "explain / wide": lambda: ts.explain(wide),
         "compare / wide": lambda: ts.compare({"a": wide, "b": wide[:100] - 1}).to_dict(),
     }
@@ -248,6 +296,8 @@ def cases():
             ts.symmetry_test(given["cone"], augmented=2 * given["spherical"], generator=0).exact
         ),
         "a learned bandwidth under Adam": lambda: learned_under_adam(given["cone"]),
+        "DivergenceLoss with a resumed optimizer": lambda: resumed(given["cone"], "DivergenceLoss"),
+        "SphericalLoss with a resumed optimizer": lambda: resumed(given["cone"], "SphericalLoss"),
         "the warning's module": lambda: type(ts.SymmetryWarning.__module__) is str,
     }
-    return crossed | others | tokens() | large()
+    return crossed | others | tokens() | grouped() | large()

@@ -113,6 +113,9 @@ def others():
             folders[f"{first[:4]} and other checkpoints beside {manifest}"] = shards
     yield from ((name, X, folder_of(files)) for name, files in folders.items())
     yield "matrix.npz", WIDE, lambda path: np.savez(path, z=WIDE, labels=METADATA["label"])
+    shares = np.abs(WIDE[:, :3]) / np.abs(WIDE[:, :3]).sum(1, keepdims=True)
+    table = pd.DataFrame({"p": map(json.dumps, shares.tolist()), "y": np.arange(len(WIDE)) % 3})
+    yield "probabilities.csv", shares, lambda path: table.to_csv(path, header=False)
     yield "matrix.txt", WIDE, lambda path: np.savetxt(path, WIDE)
 
 

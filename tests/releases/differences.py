@@ -4,10 +4,13 @@ import math
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import stats
 
 SLOWER, NOTICEABLE = 3, 0.05  # times, and seconds
 ERRORS, USUAL_RESAMPLES = 4.5, 999
+RARELY = 5e-4  # a p-value moves further than is allowed, to either side
 
 
 class Difference(NamedTuple):
@@ -54,19 +57,39 @@ def by_chance(path, before, after, values):
     counts = [key for key in values if key.endswith("n_resamples")]
     nearest = max(counts, key=lambda key: SequenceMatcher(None, key, path).ratio(), default=None)
     count = int(torch.as_tensor(values.get(nearest, USUAL_RESAMPLES)).min())
-    null = values.get(path.removesuffix("n_resamples") + "null_distribution")
+    result = path.removesuffix("n_resamples")
+    null = values.get(result + "null_distribution")
     if path in counts and null is not None and null.isnan().any():  # where it stopped early
-        return bool(((before - after).abs() <= ERRORS * (2 * before).sqrt()).all())
+        reached = (values[result + "pvalue"] * before).round()
+        return _at_one_rate(reached, before, reached, after)
     if path.endswith("pvalue"):
-        a, b = torch.as_tensor(before), torch.as_tensor(after)
-        variance = (a + b) * (1 - (a + b) / 2) / count
-        return bool(((a - b).abs() <= ERRORS * variance.sqrt() + 1 / count).all())
-    if path.endswith("null_distribution"):  # by Kolmogorov and Smirnov's distance
-        a, b = (x.nan_to_num(math.inf).sort().values for x in (before, after))
-        at = a + 1e-4 * a.abs()
-        apart = torch.searchsorted(a, at, right=True) - torch.searchsorted(b, at, right=True)
-        return bool(apart.abs().max() <= ERRORS * math.sqrt(a.shape[-1] / 2) + 1)
+        a, b = (
+            (torch.as_tensor(p) * (count + 1)).round().clamp(min=1) - 1 for p in (before, after)
+        )
+        is_a_pvalue = torch.as_tensor((after > 0) & (after <= 1)).all()
+        return bool(is_a_pvalue) and _at_one_rate(a, count, b, count)
+    if path.endswith("null_distribution"):
+        data_sets = (x.reshape(-1, x.shape[-1]) for x in (before, after))
+        return all(map(_of_one_distribution, *data_sets))
     return False
+
+
+def _at_one_rate(a, among_a, b, among_b):
+    """Fisher's exact test, of how many resamples reached the statistic in two runs."""
+    a, among_a, b, among_b = map(np.asarray, (a, among_a, b, among_b))
+    law = stats.hypergeom(among_a + among_b, a + b, among_a)
+    return bool(((law.cdf(a) > RARELY) & (law.sf(a - 1) > RARELY)).all())
+
+
+def _of_one_distribution(before, after):
+    """By Kolmogorov and Smirnov's distance. A test that stopped early has NaN for the rest."""
+    a, b = (x[~x.isnan()].sort().values for x in (before, after))
+    if not (len(a) and len(b)):
+        return len(a) == len(b)
+    at = a + 1e-4 * a.abs()
+    below_a, below_b = (torch.searchsorted(x, at, right=True) / len(x) for x in (a, b))
+    error = math.sqrt(1 / len(a) + 1 / len(b)) / 2
+    return bool((below_a - below_b).abs().max() <= ERRORS * error + 1 / len(a))
 
 
 def _more_warnings(kind, before, after):

@@ -83,6 +83,12 @@ def with_tripled_property(name, member):
     return with_gradient(built(name, **{member: tripled}), rows())
 
 
+def with_a_float_for_its_weight(name):
+    inherited = getattr(ts, name).weight
+    weight = property(lambda self: float(inherited.fget(self)), inherited.fset)
+    return with_gradient(built(name, weight=weight), rows())
+
+
 def with_own_forward(name):
     def forward(self, z):
         return getattr(ts, name).forward(self, 2 * z) + 1
@@ -190,6 +196,14 @@ def deployed(name, how, is_called):
     torch.testing.assert_close(torch.jit.load(io.BytesIO(file.getvalue()))(rows()), model(rows()))
 
 
+def traced_measure():
+    program = torch.jit.trace(
+        ts.SphericalAsymmetry(estimator="analytic"), rows(), check_trace=False
+    )
+    torch.jit.save(program, file := io.BytesIO())
+    return torch.jit.load(io.BytesIO(file.getvalue()))(rows())
+
+
 # Results
 
 
@@ -227,6 +241,8 @@ def cases():
     calls = [
         *((with_tripled_property, name, x) for name in MODULES for x in PROPERTIES[name]),
         *itertools.product((with_own_forward, with_hooks), MODULES),
+        *itertools.product([with_a_float_for_its_weight], ("SphericalLoss", "DivergenceLoss")),
+        *((assigned, name, "radius", nn.Parameter) for name in ("SphericalLoss", "DivergenceLoss")),
         *itertools.product([steered_by_own_zeta], (False, True)),
         *itertools.product([with_own_hook], CALLBACKS, HOOKS),
         *itertools.product(
@@ -237,6 +253,7 @@ def cases():
         *itertools.product([strength_after_resuming], ((), (0.2,))),
         *itertools.product([deployed], deployable, ("script", "trace"), [False]),
         *itertools.product([deployed], deployable[-2:], ("script", "trace"), [True]),
+        (traced_measure,),
         *itertools.product([stored], RESULTS, STORES),
         (stream_of_doubled_rows,),
         (scheduler_state,),

@@ -5,8 +5,8 @@ import warnings
 import pytest
 import torch
 
-from .accepted import AS_BEFORE, Accepted
-from .differences import Difference, differences
+from .accepted import ACCEPTED, RELEASES, Accepted, AsIn, Between
+from .differences import Difference, by_chance, differences
 from .record import outcome_of
 
 ONE = torch.ones(2)
@@ -52,16 +52,34 @@ def test_a_second_warning_of_a_category_is_seen():
     assert (found.kind, found.new) == ("new warning", "a dead encoder")
 
 
-@pytest.mark.parametrize("pinned", [[2.0, 2.0], AS_BEFORE])
-def test_a_line_accepts_its_own_field_and_value_only(pinned):
-    def covers(field, new, released=2 * ONE):
+@pytest.mark.parametrize("pinned", [[2.0, 2.0], AsIn("other"), Between(1.9, 2.1)])
+def test_a_line_accepts_its_own_release_field_and_value_only(pinned):
+    def covers(field, new, release="r"):
         line, difference = Accepted("r", "c", "f", pinned, ""), Difference("value", field, new, ONE)
-        return line.covers("r", "c", difference, {field: released})
+        return line.covers(release, "c", difference, {"other": {field: 2 * ONE}})
 
     assert covers("f", 2 * ONE)
-    assert not covers("f", 3 * ONE)
     assert not covers("g", 2 * ONE)
-    assert not covers("f", torch.nan * ONE, torch.nan * ONE)
+    assert not covers("f", 2 * ONE, "other")
+    assert not covers("f", 3 * ONE)
+    assert not covers("f", torch.nan * ONE)
+
+
+@pytest.mark.parametrize("line", ACCEPTED, ids=lambda line: f"{line.release}{line.field}")
+def test_every_line_rejects_wrong_values(line):
+    line, right = line._replace(case="c"), torch.linspace(0.1, 0.2, 99)
+    outcomes = {release: {line.field: right} for release in RELEASES}
+    wrong = [Difference("value", line.field, 0 * right + x) for x in (-5e3, torch.inf, torch.nan)]
+    wrong += [Difference("new warning", line.field, "another"), Difference("new error", "", "any")]
+    if line.field.endswith("pvalue"):
+        wrong.append(Difference("value", line.field, 0 * right))
+    assert line.release in RELEASES
+    assert not any(line.covers(line.release, "c", difference, outcomes) for difference in wrong)
+
+
+@pytest.mark.parametrize(("after", "allowed"), [(0.04, True), (0.13, False), (0.0, False)])
+def test_the_least_pvalue_cannot_move_far(after, allowed):
+    assert by_chance("pvalue", 0.01, after, {"n_resamples": 99}) == allowed
 
 
 @pytest.mark.parametrize(("count", "differs"), [(39, False), (9999, True)])

@@ -72,6 +72,16 @@ def validated_after_the_fit():
     return run.validate(model, loader, verbose=False)
 
 
+def watched_sequences(layout, pool):
+    class Echo(L.LightningModule):
+        def validation_step(self, batch):
+            return {"z": batch}
+
+    z = inputs()["cone"].view(30, *[(4,), (2, 2)][len(layout) - 3], 12)
+    monitor = callbacks.SymmetryMonitor("z", layout=layout, pool=pool, n_resamples=39)
+    return trainer(lambda: monitor).validate(Echo(), DataLoader(z.bfloat16(), 16), verbose=False)
+
+
 def cases():
     """Each case's name, and the function that runs it."""
     monitor = functools.partial(callbacks.SymmetryMonitor, n_resamples=39)
@@ -106,7 +116,19 @@ def cases():
         *itertools.product(schedulers, scheduled.items()),
         *((name, ("compiled", {"compiled": True})) for name in ("warm-up", "monitor of a module")),
     ]
+    others = {
+        f"Trainer with monitor / {layout} / {pool}": functools.partial(
+            watched_sequences, layout, pool
+        )
+        for layout, pool in (
+            ("ntd", "random"),
+            ("ntd", "mean"),
+            ("nvd", "random"),
+            ("nvtd", "random"),
+        )
+    }
+    others["Trainer with monitor / validated after the fit"] = validated_after_the_fit
     return {
         f"Trainer with {name} / {run}": functools.partial(fitted, watchers[name], **options)
         for name, (run, options) in runs_of
-    } | {"Trainer with monitor / validated after the fit": validated_after_the_fit}
+    } | others

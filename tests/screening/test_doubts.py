@@ -107,3 +107,11 @@ def test_a_long_data_set_stops_early_and_keeps_its_level():
             ts.symmetry_screen([*short, torch.randn(300, 2) + shift], n_resamples=20_000)
         counts.append(seen.count)
     assert 2 * counts[0] < counts[1]
+
+
+def test_the_printout_says_what_its_order_means_and_that_ordered_rows_may_be_dependent():
+    turning = 7 * torch.rand(50, 1) + 0.05 * torch.arange(30)
+    text = str(ts.symmetry_screen(torch.stack([turning.cos(), turning.sin()], -1)))
+    assert "order of the evidence" in text
+    assert "turn steadily" in text
+    assert "turn steadily" not in str(ts.symmetry_screen(torch.randn(50, 30, 2) + 2))

@@ -47,9 +47,9 @@ def test_the_third_moments():
 
 
 def test_the_ranking_counts_what_a_loop_counts(monkeypatch):
-    drawn, combined = [], ranking.Statistic.combined
+    drawn, combined = [], ranking.ScreenStatistic.combined
     monkeypatch.setattr(
-        ranking.Statistic, "combined", lambda *x: (drawn.append(combined(*x)), drawn[-1])[1]
+        ranking.ScreenStatistic, "combined", lambda *x: (drawn.append(combined(*x)), drawn[-1])[1]
     )
     screen = ts.symmetry_screen(ragged(200), n_resamples=999)
     null, lengths = torch.cat(drawn[1:]), screen.n.unique().tolist()

@@ -7,8 +7,7 @@ from torch.nn.functional import layer_norm, normalize
 import torchsphere as ts
 from examples.reproduce.laws import Point, sampler
 from torchsphere._data.standardise import Model
-from torchsphere._testing import planning
-from torchsphere._testing.routes import cost
+from torchsphere._testing.routes import cost, thresholds
 
 from ..reference import assert_level, rejection_rate, stretched
 
@@ -72,11 +71,11 @@ def test_many_rows_take_the_cheaper_route_and_still_show_skew():
 
 def test_a_small_budget_costs_resamples_and_then_rows(monkeypatch):
     x = stretched(400, 50, by=3)
-    monkeypatch.setattr(planning, "REFIT_BUDGET", 400 * cost.refit(400, 50, False))
+    monkeypatch.setattr(thresholds, "REFIT_BUDGET", 400 * cost.refit(400, 50, False))
     result = ts.symmetry_test(x, center="median")
     assert (result.n_tested, int(result.n_resamples)) == (400, 400)
     assert result.critical_value().isfinite()
-    monkeypatch.setattr(planning, "REFIT_BUDGET", 199 * cost.refit(300, 50, False) + 1)
+    monkeypatch.setattr(thresholds, "REFIT_BUDGET", 199 * cost.refit(300, 50, False) + 1)
     result = ts.symmetry_test(x, center="median")
     assert (result.n_tested, int(result.n_resamples), result.n) == (300, 199, 400)
     assert "300 random rows" in repr(result)
@@ -190,3 +189,8 @@ def test_rows_that_only_look_even_are_exact():
     for rows in (x.sign(), normalize(x), layer_norm(x, [16]), x[:250] - x[250:].mean(0)):
         assert ts.symmetry_test(rows, n_resamples=19).exact
     assert ts.symmetry_test(x - x.mean(0), center="differences").exact
+
+
+def test_a_statistic_that_cannot_be_had_is_named():
+    with pytest.warns(ts.SymmetryWarning, match="'zeta' took its place"):
+        ts.symmetry_test(torch.randn(50, 8), statistic="omnibus", center="mean", method="swap")

@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 import torchsphere as ts
 from torchsphere._cli.main import main
 from torchsphere._testing import gaussian as radii
-from torchsphere._testing import planning
+from torchsphere._testing.routes import thresholds
 from torchsphere.callbacks import SymmetryMonitor
 
 from ..reference import assert_mean, stretched
@@ -91,7 +91,7 @@ def test_the_fifth_part_costs_little_against_faults_of_direction():
 
 def test_a_first_look_sees_the_radii(monkeypatch):
     for name, value in {"SLOW": 0, "LOOK_SAVES": 1e-9, "LOOK_BLOCK": 16}.items():
-        monkeypatch.setattr(planning, name, value)
+        monkeypatch.setattr(thresholds, name, value)
     result = ts.gaussian_test(2 * torch.randn(200, 8))
     assert (result.first_look, bool(result.causes()["radii"])) == (True, True)
 

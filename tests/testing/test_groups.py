@@ -14,10 +14,12 @@ from benchmarks.groups import series, track_steps, turned
 from torchsphere._base.seeds import Seeds
 from torchsphere._data.rows import Rows
 from torchsphere._kernels.symmetries import SYMMETRIES
-from torchsphere._testing import planning
+from torchsphere._testing.inputs import Inputs
 from torchsphere._testing.options import Options
-from torchsphere._testing.results.effect_sizes import sizes as part_sizes
+from torchsphere._testing.results.effect_sizes import effect_sizes
+from torchsphere._testing.routes import thresholds
 from torchsphere._testing.swap import group_fold
+from torchsphere._testing.units.groups import Groups
 
 from .. import reference
 from ..reference import ERRORS, assert_level, assert_mean, rejection_rate, stretched
@@ -54,7 +56,7 @@ def studentised(x, twins, labels):
     ("sizes", "d"), [([1, 2, 3, 9, 4, 1, 6], 4), ([300, 5, 1, 190, 40, 2], 3), ([4] * 6, 600)]
 )
 def test_all_swaps_match_really_swapping_the_groups(sizes, d, device, monkeypatch):
-    monkeypatch.setattr("torchsphere._testing.swap.forms._LEAST_VARIANCE", 0)
+    monkeypatch.setattr("torchsphere._testing.swap.group_resamples._LEAST_VARIANCE", 0)
     labels = labels_of(sizes)
     x = stretched(len(labels), d, dtype=torch.float64) + 0.2
     twins = turned(x, labels)
@@ -87,8 +89,8 @@ def test_zeta_and_its_standard_error_count_groups(kernel):
         )
 
 
-def test_blocks_and_slabs_are_unbiased(monkeypatch):
-    monkeypatch.setattr(group_fold, "_SLAB_STEPS", 0)
+def test_blocks_and_chunks_are_unbiased(monkeypatch):
+    monkeypatch.setattr(group_fold, "_CHUNK_STEPS", 0)
     x, labels = series(1, 24, 6, 3, 0.9)
     x = x[0].double() + 1
     twins = turned(x, labels)
@@ -139,9 +141,14 @@ def test_the_level_with_unequal_groups_and_heavy_tails(sizes, options):
 
 
 @pytest.mark.slow
-def test_the_level_nearly_holds_where_only_each_row_is_spherical():
-    x, labels = series(500, 40, 15, 32, [0.99] * 4 + [0.0] * 28)
-    rate = rejection_rate(ts.symmetry_test(x, groups=labels, n_resamples=99))
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [((40, 15, 32), {}), ((20, 5, 8), {"method": "rotation", "stop_after": 6})],
+)
+def test_the_level_nearly_holds_where_only_each_row_is_spherical(shape, options):
+    slow = shape[-1] // 8  # coordinates
+    x, labels = series(500, *shape, [0.99] * slow + [0.0] * 7 * slow)
+    rate = rejection_rate(ts.symmetry_test(x, groups=labels, n_resamples=99, **options))
     assert rate <= 0.07 + 2 * math.sqrt(0.07 * 0.93 / len(x))
 
 
@@ -198,7 +205,7 @@ def test_every_kind_of_label_gives_one_result():
         ({"groups": [0, 1, 2] * 4, "center": "differences"}, "at least 4 groups"),
         ({"center": "median"}, "center='differences'"),
         ({"symmetry": "elliptical"}, "one row of each group"),
-        ({"method": "rotation"}, "leave method"),
+        ({"method": "rotation", "block_size": 4}, "drop method or block_size"),
         ({"symmetry": lambda x, _: -x}, "augmented="),
     ],
 )
@@ -214,7 +221,7 @@ def test_what_gets_a_warning():
         ts.symmetry_test(x, groups=labels // 10)
     with pytest.warns(ts.SymmetryWarning, match="transform each group as a whole"):
         assert not ts.symmetry_test(x, groups=labels, augmented=reference.twins_of(x)).exact
-    with pytest.warns(ts.SymmetryWarning, match="own moments.*center='differences'"):
+    with pytest.warns(ts.SymmetryWarning, match="own moments.*may be false.*center='differences'"):
         ts.symmetry_test(x - x.mean(0), groups=labels)
     each = x.view(30, 10, 4) - x.view(30, 10, 4).mean(1, keepdim=True)
     assert ts.symmetry_test(each.flatten(0, 1), groups=labels).exact
@@ -241,15 +248,13 @@ def test_zero_rows_of_a_batch_keep_their_labels():
 
 
 def test_the_printed_sizes_leave_out_the_pairs_inside_a_group():
-    labels = labels_of([2, 40] * 10)
-    x = torch.randn(20, 16)[labels] + 0.1 * torch.randn(len(labels), 16) + 3
+    labels = labels_of([1, 4] * 6)
+    x = torch.randn(12, 16)[labels] + 0.1 * torch.randn(len(labels), 16) + 3
     u, apart = torch.nn.functional.normalize(x.double()), labels[:, None] != labels
-    y = u - u.mean(0)
-    products = (y @ y.T)[apart]
-    dimension = (torch.cdist(y, y).square()[apart].mean() / 2) ** 2 / products.var(correction=0)
-    found = part_sizes(Rows.of(x), Options.of(), Seeds(0), labels.numpy())
+    found = effect_sizes(Inputs(Rows.of(x), None, Options.of(), Seeds(0), Groups(labels.numpy())))
     assert float(found["offset"]) == pytest.approx(float((u @ u.T)[apart].mean()))
-    assert float(found["spread"]) == pytest.approx(min(16, float(dimension)), rel=1e-4)
+    expected = reference.effective_dimension_between(u, labels)
+    assert float(found["spread"]) == pytest.approx(min(16, expected), rel=1e-4)
 
 
 def test_a_bandwidth_is_learned_on_whole_groups():
@@ -263,7 +268,7 @@ def test_a_bandwidth_is_learned_on_whole_groups():
 
 def test_a_first_look_keeps_groups_whole(monkeypatch):
     for name, value in {"SLOW": 0, "LOOK_SAVES": 1e-9, "LOOK_BLOCK": 32}.items():
-        monkeypatch.setattr(planning, name, value)
+        monkeypatch.setattr(thresholds, name, value)
     x, labels = series(40, 30, 8, 3, 0.95)
     assert ts.symmetry_test(x[0] + 3, groups=labels).first_look
     rate = rejection_rate(ts.symmetry_test(x, groups=labels))
@@ -278,3 +283,47 @@ def test_a_rejection_of_rows_in_sequence_names_groups():
     for rows in (x[0, torch.randperm(400)], stretched(400, 8, by=3) + 1, padded):
         assert "groups=" not in str(ts.symmetry_test(rows))
     assert "groups=" not in str(ts.symmetry_test(x[0] + 3, groups=labels))
+
+
+def test_differences_do_not_depend_on_the_order_inside_a_group():
+    labels = torch.arange(240) // 8
+    x = (3 + torch.randn(100, 30, 8, 3)).sort(2).values.flatten(1, 2)[..., :1]
+    x = torch.cat([x, 3 + torch.randn(100, 240, 2)], -1)  # sorted by the first column
+    assert_level(ts.symmetry_test(x, groups=labels, center="differences", n_resamples=99))
+
+    by_position = torch.randn(240, 16) + 5 * torch.randn(8, 16).repeat(30, 1)
+    assert ts.symmetry_test(by_position, groups=labels, center="differences").pvalue <= 0.01
+
+
+def test_rows_without_a_partner_are_not_counted_as_tested():
+    labels = labels_of([100] + [2] * 14)
+    result = ts.symmetry_test(torch.randn(128, 3), groups=labels, center="differences")
+    assert result.n_tested == 28
+    assert "Only 28 rows had a partner" in str(result)
+
+
+def test_groups_that_were_fitted_one_by_one():
+    x, labels = series(1, 12, 20, 8, 0.5)
+    each = x.view(12, 20, 8) - x.view(12, 20, 8).mean(1, keepdim=True)
+    scaled = (each / each.std(1, keepdim=True)).flatten(0, 1)
+    for center in (None, "differences"):
+        with pytest.warns(ts.SymmetryWarning, match="standardised.*may be false"):
+            assert not ts.symmetry_test(scaled, groups=labels, center=center).exact
+    assert ts.symmetry_test(scaled, groups=labels, symmetry="coordinate").exact
+    left, _, right = torch.linalg.svd(each, full_matrices=False)
+    assert ts.symmetry_test((left @ right).flatten(0, 1), groups=labels).exact
+
+
+def test_labels_of_several_parts():
+    x, (a, b) = torch.randn(36, 3), torch.stack([torch.arange(36) // 12, torch.arange(36) % 4])
+    table = pd.DataFrame({"a": a, "b": b.float()})
+    for labels in (
+        zip(a, b, strict=True),
+        torch.stack([a, b], 1).tolist(),
+        table.set_index(["a", "b"]).index,
+    ):
+        assert ts.symmetry_test(x, groups=labels).n_groups == 12
+    table.loc[5, "b"] = math.nan
+    for labels in (table.itertuples(index=False), table.set_index(["a", "b"]).index):
+        with pytest.raises(ValueError, match="no label for row 5"):
+            ts.symmetry_test(x, groups=labels)

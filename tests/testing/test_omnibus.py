@@ -18,33 +18,33 @@ from ..reference import ERRORS, assert_level, rejection_rate, stretched, twins_o
 NAMES = ["offset", "spread", "axes", "finer"]
 
 
-def swapped_sums(x, twins, groups, swaps, together=None, sharp=True):
+def swapped_sums(x, twins, groups, swaps, together=None, weighted=True):
     """Each kernel's sum over i ≠ j, `(swaps, kernels)`. `together` holds the pairs that count."""
-    n, kernels = len(x), reference.part_kernels(x, twins, sharp)
+    n, kernels = len(x), reference.part_kernels(x, twins, weighted)
     counted = 1 - np.eye(n) if together is None else together * (1 - np.eye(n))
     chosen = (np.arange(n) + n * np.asarray(swap)[groups] for swap in swaps)
     return np.array([(kernels[:, rows][:, :, rows] * counted).sum((1, 2)) for rows in chosen])
 
 
-def assert_parts(result, z, kept=slice(None), sharp=True):
+def assert_parts(result, z, kept=slice(None), weighted=True):
     found = {name: float(value) for name, value in result.parts.items()}
-    assert found == pytest.approx(reference.by_name(z, result.d, kept, sharp))
+    assert found == pytest.approx(reference.by_name(z, result.d, kept, weighted))
 
 
-def deviation(linear, quadratic, sharp):
+def deviation(linear, quadratic, weighted):
     """What a sum is divided by, from the variances of its two terms."""
     exact = np.sqrt(linear + quadratic)
-    return np.maximum(exact / 1.5, np.sqrt(3 * quadratic)) if sharp else exact
+    return np.maximum(exact / 1.5, np.sqrt(3 * quadratic)) if weighted else exact
 
 
-def assert_matches(result, sums, sharp=True):
+def assert_matches(result, sums, weighted=True):
     kept = sums.std(0) > 1e-9 * np.abs(sums).max(0)
     sums = (sums - sums.mean(0))[:, kept]
     signs = 1 - 2 * np.array([*all_swaps(len(sums).bit_length() - 1)])
     linear = ((signs.T @ sums / len(sums)) ** 2).sum(0)
-    z = sums / deviation(linear, sums.var(0) - linear, sharp and result.d <= 256)
-    scores = reference.soft_maximum(z, result.d, kept, sharp)
-    assert_parts(result, z[0], kept, sharp)
+    z = sums / deviation(linear, sums.var(0) - linear, weighted and result.d <= 256)
+    scores = reference.soft_maximum(z, result.d, kept, weighted)
+    assert_parts(result, z[0], kept, weighted)
     null = result.null_distribution.cpu().repeat(len(sums) // int(result.n_resamples))
     np.testing.assert_allclose(null.sort().values, np.sort(scores), atol=1e-9)
     assert float(result.pvalue) == np.mean(scores >= scores[0] - 1e-9)
@@ -87,8 +87,8 @@ def test_in_a_stream_the_first_three_parts_cover_all_pairs(block, groups, d):
     twins = x.flip(1) * torch.tensor([-1.0, 1]).repeat(d // 2)
     assert_matches(
         metric.result(),
-        swapped_sums(x, twins, groups, all_swaps(6), together, sharp=False),
-        sharp=False,
+        swapped_sums(x, twins, groups, all_swaps(6), together, weighted=False),
+        weighted=False,
     )
 
 
@@ -103,7 +103,7 @@ def test_many_rows_share_64_signs(n, d, fold):
     )
     linear, quadratic = 2 * (a + b - c - e).sum(2), (a - b - c + e) * (1 - np.eye(64))
     variances = (linear**2).sum(1), 2 * (quadratic**2).sum((1, 2))
-    z = (linear.sum(1) + quadratic.sum((1, 2))) / deviation(*variances, sharp=True)
+    z = (linear.sum(1) + quadratic.sum((1, 2))) / deviation(*variances, weighted=True)
     result = ts.symmetry_test(x, augmented=twins, fold_size=fold)
     assert_parts(result, z)
 
@@ -113,7 +113,7 @@ def test_a_part_that_the_symmetry_leaves_constant_does_not_count():
     central = ts.symmetry_test(x, symmetry="central")
     assert list(central.parts) == ["offset", "axes", "finer"]
     assert_matches(
-        central, swapped_sums(x, -x, np.arange(8), all_swaps(8), sharp=False), sharp=False
+        central, swapped_sums(x, -x, np.arange(8), all_swaps(8), weighted=False), weighted=False
     )
     for rows in (x, x.float(), x.float().repeat(1, 200)):
         own, named = (ts.symmetry_test(rows, symmetry=s) for s in (lambda x, _: -x, "central"))

@@ -9,12 +9,11 @@ import torch
 import torchsphere as ts
 from torchsphere._cli import testing as command
 from torchsphere._cli.main import main
-from torchsphere._testing import engine, methods, planning
+from torchsphere._testing import engine, methods
 from torchsphere._testing.options import Options
 from torchsphere._testing.planning import choose_route
-from torchsphere._testing.rotation import pool
-from torchsphere._testing.routes import first_look
-from torchsphere._testing.routes.route import Size
+from torchsphere._testing.routes import first_look, thresholds
+from torchsphere._testing.routes.route import Workload
 
 from ..reference import ERRORS, assert_mean, stretched
 
@@ -23,7 +22,7 @@ ELLIPTICAL = MEDIAN | {"symmetry": "elliptical"}
 
 
 def chosen(n, d, sets=1, simulated=None, **options):
-    return choose_route(Options.of(**options), Size(sets, n, d), simulated=simulated)
+    return choose_route(Options.of(**options), Workload(sets, n, d), simulated=simulated)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +53,7 @@ def test_routes(size, options, method, look):
 def test_the_refit_budget_is_for_the_call():
     one, batch = chosen(1500, 384, **MEDIAN), chosen(1500, 384, 20, **MEDIAN)
     assert (one.n, one.n_resamples) == (1500, 999)
-    assert 20 * batch.flops < 1.2 * planning.REFIT_BUDGET
+    assert 20 * batch.flops < 1.2 * thresholds.REFIT_BUDGET
     simulated = chosen(1500, 384, 20, 1000, **MEDIAN)  # power must be that of all 1,500 rows
     assert (simulated.method, simulated.n, simulated.n_resamples) == (methods.REFIT, 1500, 199)
 
@@ -70,7 +69,7 @@ def always_looking(monkeypatch):
         "LOOK_DIMENSIONS": 3,
     }
     for name, value in (small | {"LOOK_ROWS": {"center": 24, "shape": 30}}).items():
-        monkeypatch.setattr(planning, name, value)
+        monkeypatch.setattr(thresholds, name, value)
 
 
 @pytest.mark.slow
@@ -80,9 +79,9 @@ def always_looking(monkeypatch):
 )
 def test_the_level_of_the_two_steps(options, charged, always_looking, monkeypatch):
     """With 19 resamples the look spends half of a level of 0.1. Uncharged, that must show."""
-    monkeypatch.setattr(planning, "_USUAL_RESAMPLES", 19)
+    monkeypatch.setattr(thresholds, "USUAL_RESAMPLES", 19)
     if not charged:
-        monkeypatch.setattr(first_look, "charge", lambda ranking, *_: ranking)
+        monkeypatch.setattr(first_look, "add_its_share", lambda ranking, *_: ranking)
     x = torch.randn(8000, 48, 5)
     result = ts.symmetry_test(x, n_resamples=19, **options)
     excess = float((result.pvalue <= 0.1).double().mean()) - 0.1
@@ -108,7 +107,7 @@ def test_few_resamples_pay_only_the_look_s_share(always_looking):
 @pytest.mark.parametrize("options", [{}, MEDIAN, ELLIPTICAL])
 @pytest.mark.parametrize("count", [19, 999])
 def test_overwhelming_evidence_stops_at_the_look(options, count, always_looking, monkeypatch):
-    monkeypatch.setattr(planning, "LOOK_ROWS", {"center": 60, "shape": 150})
+    monkeypatch.setattr(thresholds, "LOOK_ROWS", {"center": 60, "shape": 150})
     x = stretched(400, 6, by=6).exp().clamp(max=20)
     result = ts.symmetry_test(x, n_resamples=count, **options)
     assert (result.first_look, float(result.pvalue), result.rank) == (True, 1 / (count + 1), 6)
@@ -120,7 +119,7 @@ def test_overwhelming_evidence_stops_at_the_look(options, count, always_looking,
 
 
 def test_what_only_all_pairs_see_is_still_found(always_looking, monkeypatch):
-    monkeypatch.setattr(planning, "LOOK_BLOCK", 2)
+    monkeypatch.setattr(thresholds, "LOOK_BLOCK", 2)
     angle = torch.randint(9, (600,)) * 2 * torch.pi / 9 + 0.01 * torch.randn(600)
     x = torch.stack([angle.cos(), angle.sin()], -1)
     result, full = (ts.symmetry_test(x, generator=0, method=m) for m in ("auto", "swap"))
@@ -132,7 +131,7 @@ def test_what_only_all_pairs_see_is_still_found(always_looking, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, MEDIAN, ELLIPTICAL])
 def test_each_data_set_keeps_the_verdict_of_its_own_look(options, always_looking, monkeypatch):
-    monkeypatch.setattr(planning, "LOOK_ROWS", {"center": 60, "shape": 150})
+    monkeypatch.setattr(thresholds, "LOOK_ROWS", {"center": 60, "shape": 150})
     x = stretched(3, 400, 6, by=6).exp().clamp(max=20)
     assert ts.symmetry_test(x, **options).first_look
     x[1] = torch.randn(400, 6)
@@ -176,8 +175,8 @@ def test_the_warning_prices_what_will_run(monkeypatch):
 
 @pytest.mark.slow
 def test_a_pool_of_directions_keeps_the_level_and_the_z_scores(monkeypatch):
-    monkeypatch.setattr(pool, "_FEWEST_DIMENSIONS", 0)
-    assert pool.pool_size(chosen(8, 300, method="rotation"))
+    monkeypatch.setattr(thresholds, "POOL_DIMENSIONS", 0)
+    assert chosen(8, 300, method="rotation").pool
     x = torch.randn(400, 8, 300) * torch.randn(400, 8, 1).exp()
     x[:, 0] = 0
     result = ts.symmetry_test(x, method="rotation")

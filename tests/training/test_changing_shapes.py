@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 ON_TOKENS = {
     "loss": ts.SphericalLoss(layout="ntd", norms="gaussian", spread=1),
     "divergence": ts.DivergenceLoss(layout="ntd", learnable=True),
+    "student": ts.DivergenceLoss(layout="ntd", kernel="student"),
     "as_rows": lambda z, mask: ts.as_rows(z, "ntd", mask=mask),
     "exchangeable": lambda z, mask: ts.zeta(z, symmetry="exchangeable"),
 }

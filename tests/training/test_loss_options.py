@@ -5,8 +5,6 @@ import torch
 from torch.nn.functional import normalize
 
 import torchsphere as ts
-from torchsphere._base.distributed import Ranks
-from torchsphere._training.batch import Batch
 
 from ..reference import assert_mean, stretched
 
@@ -116,20 +114,3 @@ def test_one_compiled_loss_serves_heads_of_several_widths():
     compiled = torch.compile(loss, fullgraph=True, backend="eager")
     for z in (torch.randn(20, 8), torch.randn(20, 7)):
         torch.testing.assert_close(compiled(z), loss(z))
-
-
-@pytest.mark.parametrize("block_size", [None, 16])
-def test_each_term_has_its_own_gradient_and_the_fused_sum_has_theirs(block_size):
-    z, real = stretched(2, 70, 6, dtype=torch.float64).requires_grad_(), torch.rand(2, 70) < 0.8
-    fused = ts.SphericalLoss(spread=3, block_size=block_size)._objective(6, 2.0)
-
-    def evaluated(objective, part):
-        def run(z):
-            return part(objective.evaluate(Batch.of(z * real[..., None], real, Ranks(), False)))
-
-        return with_gradient(run, z)
-
-    apart = fused._replace(fused=False)
-    torch.testing.assert_close(*(evaluated(x, lambda e: e.loss()) for x in (fused, apart)))
-    alone = fused._replace(spread=0)
-    torch.testing.assert_close(*(evaluated(x, lambda e: e.terms["zeta"]) for x in (alone, apart)))

@@ -1,6 +1,7 @@
 """A regularizer owns its weight, and a scheduler writes only a factor beside it."""
 
 import copy
+import functools
 import math
 
 import pytest
@@ -17,6 +18,7 @@ from ..trainers import loader, trainer
 
 KINDS = {
     "divergence": ts.DivergenceLoss,
+    "student": functools.partial(ts.DivergenceLoss, kernel="student"),
     "spherical": lambda weight: ts.SphericalLoss(weight=weight),
     "layer": ts.SphericalRegularization,
 }

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .precision import full_precision
+from .numerics import full_precision
 
 
 def linearised(value: Tensor, x: Tensor, slope: Tensor, factor: float = 1.0) -> Tensor:
@@ -75,6 +75,8 @@ def underivable(value: Tensor, *inputs: Tensor) -> Tensor:
     Under `vmap` and in forward mode a tensor does not show that one is. Asking for it then raises,
     where it would otherwise be silently zero.
     """
+    if torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
+        return value  # a trace with a Python function in it could not be saved
     kind = _Underivable if torch.compiler.is_compiling() else _UnderivableInForwardMode
     guarded: Tensor = kind.apply(value, *inputs)  # type: ignore[no-untyped-call]
     return guarded

@@ -1,4 +1,4 @@
-"""The processes that work on one result. A process on its own is a team of one."""
+"""The processes that work on one result. As in PyTorch, each is called a rank."""
 
 import contextlib
 from collections.abc import Iterator
@@ -50,10 +50,8 @@ class Ranks:
                 "distributed needs a process group: start the program with torchrun and call "
                 "torch.distributed.init_process_group() first"
             )
-        group, device = (
-            None if isinstance(distributed, bool) else distributed,
-            getattr(data, "device", None),
-        )
+        group = None if isinstance(distributed, bool) else distributed
+        device = getattr(data, "device", None)
         device = device if isinstance(device, torch.device) else None
         return cls(dist.get_rank(group), dist.get_world_size(group), group, device)
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,6 +56,10 @@ class Seeds:
         seed = self.branch(name).root + index
         return torch.Generator("cpu" if device.type == "meta" else device).manual_seed(seed)
 
+    def on_the_host(self, *names: object) -> np.random.Generator:
+        """NumPy's generator, for work on labels."""
+        return np.random.default_rng(self.branch(*names).root)
+
 
 def random_integers(
     low: int,
@@ -64,6 +69,11 @@ def random_integers(
     device: torch.device,
 ) -> Tensor:
     """`torch.randint`, which cannot be compiled for a changing shape if given `generator=None`."""
+    if high > 2**31 and device.type not in ("cpu", "cuda"):  # older versions of MPS draw 32 bits
+        upper, lower = (
+            random_integers(0, x, shape, generator, device) for x in ((high - low) >> 31, 2**31)
+        )
+        return low + upper * 2**31 + lower
     if generator is None:
         return torch.randint(low, high, shape, device=device)
     return torch.randint(low, high, shape, generator=generator, device=device)

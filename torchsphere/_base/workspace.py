@@ -1,11 +1,18 @@
-"""The sizes of tiles and of the steps of loops, which bound the memory in use."""
+"""The use of memory: the sizes of tiles and of the steps of loops, and constants that are kept."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import torch
 
+from .._compat.pytorch import makes_fake_tensors
 
-class Settings(NamedTuple):
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Tiling(NamedTuple):
     """How work is cut for one kind of device.
 
     Attributes:
@@ -17,12 +24,12 @@ class Settings(NamedTuple):
     few_calls: bool
 
 
-CPU = Settings(512, few_calls=False)  # a tile stays in the cache
-ACCELERATOR = Settings(2048, few_calls=True)  # a call stays under 512 MiB
+CPU = Tiling(512, few_calls=False)  # a tile stays in the cache
+ACCELERATOR = Tiling(2048, few_calls=True)  # a call stays under 512 MiB
 _COMPILED_TILE_ROWS = 4096  # the compiler unrolls a loop over tiles
 
 
-def settings(device: torch.device) -> Settings:
+def settings(device: torch.device) -> Tiling:
     return CPU if device.type == "cpu" else ACCELERATOR
 
 
@@ -42,3 +49,15 @@ def panel_rows(n: int, sides: int, device: torch.device) -> int:
         return 2 * usual
     panels = 1 if settings(device).few_calls else min(4, max(1, n // (48 * sides)))
     return min(usual, -(-n // panels))
+
+
+def constants(make: Callable[P, T]) -> Callable[P, T]:
+    """Remember small tensors that depend on the arguments alone, except while tracing."""
+    remembered = functools.lru_cache(256)(torch.inference_mode(False)(make))
+
+    @functools.wraps(make)
+    def get(*args: P.args, **kwargs: P.kwargs) -> T:
+        tracing = torch.compiler.is_compiling() or makes_fake_tensors()
+        return make(*args, **kwargs) if tracing else remembered(*args, **kwargs)  # type: ignore[arg-type]
+
+    return get

@@ -10,10 +10,11 @@ from .. import __version__
 from .._base.checks import check_positive, silence
 from .._base.text import printable
 from .._data.rows import Rows
-from .._diagnosing.compare import ENOUGH_ROWS, check_cost, compare
+from .._diagnosing.compare import check_cost, compare, too_few
 from .._diagnosing.comparison import COMPARED, Comparison
 from .._diagnosing.gate import failures
 from .._diagnosing.overlap import Overlap, knn_overlap
+from .._testing.doubts.sequences import DISTORTED
 from ..plots import plot_comparison
 from .inputs import check_picture_path, read, without_duplicates
 
@@ -23,11 +24,11 @@ _TOLERANCE = 0.02
 
 def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     tolerance = _check_flags(args)
-    loaded = {}
+    loaded, seen = {}, dict[object, int]()
     for i, path in enumerate(args.files):
         name = path.name if len({p.name for p in args.files}) == len(args.files) else str(path)
-        loaded[f"{name} ({i + 1})" if name in loaded else name] = read([path], args, note)
-    samples = {name: rows for name, (rows, _) in loaded.items()}
+        loaded[f"{name} ({i + 1})" if name in loaded else name] = read([path], args, note, seen)
+    samples = {name: x.rows for name, x in loaded.items()}
     # The overlap needs the rows aligned, so it comes before any are dropped.
     overlaps = {} if args.min_overlap is None else _overlaps(samples, args.seed)
     if args.drop_duplicates:
@@ -44,10 +45,11 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
         if overlap.value < args.min_overlap
     ]
     limits = [_not_checked(bool(overlaps))] if args.fail_if_worse and not worse else []
-    if args.fail_if_worse and min(comparison.n) < ENOUGH_ROWS:
-        limits.append(f"With fewer than {ENOUGH_ROWS} rows, false alarms can exceed one in 20.")
+    shortage = too_few(comparison.n_groups or comparison.n, args.groups is not None)
+    if args.fail_if_worse and shortage:
+        limits.append(f"With {shortage}, false alarms can exceed one in 20.")
 
-    sources = [source for _, source in loaded.values()]
+    sources = [x.source for x in loaded.values()]
     if args.json:
         report = _as_json(comparison, sources, args.seed)
         if args.fail_if_worse:
@@ -57,7 +59,11 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
             report["too_little_overlap"] = changed
         print(json.dumps(report))
     else:
-        print(comparison, printable(f"Compared: {'; '.join(dict.fromkeys(sources))}."), sep="\n")
+        print(
+            str(comparison).replace(DISTORTED, DISTORTED.flags),
+            printable(f"Compared: {'; '.join(dict.fromkeys(sources))}."),
+            sep="\n",
+        )
         for name, overlap in overlaps.items():
             print(f"{printable(name)}: {overlap}")
         for line in (*worse, *changed, *limits):
@@ -105,7 +111,7 @@ def _as_json(comparison: Comparison, sources: list[str], seed: int) -> dict[str,
         for name in later
     }
     report = {"format": _FORMAT, "version": __version__, "seed": seed, **comparison.to_dict()}
-    return report | {"tested": sources, "differences": differences}
+    return report | {"n_groups": comparison.n_groups, "tested": sources, "differences": differences}
 
 
 def _overlap_as_json(overlap: Overlap) -> dict[str, Any]:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import torch
 
-from .._base.checks import require
-from .._base.limits import check_shape
+from .._base.checks import check_shape, require
+from .._data.groups import labelled
 from .._data.rows import Rows
 from .._data.survey import survey
+from .files.labels import read_labels
 from .files.load import Loaded, load
 from .files.request import Request
 
@@ -23,14 +24,25 @@ def check_picture_path(path: Path) -> None:
         raise ValueError(f"--plot {path}: there is no folder {path.parent}")
 
 
-def read(paths: Sequence[Path], args: argparse.Namespace, note: Callable[[str], None]) -> Loaded:
+def read(
+    paths: Sequence[Path],
+    args: argparse.Namespace,
+    note: Callable[[str], None],
+    seen: dict[object, int] | None = None,
+) -> Loaded:
     """Notes wait until the files are read, so that a bad file gets one line only."""
     notes: list[str] = []
     decimal = {"point": ".", "comma": ","}.get(args.decimal)
     request = Request(notes.append, args.key, args.columns, args.header, decimal, args.transpose)
-    rows, source = load(paths, request)
+    own_file = args.groups is not None and Path(args.groups).is_file()
+    rows, source, groups = load(paths, replace(request, groups=None if own_file else args.groups))
     check_shape(rows.shape, name=rows.names[0])
-    for message in notes:
+    try:
+        rows = labelled(rows, read_labels(Path(args.groups)) if own_file else groups, seen=seen)
+    except ValueError as error:
+        cause = str(error).partition(". A batch")[0]
+        raise ValueError(f"--groups {args.groups}, for {rows.names[0]}: {cause}") from None
+    for message in dict.fromkeys(notes):
         note(message)
     return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
 

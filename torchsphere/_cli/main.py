@@ -136,7 +136,7 @@ def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
         help="exit with status 1 if a later file keeps less than this share of each row's 10 "
         "nearest neighbours in the first. Row i of each file must be of the same input",
     )
-    add("--seed", metavar="N", type=int, default=0, help="what groups the rows (default: 0)")
+    add("--seed", metavar="N", type=int, default=0, help="what bundles the rows (default: 0)")
     add("--plot", metavar="FILE", type=Path, help="save a picture, such as scores.png")
     add("--json", action="store_true", help="print JSON instead of a table")
     _add_reading(compare)
@@ -151,6 +151,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         help="what to compute in, however the file stores it (default: float64; float32 is faster)",
     )
     add("--columns", help="names, numbers from 1 or ranges, such as 2-5,height")
+    add(
+        "--groups",
+        metavar="NAME",
+        help="if rows depend on each other: the column that labels their groups, or a "
+        "file with one label for each row",
+    )
     add("--key", help="the array or the column of vectors to use, if there are several")
     add("--header", action=argparse.BooleanOptionalAction, help="whether text has a header row")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in text")

@@ -30,7 +30,8 @@ def verdict_in_words(result: SymmetryResult, args: argparse.Namespace, seed: int
     if result.pvalue <= args.alpha:
         verdict = f"{claim} is rejected at alpha {args.alpha:g}."
         if args.center == "origin" and result.symmetry in ("spherical", "elliptical"):
-            verdict += "\nIf the center may lie elsewhere, test with --center median."
+            center = "differences" if result.n_groups else "median"
+            verdict += f"\nIf the center may lie elsewhere, test with --center {center}."
         elif args.center == "origin" and result.symmetry not in ("central", "angular", "gaussian"):
             verdict += "\nIf the center may lie elsewhere, test with --center differences."
     else:
@@ -57,6 +58,7 @@ def as_json(
         "tested": args.tested,
         "n": result.n,
         "d": result.d,
+        "n_groups": result.n_groups,
         "method": result.method,
         "symmetry": result.symmetry,
         "center": args.center,

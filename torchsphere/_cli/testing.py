@@ -5,6 +5,7 @@ import json
 import math
 import secrets
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,8 +20,9 @@ from .._diagnosing.explanation import RESCALED, first_bandwidth
 from .._diagnosing.isotropy import isotropy
 from .._diagnosing.scores import FEWEST_ROWS
 from .._diagnosing.whitening import whitening
+from .._testing.doubts.sequences import DISTORTED
 from .._testing.engine import run_test
-from .._testing.options import Gaussian, Options
+from .._testing.options import GaussianHypothesis, Options
 from .._testing.results.result import SymmetryResult
 from .._testing.symmetry import symmetry_test
 from ..plots import plot_report
@@ -52,10 +54,16 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     ):
         raise ValueError(f"--whitening {args.whitening}: name a new file in a folder that exists")
     seed = secrets.randbelow(10**9) if args.seed is None else args.seed
-    rows, args.tested = read(args.files, args, note)
+    rows, args.tested, _ = read(args.files, args, note)
     in_file = rows.n
     rows = without_duplicates(rows, note) if args.drop_duplicates else rows
-    result = run_test(rows, options | {"gaussian": gaussian}, generator=seed, progress=True)
+    result = run_test(
+        replace(rows, groups=None),
+        options | {"gaussian": gaussian},
+        groups=rows.groups,
+        generator=seed,
+        progress=True,
+    )
 
     def show(section: object) -> None:
         if not args.json:
@@ -63,11 +71,12 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
 
     show(verdict_in_words(result, args, seed))
     scores = None
-    if rows.n >= FEWEST_ROWS:
+    if rows.n_units >= FEWEST_ROWS:
         scored = _thinned(rows, _affordable_scores(rows), "the scores", seed, note)
-        show(f"\n{(scores := isotropy(scored, generator=seed))}")
+        scores = isotropy(scored, generator=seed)
+        show(f"\n{scores}".replace(DISTORTED, DISTORTED.flags))
     if args.whitening is not None:
-        layer = whitening(rows, **remedy)
+        layer = whitening(replace(rows, groups=None), **remedy)
         torch.save(layer.state_dict(), args.whitening)
         note(f"saved the state dict of {layer} in {args.whitening}")
 
@@ -106,7 +115,7 @@ def _test_options(args: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _gaussian(args: argparse.Namespace) -> Gaussian | None:
+def _gaussian(args: argparse.Namespace) -> GaussianHypothesis | None:
     if not args.gaussian:
         if args.std is not None:
             raise ValueError("--std applies to --gaussian")
@@ -115,7 +124,7 @@ def _gaussian(args: argparse.Namespace) -> Gaussian | None:
     if others := [name for name, value in usual.items() if getattr(args, name) != value]:
         raise ValueError(f"--gaussian takes no --{others[0].replace('_', '-')}")
     try:
-        return Gaussian(None if args.std == "any" else float(args.std or 1))
+        return GaussianHypothesis(None if args.std == "any" else float(args.std or 1))
     except ValueError:
         raise ValueError(f"--std must be a number or 'any', got {args.std!r}") from None
 
@@ -150,4 +159,4 @@ def _sweep(
     if result.symmetry in RESCALED:  # its z-scores are of rows that are not kept
         return result
     options = options | {"statistic": "zeta", "bandwidth": sigmas, "n_resamples": 1}
-    return symmetry_test(rows, generator=seed, **options)
+    return symmetry_test(replace(rows, groups=None), groups=rows.groups, generator=seed, **options)

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.numerics import norm, widen, working_dtype
+from .._base.numerics import widen, working_dtype
 from .._base.seeds import RandomKeys
+from .._base.workspace import chunk_size
 from .arrays import as_tensor
 
 POOLS = ("random", "mean", "first", "last")
@@ -73,12 +74,22 @@ def sample_moments(z: Tensor, layout: str, mask: Tensor | None) -> tuple[Tensor,
     """Over each sample's real positions in all views: their number, mean and summed ‖z − mean‖²."""
     if mask is None:
         mask = torch.ones(positions_shape(z.shape, layout), dtype=torch.bool, device=z.device)
-    mask = _arranged(_checked(mask, z, layout).unsqueeze(layout.index("d")), layout)
-    z, count = _arranged(z, layout).to(working_dtype(z)), mask.sum((0, 2, 3))
-    z = z.where(mask, 0)  # padding may hold NaN
-    mean = z.sum((0, 2)) / count.clamp(min=1)[:, None]
-    squares = widen(norm(z.sub_(mean[:, None]).mul_(mask))).square().sum((0, 2))
+    mask = _checked(mask, z, layout).unsqueeze(layout.index("d"))
+    axis = layout.index("n")
+    step = chunk_size(4 * z.numel() // max(1, z.shape[axis]), z.device)
+    pieces = zip(z.split(step, axis), mask.split(step, axis), strict=True)
+    moments = (_moments(_arranged(x, layout), _arranged(real, layout)) for x, real in pieces)
+    count, mean, squares = map(torch.cat, zip(*moments, strict=True))
     return count, mean, squares
+
+
+def _moments(z: Tensor, real: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """By way of one of the sample's own positions, so that equal ones differ by exactly zero."""
+    z, real = (x.transpose(0, 1).flatten(1, 2) for x in (z, real))
+    first = widen(z.take_along_dim(real.byte().argmax(1, keepdim=True), 1))
+    z, count = (z - first).masked_fill_(~real, 0), real.sum((1, 2))  # padding may hold NaN
+    mean = z.sum(1, keepdim=True) / count.clamp(min=1)[:, None, None]
+    return count, (first + mean)[:, 0], z.sub_(mean).mul_(real).square_().sum((1, 2))
 
 
 def likely_layouts(

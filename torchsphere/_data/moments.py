@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.numerics import directions, norm, widen
+from .._base.numerics import directions, gram, norm, widen
 
 
 class Scatter(NamedTuple):
@@ -24,6 +24,17 @@ class Scatter(NamedTuple):
     raw: Tensor
     fourth: Tensor
     mean_cosine: Tensor
+
+    def effective_dimension(self, n: int, most: int) -> Tensor:
+        """By Chen, Zhang and Zhong's U-statistic for tr Σ², in terms of the centered rows."""
+        trace = self.centered.diagonal(dim1=1, dim2=2).sum(-1)
+        square = (n - 2) * self.centered.square().sum((1, 2)) + trace**2 / (n - 1) - n * self.fourth
+        return effective_dimension(trace / (n - 1), square / (n * (n - 2) * (n - 3)), most)
+
+
+def effective_dimension(trace: Tensor, trace_of_square: Tensor, most: int) -> Tensor:
+    """(tr Σ)² / tr Σ², from 1 to `most`, or 0 for equal rows."""
+    return (trace**2 / trace_of_square.clamp(min=0)).clamp(1, most).nan_to_num(0)
 
 
 class Frame(NamedTuple):
@@ -58,7 +69,7 @@ class Frame(NamedTuple):
         return self.mean + self.first / self.unit
 
 
-class Sums(NamedTuple):
+class MomentSums(NamedTuple):
     """Sums over rows x in a frame, and over their directions u. Those of other rows add."""
 
     n: Tensor  # (m,)
@@ -70,7 +81,7 @@ class Sums(NamedTuple):
     nonzero: Tensor  # the number of rows that have a direction
 
     @classmethod
-    def of(cls, pieces: Iterable[Tensor], frame: Frame, *, second: bool = True) -> "Sums":
+    def of(cls, pieces: Iterable[Tensor], frame: Frame, *, second: bool = True) -> "MomentSums":
         m, _, d = frame.mean.shape
         shapes = [(), (d,), (d, d) if second else (0,), (d,), (), (d,), ()]
         sums = cls(*(frame.mean.new_zeros(m, *shape) for shape in shapes))
@@ -80,15 +91,15 @@ class Sums(NamedTuple):
             sums.n.add_(x.shape[1])
             sums.first.add_(x.sum(1))
             if second:
-                sums.second.baddbmm_(x.mT, x)
+                sums.second.add_(gram(x.mT))
             sums.third.add_(torch.bmm(squares[:, None], x)[:, 0])
             sums.fourth.add_(squares.square().sum(1))
             sums.directions.add_(u.sum(1))
             sums.nonzero.add_(norm(u).sign().sum(1))
         return sums
 
-    def less(self, part: "Sums") -> "Sums":
-        return Sums(*map(torch.sub, self, part))
+    def less(self, part: "MomentSums") -> "MomentSums":
+        return MomentSums(*map(torch.sub, self, part))
 
     @property
     def mean_cosine(self) -> Tensor:
@@ -111,9 +122,9 @@ def scatter(pieces: Callable[[], Iterable[Tensor]], n: int) -> Scatter:
     """The moments of `n` rows, which come as pieces `(m, rows, d)` at every call."""
     frame = Frame.of(pieces(), n)
     if n >= frame.mean.shape[-1]:
-        return Sums.of(pieces(), frame).scatter(frame)
+        return MomentSums.of(pieces(), frame).scatter(frame)
     kept = list(pieces())
-    sums, x = Sums.of(kept, frame, second=False), torch.cat([*map(frame.centered, kept)], 1)
-    gram, cross = x @ x.mT, x @ frame.offset.mT
-    raw = gram + cross + cross.mT + frame.offset @ frame.offset.mT
-    return Scatter(gram, raw, sums.fourth, sums.mean_cosine)
+    sums, x = MomentSums.of(kept, frame, second=False), torch.cat([*map(frame.centered, kept)], 1)
+    centered, cross = gram(x), x @ frame.offset.mT
+    raw = centered + cross + cross.mT + frame.offset @ frame.offset.mT
+    return Scatter(centered, raw, sums.fourth, sums.mean_cosine)

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.checks import MAX_NUMBER, check_shape
 from .._base.distributed import Ranks
-from .._base.limits import MAX_NUMBER, check_shape
 from .._base.numerics import accumulation_dtype
 from .._base.workspace import chunk_size
 from .arrays import Array, as_real, as_tensor, resolution
@@ -29,6 +30,7 @@ class Rows:
         dtype: the type to compute in.
         counts: the number of rows on each rank.
         kept: if only some rows of the shards count, their numbers `(m, count)`.
+        groups: if the rows come in groups, a number for each. The data sets share them.
     """
 
     shards: tuple[Tensor | Array, ...]
@@ -40,6 +42,7 @@ class Rows:
     counts: tuple[int, ...]
     ranks: Ranks = field(default_factory=Ranks)
     kept: Tensor | None = None
+    groups: Array | None = None
 
     @classmethod
     def of(cls, x: Any, name: str = "x") -> "Rows":
@@ -79,6 +82,11 @@ class Rows:
     @property
     def shape(self) -> tuple[int, ...]:
         return (*self.batch, self.n, self.d)
+
+    @property
+    def n_units(self) -> int:
+        """How many independent units there are: the groups, or else the rows."""
+        return self.n if self.groups is None else len(np.unique(self.groups))
 
     @property
     def resolution(self) -> float:
@@ -121,7 +129,8 @@ class Rows:
             holders = torch.bucketize(local[0], ends, right=True)
             counts = tuple(holders.bincount(minlength=self.ranks.size).tolist())
             local = local[:, holders == self.ranks.rank] - self.first_row
-        return replace(self, counts=counts, kept=self._in_shards(local))
+        groups = None if self.groups is None else self.groups[index[0].numpy(force=True)]
+        return replace(self, counts=counts, kept=self._in_shards(local), groups=groups)
 
     def _in_shards(self, index: Tensor) -> Tensor:
         return index if self.kept is None else self.kept.gather(1, index)
@@ -213,6 +222,11 @@ class Rows:
             at = torch.unravel_index(torch.tensor(first_set + which, device="cpu"), self.batch)
             place += f" of data set {[int(i) for i in at]}"
         raise ValueError(f"{name} has {what} in {place} (counting from 0): {fix}")
+
+
+def first_of(chosen: Tensor, count: int) -> Tensor:
+    """The numbers `(m, count)` of the first chosen rows of each data set."""
+    return (~chosen).byte().argsort(stable=True)[:, :count]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

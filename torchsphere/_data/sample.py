@@ -12,6 +12,7 @@ from .._base.numerics import accumulation_dtype, directions, in_units_of, radii,
 from .._base.seeds import Seeds
 from .._base.workspace import chunk_size, panel_rows
 from .arrays import Array
+from .groups import Numbers
 from .rows import Rows
 
 _RADII_READ = 2**20
@@ -34,16 +35,16 @@ class BlockRange(NamedTuple):
 class Chunk(NamedTuple):
     """The observations of some blocks `(m, blocks, size, d)` in units of the bandwidth.
 
-    `team` is the ranks that hold this same chunk and divide the work on it, and `weight` is the
+    `workers` is the ranks that hold this same chunk and divide the work on it, and `weight` is the
     chunk's part in this rank's progress.
     """
 
     range: BlockRange
     z: Tensor
     twins: Tensor | None
-    team: Ranks
+    workers: Ranks
     weight: float
-    groups: Array | None = None
+    groups: Numbers | None = None
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ class Sample:
         dealt in turn, and a rank that has none left gets `None` until the others are done.
         """
         ranks, ranges = self.rows.ranks, block_ranges(self.n, block, self.rows, first_block)
-        team, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
+        workers, dealt = (ranks, Ranks()) if block >= self.n else (Ranks(), ranks)
         # Ranks wait for each other at every read, so they read several chunks at once.
         per_read = (
             1 if dealt.size == 1 else max(1, min(_CHUNKS_PER_READ, len(ranges) // (8 * dealt.size)))
@@ -172,7 +173,11 @@ class Sample:
                     x[:, part].unflatten(1, (block_range.blocks, block_range.size)) for x in read
                 )
                 yield Chunk(
-                    block_range, z, twins[0] if twins else None, team, 1 / (per_read * len(turns))
+                    block_range,
+                    z,
+                    twins[0] if twins else None,
+                    workers,
+                    1 / (per_read * len(turns)),
                 )
             yield from [None] * (per_read - len(local_ranges))
 

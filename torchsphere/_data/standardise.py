@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -51,24 +51,24 @@ class Model(NamedTuple):
 
 
 def in_span(x: Tensor, resolution: float) -> Tensor:
-    """The rows in roughly whitened coordinates of the space that they span, `(m, n, rank)`."""
+    """The rows in roughly whitened coordinates of the space that they span, `(m, n, span)`."""
     u = directions(x)
     x = x * _inverse(norm(u.mT))[:, None]  # so that the units of a column do not matter
     u = directions(x)
     singular, axes = right_svd(u)
     typical = norm(singular)[:, None] / math.sqrt(singular.shape[-1])
-    ranks = (singular > max(resolution, _LEAST_SINGULAR) * typical).sum(-1).unique().tolist()
-    require_one_rank(ranks)
-    return torch.bmm(x, (axes / singular[..., None])[:, : ranks[0]].mT)
+    spans = (singular > max(resolution, _LEAST_SINGULAR) * typical).sum(-1).unique().tolist()
+    if len(spans) > 1:
+        refuse_several_spans(spans)
+    return torch.bmm(x, (axes / singular[..., None])[:, : spans[0]].mT)
 
 
-def require_one_rank(ranks: Collection[int]) -> None:
+def refuse_several_spans(spans: Collection[int]) -> NoReturn:
     """A result names one span for all its data sets."""
-    if len(ranks) > 1:
-        raise ValueError(
-            f"the data sets span different numbers of dimensions, {sorted(ranks)}: "
-            "test those of each number in a call of their own"
-        )
+    raise ValueError(
+        f"the data sets span different numbers of dimensions, {sorted(spans)}: "
+        "test those of each number in a call of their own"
+    )
 
 
 def _inverse(x: Tensor) -> Tensor:

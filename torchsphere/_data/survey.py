@@ -9,25 +9,28 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._base.caching import constants
-from .._base.checks import warn
-from .._base.limits import MAX_NUMBER
-from .._base.numerics import accumulation_dtype, norm, quantile_among, radii, widen
+from .._base.checks import MAX_NUMBER, warn
+from .._base.numerics import full_precision, norm, quantile_among, widen
 from .._base.progress import progress_bar
 from .._base.workspace import chunk_size
 from .arrays import Array
+from .copies import (
+    FINGERPRINT_SIZE,
+    PROBES,
+    ROWS_COMPARED,
+    are_mirrored,
+    confirmed,
+    find_originals,
+    fingerprints_of,
+    probes_for,
+)
 from .groups import on_device
-from .rows import Rows
+from .rows import Rows, first_of
 
 N = TypeVar("N", int, Tensor)
 
-_ROWS_COMPARED = 2**21
-_PROBES, _FINGERPRINT_SIZE = 8, 4
 _LONG = 3  # times the upper quartile of the lengths
-_ROUNDING = 1e-5  # one input embedded in two batches differs by less
-_ROUNDINGS = 8  # and by less than so many of its dtype
-_COLUMN_TOLERANCE, _SPREAD_ROWS = 1e-3, 256  # of a column's deviation, in so many rows
-_FEW_DIMENSIONS = 8  # in fewer, distinct rows come that close by chance
+_SPREAD_ROWS = 256  # that show how much each column varies
 
 
 @dataclass(frozen=True)
@@ -86,19 +89,19 @@ def survey(
 
     A copy of a row in its own group does not count.
     """
-    ranks, n, probes = rows.ranks, rows.local().n, _probes(rows.d, rows.device)
-    step, compared = chunk_size(n * rows.d, rows.device), min(n, _ROWS_COMPARED // ranks.size)
-    sums, largest = probes.new_zeros(rows.m, 2, rows.d + _PROBES), probes.new_zeros(1)
+    ranks, n, probes = rows.ranks, rows.local().n, probes_for(rows.d, rows.device)
+    step, compared = chunk_size(n * rows.d, rows.device), min(n, ROWS_COMPARED // ranks.size)
+    sums, largest = probes.new_zeros(rows.m, 2, rows.d + PROBES), probes.new_zeros(1)
     # One buffer each: small tensors kept between large freed ones would pin their memory.
     logs = torch.empty(rows.m, n, dtype=torch.float32, device=rows.device)
     # For each row, the number of one that it seems to repeat, or −1:
     original = torch.full((rows.m, rows.n), -1, dtype=torch.int32, device=rows.device)
     mirrored, resolution = False, rows.resolution
-    with progress_bar("checking", progress) as advance:
+    with progress_bar("checking", progress) as advance, full_precision(rows.device):
         for first_set in range(0, rows.m, step):
             which, done = slice(first_set, first_set + step), 0
             part = rows.sets(which)
-            fingerprints = probes.new_empty(part.m, compared, _FINGERPRINT_SIZE)
+            fingerprints = probes.new_empty(part.m, compared, FINGERPRINT_SIZE)
             for piece in part.pieces():
                 torch.maximum(largest, piece.abs().max(), out=largest)
                 x = widen(piece)  # narrower numbers then have room for their squares
@@ -124,9 +127,6 @@ def survey(
         original[0, numbers] = numbers[matches].where(matches >= 0, -1)
         mirrored = are_mirrored(everyone)
 
-    if groups is not None:
-        numbers = on_device(groups, original)
-        original.masked_fill_(numbers[original.long()] == numbers, -1)
     copy = original >= 0
     counts = widen(torch.stack([logs == -math.inf, copy]).sum(-1).flatten())
     size, *totals = torch.cat([largest, counts]).tolist()
@@ -135,69 +135,14 @@ def survey(
             _name_bad_row(rows)
     zeros, copies = ([*map(int, totals[at : at + rows.m])] for at in (0, rows.m))
     if any(copies):
-        copy = _confirmed(rows, original, max(copies), resolution)
+        if groups is not None:
+            numbers = on_device(groups, original)
+            original.masked_fill_(numbers[original.long()] == numbers, -1)
+        spaced = torch.arange(0, rows.n, -(-rows.n // _SPREAD_ROWS), device=rows.device)
+        deviation = widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True)
+        copy = confirmed(rows, original, deviation, resolution)
         copies = copy.sum(1).tolist()
     return Survey(logs, copy, zeros, copies, mirrored, ranks.sum(sums))
-
-
-def fingerprints_of(x: Tensor, r: Tensor | None = None) -> Tensor:
-    """A few numbers that tell widened rows apart: cosines, and last the log length."""
-    r = (radii(x) if r is None else r)[..., None]
-    probes = _probes(x.shape[-1], x.device)[:, : _FINGERPRINT_SIZE - 1]
-    return torch.cat([(x @ probes).div_(r), r.log()], -1)
-
-
-def order_of(fingerprints: Tensor) -> Tensor:
-    """An order in which copies are neighbours. Zero rows have no cosines, and come last."""
-    return torch.add(fingerprints[..., 0], fingerprints[..., -1], alpha=0.01).argsort(stable=True)
-
-
-def find_originals(fingerprints: Tensor, d: int, resolution: float = 0.0) -> Tensor:
-    """For each row, by its fingerprint `(m, n, size)`, the number of one that it repeats, or −1.
-
-    With the `resolution` of half precision these are only suspects, for `agree` to judge.
-    """
-    order, (m, n, _) = order_of(fingerprints), fingerprints.shape
-    ordered = fingerprints.gather(1, order[..., None].expand_as(fingerprints))
-    if not resolution or d < _FEW_DIMENSIONS or n < 2:
-        apart, before = ordered.diff(dim=1).abs_().amax(-1), order[:, :-1]
-        exact = 100 * torch.finfo(fingerprints.dtype).eps
-        same = apart <= (_ROUNDING / math.sqrt(d) if d >= _FEW_DIMENSIONS else min(exact, 1e-7))
-    else:  # other rows now come between two copies, so each row looks further back
-        reach = max(1, min(n - 1, int(16 * resolution * n) + 4, _ROWS_COMPARED // (m * n)))
-        ordered[..., -1] /= math.sqrt(d)  # normalising a row rounds its length as a whole
-        padded = torch.nn.functional.pad(ordered, (0, 0, reach - 1, 0), value=math.inf)
-        gaps = (padded[:, :-1].unfold(1, reach, 1) - ordered[:, 1:, :, None]).abs_().amax(2)
-        apart, nearest = gaps.nan_to_num_(math.inf).min(-1)
-        places = torch.arange(1 - reach, n - reach, device=order.device) + nearest
-        before = order.gather(1, places.clamp(min=0))
-        same = apart <= _ROUNDINGS * resolution / math.sqrt(d)
-    return torch.full_like(order, -1).scatter_(1, order[:, 1:], before.where(same, -1))
-
-
-def agree(x: Tensor, other: Tensor, deviation: Tensor, resolution: float) -> Tensor:
-    """Whether rows equal others in every column, given the columns' standard `deviation`.
-
-    The fingerprints compare whole rows, and one column of timestamps makes all of those look alike.
-    """
-    tolerance = max(_COLUMN_TOLERANCE, _ROUNDINGS * resolution) * deviation
-    rounding = _ROUNDINGS * max(resolution, torch.finfo(x.dtype).eps) * widen(other).abs()
-    return ((widen(x) - other).abs() <= tolerance + rounding).all(-1)
-
-
-def _confirmed(rows: Rows, original: Tensor, most: int, resolution: float) -> Tensor:
-    """Which of the suspected copies `agree` with their originals."""
-    spaced = torch.arange(0, rows.n, -(-rows.n // _SPREAD_ROWS), device=rows.device)
-    deviation, copy = (
-        widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True),
-        original >= 0,
-    )
-    for index in first_of(copy, most).split(chunk_size(rows.m * rows.d, rows.device), 1):
-        suspect, other = (rows.take(i) for i in (index, original.gather(1, index).clamp(min=0)))
-        copy.scatter_(
-            1, index, copy.gather(1, index) & agree(suspect, other, deviation, resolution)
-        )
-    return copy
 
 
 def is_discrete(copies: N, rows: N) -> N:
@@ -207,16 +152,9 @@ def is_discrete(copies: N, rows: N) -> N:
 
 def moment_sums(x: Tensor) -> Tensor:
     """The `sums` of a `Survey`, for widened rows `(m, n, d)`."""
-    projected = x @ _probes(x.shape[-1], x.device)
+    projected = x @ probes_for(x.shape[-1], x.device)
     sums = [x.sum(1), projected.sum(1), x.square().sum(1), projected.square_().sum(1)]
     return torch.cat(sums, -1).view(len(x), 2, -1)
-
-
-def are_mirrored(fingerprints: list[Tensor]) -> bool:
-    """Whether several ranks hold the same rows, which are not all one row."""
-    first, *others = (x[0, :, 0].nan_to_num().sort().values for x in fingerprints)
-    same = all(x.shape == first.shape and torch.allclose(x, first, atol=_ROUNDING) for x in others)
-    return bool(others) and same and len(first) > 1 and bool(first[-1] - first[0] > _ROUNDING)
 
 
 def without_zeros(
@@ -250,11 +188,6 @@ def without_zeros(
     return first_of(~(surveyed.zero if zero is None else zero), kept)
 
 
-def first_of(chosen: Tensor, count: int) -> Tensor:
-    """The numbers `(m, count)` of the first chosen rows of each data set."""
-    return (~chosen).byte().argsort(stable=True)[:, :count]
-
-
 def require_finite(rows: Rows) -> None:
     """Only the check of `survey`, on this rank, with one read from the device."""
     largest = torch.zeros((), dtype=rows.stored, device=rows.device)  # one buffer, as in `survey`
@@ -271,10 +204,3 @@ def _name_bad_row(rows: Rows) -> None:
         for piece in rows.sets(slice(first_set, first_set + step)).pieces():
             rows.check_finite(piece, first_set, done)
             done += piece.shape[1]
-
-
-@constants
-def _probes(d: int, device: torch.device) -> Tensor:
-    """Unit vectors `(d, probes)` that no real data are aligned with."""
-    angles = torch.arange(1, d * _PROBES + 1, dtype=accumulation_dtype(device), device=device)
-    return torch.nn.functional.normalize(angles.pow(1.5).sin().view(d, -1), dim=0)

@@ -31,6 +31,7 @@ class Comparison:
         spherical: the same for spherical rows with each set's size and norms.
         n: each set's number of rows, less any that were left out as zero.
         d: each set's dimension.
+        n_groups: each set's number of groups, or `None` without `groups`.
 
     Examples:
         >>> x = torch.randn(300, 8)
@@ -45,6 +46,7 @@ class Comparison:
     spherical: dict[str, Tensor]
     n: list[int]
     d: list[int]
+    n_groups: list[int] | None = field(default=None, kw_only=True)
     _deviations: dict[str, Tensor] = field(kw_only=True)
     _zero_rows: Sequence[tuple[int, int]] = field(default=(), kw_only=True)  # and all rows given
     _notes: tuple[str, ...] = field(default=(), kw_only=True)
@@ -54,7 +56,8 @@ class Comparison:
     ) -> tuple[float, float, float]:
         """Estimate how much a score differs between two of the sets.
 
-        It is paired if the two have equally many rows, so it can be far narrower than either error.
+        It is paired if the two have equally many rows, or with `groups` the same labels. It can
+        then be far narrower than either error.
 
         Args:
             score: a key of `scores`.
@@ -89,8 +92,8 @@ class Comparison:
         return estimate, estimate - margin, estimate + margin
 
     def _quantile(self, level: float) -> float:
-        groups = self._deviations["zeta"].shape[1]
-        return float(special.stdtrit(groups - 1, (1 + check_probability("level", level)) / 2))
+        bundles = self._deviations["zeta"].shape[1]
+        return float(special.stdtrit(bundles - 1, (1 + check_probability("level", level)) / 2))
 
     def _side(self, score: str, i: int) -> int:
         """1 or −1 if sample i is clearly above or below the first, and else 0."""
@@ -122,8 +125,10 @@ class Comparison:
             return between.join(dict.fromkeys(format(end(values), form) for end in (min, max)))
 
         titles = [f"{title} " for title in COMPARED.values()]
+        groups = f" of {span(self.n_groups)} groups" if self.n_groups else ""
         lines = [
-            f"Comparison of {span(self.n)} rows in {span(self.d)} dimensions, ± a standard error",
+            f"Comparison of {span(self.n)} rows{groups} in {span(self.d)} dimensions, "
+            "± a standard error",
             line("", [title.replace("effective dimension", "eff. dim.") for title in titles]),
         ]
         for d, run in itertools.groupby(enumerate(self._short_names()), lambda x: self.d[x[0]]):

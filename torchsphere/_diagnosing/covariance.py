@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.lapack import eigh
 from .._data.arrays import narrowest, resolution
-from .._data.moments import Frame, Sums
+from .._data.moments import Frame, MomentSums
 from .._data.rows import Rows
 
 _FOLDS = 10
@@ -41,7 +41,7 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
     """
     frame, numbers = Frame.of(rows.pieces(), rows.n), torch.arange(rows.n, device=rows.device)
     folds = (rows.only(numbers[None, fold::_FOLDS]) for fold in range(min(_FOLDS, rows.n)))
-    scatters = [Sums.of(fold.pieces(), frame).second[0] for fold in folds]
+    scatters = [MomentSums.of(fold.pieces(), frame).second[0] for fold in folds]
     total, unit = functools.reduce(torch.add, scatters), frame.unit[0, 0]
     variances, axes = _principal(total / (rows.n - 1))
     if not variances[0] > 0:

@@ -39,31 +39,49 @@ class Split(NamedTuple):
     spread: Tensor
 
 
-def split(z: Tensor, kernel: Kernel, use_expm1: Tensor | None, blocks: Sequence[Tensor]) -> Split:
+def split(
+    z: Tensor,
+    kernel: Kernel,
+    use_expm1: Tensor | None,
+    blocks: Sequence[Tensor],
+    members: Tensor | None = None,
+) -> Split:
     """Split the estimate for rows `(m, n, d)` in bandwidths, over the pairs inside `blocks`.
 
-    Each block lists the numbers of its rows. The pairs stay in the type of `z`.
+    Each block lists the numbers of its rows. The pairs stay in the type of `z`. `members` is
+    one-hot `(n, bundles)`, if only the pairs between bundles count.
     """
     m, n, d = z.shape
     r, u = radii(z), directions(z).to(z.dtype)
     angles, grid = Angles.of(d, r.dtype, z.device), Grid.of(r, d, z.dtype)
     cosines = 1 - 2 * angles.haversine
-    projections = torch.stack([torch.ones_like(cosines), *_zonal(cosines, d)], -1)
+    projections = torch.stack([torch.ones_like(cosines), *_first_polynomials(cosines, d)], -1)
     projections = projections * angles.weights[:, None]
     tables = angles.table(kernel, grid.nodes, use_expm1, lambda k: k @ projections).unbind(-1)
 
-    scores, squares = r.new_empty(m, n, 3), r.new_zeros(m, 3)
+    scores, totals, pairs = r.new_empty(m, n, 3), r.new_zeros(()), r.new_zeros(())
     for block in blocks:
-        block_grid = Grid(grid.nodes, grid.basis[:, block])
-        scores[:, block], added = _pair_terms(
-            u[:, block], r[:, block], block_grid, tables, kernel, use_expm1
+        block_grid, some = (
+            Grid(grid.nodes, grid.basis[:, block]),
+            None if members is None else members[block],
         )
-        squares += added
+        sums, added = _pair_terms(
+            u[:, block], r[:, block], block_grid, tables, kernel, use_expm1, some
+        )
+        partners = len(block) - (
+            1 if some is None else widen(some).sum(0).square().sum() / len(block)
+        )
+        scores[:, block], totals, pairs = (
+            sums / partners,
+            totals + added,
+            pairs + len(block) * partners,
+        )
+    squares = totals if members is None else (totals + totals.mT).square().sum((-2, -1)) / 4
 
     # A row counts toward a direction as much as the kernel can tell directions apart at its radius.
     weights = [((grid.basis @ t * grid.basis).sum(-1)).clamp(min=0).sqrt() for t in tables[1:]]
     offset = directions((weights[0][:, None].to(u.dtype) @ u)[:, 0])
-    noise = (2 * squares).sqrt() / sum(len(block) * (len(block) - 1) for block in blocks)
+    noise = (2 * squares).sqrt() / pairs
     return Split(scores, noise, offset, *_axes(u, weights[1].to(z.dtype)))
 
 
@@ -74,19 +92,29 @@ def _pair_terms(
     tables: Sequence[Tensor],
     kernel: Kernel,
     use_expm1: Tensor | None,
+    members: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """For each part, each row's mean term, and the sum of all squared terms."""
+    """For each part: each row's sum, and all squared terms' or else that between two bundles."""
     m, n, d = u.shape
     counts = (harmonics(1, d), harmonics(2, d))
-    scores, squares = r.new_zeros(m, n, 3), r.new_zeros(m, 3)
+    scores, totals = (
+        r.new_zeros(m, n, 3),
+        r.new_zeros(m, 3, *[] if members is None else [members.shape[1]] * 2),
+    )
     norms, narrow, narrow_tables = r.to(u.dtype), grid.to(u.dtype), [t.to(u.dtype) for t in tables]
     for rows, columns, cos in cosine_tiles(u):
         distances = squared_distances(norms[:, rows], norms[:, columns], cos)
         rest = kernel(kernel.scale * distances, use_expm1)
         mean, *degrees = (narrow.matrix(table, rows, columns) for table in narrow_tables)
-        for terms, count, zonal in zip(degrees, counts, _zonal(cos, d), strict=True):
-            rest -= terms.mul_(count * zonal)
-        if rows == columns:
+        for terms, count, polynomials in zip(
+            degrees, counts, _first_polynomials(cos, d), strict=True
+        ):
+            rest -= terms.mul_(count * polynomials)
+        if members is not None:
+            apart = 1 - members[rows] @ members[columns].T
+            for terms in (*degrees, rest, mean):
+                terms.mul_(apart)
+        elif rows == columns:
             for terms in (*degrees, rest, mean):
                 terms.diagonal(dim1=1, dim2=2).zero_()
         for part, terms in enumerate([*degrees, rest]):
@@ -94,13 +122,17 @@ def _pair_terms(
             if rows != columns:  # the tile stands for its mirror image too
                 scores[:, columns, part] += terms.sum(1)
         for part, terms in enumerate([*degrees, rest.sub_(mean)]):
-            squares[:, part] += (1 if rows == columns else 2) * widen(norm(terms)).square().sum(1)
+            if members is None:
+                total = widen(norm(terms)).square().sum(1)
+            else:
+                total = members[rows].T @ terms @ members[columns]
+            totals[:, part] += (1 if rows == columns else 2) * total
     # K̄ is far larger than the rest, so it is taken off in the accumulation dtype, in linear time.
-    scores[..., 2] -= grid.row_sums(tables[0])
-    return scores / (n - 1), squares
+    scores[..., 2] -= grid.row_sums(tables[0], None if members is None else widen(members))
+    return scores, totals
 
 
-def _zonal(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
+def _first_polynomials(cos: Tensor, d: int) -> tuple[Tensor, Tensor]:
     """P₁ and P₂."""
     return cos, polynomial(2, d, cos, cos.square(), 1, cos.new_ones(()))
 

@@ -8,16 +8,16 @@ from torch import Tensor
 from .._base.lapack import eigenvalues
 from .._base.numerics import norm, quantile_among, unit_rows
 from .._base.seeds import Seeds
+from .._data.arrays import Array
+from .._data.groups import on_device, one_of_each
 from .._data.moments import scatter
-from .._data.own_moments import find_fitted
 from .._data.rows import Rows
 from .._data.survey import survey
 from .._kernels.parts import AXES, OFFSET, SPREAD
-from .._testing.engine import run
-from .._testing.inputs import Inputs
+from .._testing.doubts.own_moments import find_fitted
+from .._testing.engine import route_for, run
+from .._testing.inputs import Inputs, units_of
 from .._testing.options import Options
-from .._testing.planning import choose_route
-from .._testing.routes.route import Size
 from .remedies import CLEAR, not_elliptical, try_shifts, whitening_evens, zscore
 
 CAUSES = ("offset", "spread", "finer")
@@ -25,13 +25,19 @@ _ROWS_TO_WHITEN = 2  # times d
 
 
 def gather_evidence(
-    z: Tensor, zscores: Tensor, options: Options, block: int, ruled: bool, seeds: Seeds
+    z: Tensor,
+    groups: Array | None,
+    zscores: Tensor,
+    options: Options,
+    block: int,
+    dominated: bool,
+    seeds: Seeds,
 ) -> dict[str, Tensor]:
     """Named tensors `(m, ...)` for observations `(m, n, d)` whose parts of ζ have `zscores`.
 
     A part has been fitted away if an option or the user removed it, or if it lies further below
     zero than chance allows. Such a part is never advised on. A single data set also has its
-    remedies tried, and may be `ruled` by long rows, which the advice says to leave out.
+    remedies tried, and may be `dominated` by long rows, which the advice says to leave out.
     """
     n, d = z.shape[1:]
     rows = Rows.of(z)
@@ -41,17 +47,21 @@ def gather_evidence(
     centered |= isinstance(options.center, str)
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
-    plain = choose_route(Options.of(method="swap", block_size=block), Size.of(rows))
-    test = run(Inputs(rows, None, plain.options, seeds), plain)
-    offset, spread, axes, finer = test.causes().values()
+    plain = Options.of(method="swap", block_size=block)
+    inputs = Inputs(rows, None, plain, seeds, units_of(groups, n, plain))
+    test, units = run(inputs, route_for(inputs)), inputs.units.n_groups or n
+    independent = z if groups is None else z[:, on_device(one_of_each(groups, seeds), z)]
+    offset, spread, axes, finer = map(
+        test.causes().__getitem__, ("offset", "spread", "axes", "finer")
+    )
     u = unit_rows(z)
     # Centering leaves the cosines a mean of −1/n, which passes for spread where d is large.
-    excess = zscore(SPREAD, u) - d / (2 * n)
+    excess = (zscore(SPREAD, u) if groups is None else zscores[:, 1]) - d / (2 * units)
     spread &= ~fitted[:, 1] & ~(fitted[:, 0] & (excess < CLEAR - 1))
     # What was fitted away lowers the test's finer part, but not the one that is free of it.
     finer |= fitted.any(-1) & (zscores[:, 2] > CLEAR)
     if (doubtful := finer & fitted[:, 1]).any():  # whitening alone raises it where n is near d
-        finer[doubtful] = not_elliptical(z[doubtful], seeds, thorough=True)
+        finer[doubtful] = not_elliptical(independent[doubtful], seeds, thorough=True)
     offset &= not options.differences
 
     # Long rows would rule these moments.
@@ -64,7 +74,7 @@ def gather_evidence(
     mean = moments.raw.diagonal(dim1=1, dim2=2).sum(-1) - total  # n ‖mean‖²
     clear_mean = n * mean - total > 2 * math.sqrt(2) * norm(variances)
     removable = zscore(OFFSET, z - z.mean(1, keepdim=True)) < zscore(OFFSET, u) / 2
-    rogue, dead = _odd_coordinates(usual, u)
+    rogue, dead = _odd_coordinates(usual, u, units)
     evidence = {
         "pvalue": test.pvalue,
         "present": torch.stack([offset, spread, finer], -1),
@@ -81,7 +91,7 @@ def gather_evidence(
 
     evidence["axes_from_long"] = (zscore(AXES, usual) < CLEAR - 1) & dragged
     if offset:
-        evidence |= try_shifts(z, options.kernel, dragged and bool(clear_mean), seeds)
+        evidence |= try_shifts(z, groups, options.kernel, dragged and bool(clear_mean), seeds)
     shifted = offset & (evidence["subtractable"] | evidence.get("median_is_better", False))
     if shifted & ~evidence["slight_offset"]:  # the rest is for after that
         return evidence
@@ -89,13 +99,13 @@ def gather_evidence(
         evidence["spread_from_long"] = (zscore(SPREAD, usual) < CLEAR - 1) & dragged
         evidence["too_few_to_whiten"] = spread & (n < _ROWS_TO_WHITEN * d)
         if n >= _ROWS_TO_WHITEN * d:
-            evidence["whitening_evens"] = whitening_evens(usual if ruled else z)
+            evidence["whitening_evens"] = whitening_evens(usual if dominated else z)
     remedied = evidence.get("whitening_evens", spread) & ~evidence["slight_spread"]
     remedied &= ~evidence.get("spread_from_long", spread)
     if finer & ~remedied & ~doubtful:
         evidence["not_linear"] = zscores[:, 2] > 2
         if offset | spread:  # either also shows in the finer part
-            evidence["not_linear"] = not_elliptical(z, seeds, thorough=False)
+            evidence["not_linear"] = not_elliptical(independent, seeds, thorough=False)
     return evidence
 
 
@@ -114,9 +124,9 @@ def _spectrum(variances: Tensor, fourth: Tensor, n: int, d: int) -> dict[str, Te
     return {"span": span, "even": within(1), "slight_spread": within(3)}
 
 
-def _odd_coordinates(z: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+def _odd_coordinates(z: Tensor, u: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """Those with far more than a typical share of the directions, and those that never vary."""
-    n, d = u.shape[1:]
+    d = u.shape[2]
     variance, share = z.var(1), u.square().mean(1)
     dead = ~(variance > 1e-3 * quantile_among(variance, variance > 0))
     tail = (math.log(d) + 7) / n  # Laurent and Massart's bound on χ², over all coordinates

@@ -4,37 +4,40 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from .._base.checks import silence
-from .._base.limits import MAX_EXPLAINED_ROWS
-from .._base.numerics import in_units_of
-from .._base.precision import full_precision
+from .._base.checks import MAX_EXPLAINED_ROWS, silence
+from .._base.numerics import full_precision, in_units_of
 from .._base.seeds import GeneratorLike, Seeds
 from .._base.workspace import chunk_size
-from .._data.arrays import Data
+from .._data.arrays import Array, Data
 from .._data.center import CenterLike
-from .._data.rows import Rows
+from .._data.group_moments import deal
+from .._data.groups import Labels, labelled, on_device
+from .._data.rows import Rows, first_of
 from .._data.sample import Sample, permutations
-from .._data.survey import Survey, first_of, survey, without_zeros
-from .._kernels.bandwidth import Bandwidth, BandwidthLike, KernelBank
+from .._data.survey import Survey, survey, without_zeros
+from .._kernels.bandwidth import Bandwidth, BandwidthLike, BandwidthSet
 from .._kernels.kernels import KernelLike
-from .._testing.inputs import Inputs, fit_options
+from .._testing.doubts.sequences import lack_labels
+from .._testing.engine import route_for
+from .._testing.inputs import Inputs, fit_options, units_of
 from .._testing.observations import observations
 from .._testing.options import Options
-from .._testing.planning import choose_route
-from .._testing.routes.route import Size
 from .decomposition import Split, split
 from .evidence import gather_evidence
 from .explanation import Explanation
-from .scores import find_ruling_rows
+from .scores import find_dominant_rows
 
 _ALL_PAIRS, _BLOCK = 8192, 2048
+_BUNDLES = 64  # whose sums give the noise
 _FEWEST_DISTINCT = 20  # with fewer, the copies are the law
 
 
 def explain(
     x: Data,
     *,
+    groups: Labels | None = None,
     center: CenterLike = None,
     bandwidth: BandwidthLike = "median",
     kernel: KernelLike = "gaussian",
@@ -49,7 +52,7 @@ def explain(
 
     Args:
         x: the samples, `(..., n, d)`. Beyond 8,192 rows, each is compared with about 2,048 others.
-        center: as for `symmetry_test`.
+        groups, center: as for `symmetry_test`. Pairs inside a group are left out.
         bandwidth, kernel: as for `zeta`. A narrower kernel gives finer structure more weight.
         generator: what pairs the rows for `center="differences"`, and seeds the test.
 
@@ -78,20 +81,26 @@ def explain(
         raise ValueError(
             f"explain has a limit of {MAX_EXPLAINED_ROWS:,} rows, got {rows.n:,}: use a sample"
         )
-    surveyed = survey(rows)
-    kept = without_zeros(rows, surveyed, options.least_rows) if options.shifts else None
+    rows = labelled(rows, groups)
+    surveyed, grouped = survey(rows, groups=rows.groups), rows.groups is not None
+    kept = (
+        without_zeros(rows, surveyed, options.least_rows, alike=grouped) if options.shifts else None
+    )
     with torch.no_grad(), full_precision(rows.device):
-        sample, bank, z = _observe(rows.only(kept), options, seeds)
-        whole, block = _split(z, bank, options, seeds)
+        sample, bandwidths, z = _observe(rows.only(kept), options, seeds)
+        whole, block = _split(z, sample.groups, bandwidths, options, seeds)
         flags, ordinary = _untidy(rows, surveyed)
-        judged = whole
+        judged, labels = whole, sample.groups
         if ordinary is not None:
             with silence():
-                _, other_bank, z = _observe(rows.only(ordinary), options, seeds)
+                other, other_bandwidths, z = _observe(rows.only(ordinary), options, seeds)
             some = _blocks(z.shape[1], _BLOCK, seeds, z.device)[0]
-            judged = _split(z[:, some], other_bank, options, seeds)[0]
+            labels = other.groups
+            of_some = None if labels is None else labels[some.numpy(force=True)]
+            judged = _split(z[:, some], of_some, other_bandwidths, options, seeds)[0]
         zscores = torch.where(judged.noise > 0, judged.scores.mean(1) / judged.noise, 0)
-        evidence = gather_evidence(z, zscores, options, block, "long" in flags, seeds)
+        evidence = gather_evidence(z, labels, zscores, options, block, "long" in flags, seeds)
+        in_sequence = lack_labels(rows)
 
     def shaped(x: Tensor) -> Tensor:
         x = x.reshape((*rows.batch, *x.shape[1:]))
@@ -99,27 +108,33 @@ def explain(
 
     parts, scores = whole.scores.mean(1), sample.by_row(whole.scores.sum(-1))
     directions = (whole.offset_direction, whole.axes, whole.spread)
-    fields = (parts.sum(-1), parts, whole.noise, *directions, scores, bank.unit)
-    explanation = Explanation(*map(shaped, fields), _evidence={})
+    fields = (parts.sum(-1), parts, whole.noise, *directions, scores, bandwidths.unit)
+    explanation = Explanation(*map(shaped, fields), _evidence={}, _in_sequence=in_sequence)
     explanation = explanation if kept is None else explanation._among(kept, rows.n)
     return replace(explanation, _evidence={k: shaped(v) for k, v in (evidence | flags).items()})
 
 
-def _observe(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, KernelBank, Tensor]:
+def _observe(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, BandwidthSet, Tensor]:
     """The observations in units of the bandwidth, and where they came from."""
-    route = choose_route(options, Size.of(rows))
-    sample, bank = observations(Inputs(rows, None, options, seeds), route)
-    z = sample.read(slice(0, sample.n), lambda x: in_units_of(bank.unit, x, rows.dtype))
-    return sample, bank, z
+    units = units_of(rows.groups, rows.n, options)
+    inputs = Inputs(replace(rows, groups=None), None, options, seeds, units)
+    sample, bandwidths = observations(inputs, route_for(inputs))
+    z = sample.read(slice(0, sample.n), lambda x: in_units_of(bandwidths.unit, x, rows.dtype))
+    return sample, bandwidths, z
 
 
-def _split(z: Tensor, bank: KernelBank, options: Options, seeds: Seeds) -> tuple[Split, int]:
+def _split(
+    z: Tensor, groups: Array | None, bandwidths: BandwidthSet, options: Options, seeds: Seeds
+) -> tuple[Split, int]:
     """The parts, and how many rows were compared with each other."""
     blocks = _blocks(z.shape[1], _ALL_PAIRS, seeds, z.device)
     step = chunk_size(z.shape[1] * len(blocks[0]), z.device)
-    chunks = zip(z.split(step), bank.use_expm1[:, 0].split(step), strict=True)
+    chunks = zip(z.split(step), bandwidths.use_expm1[:, 0].split(step), strict=True)
+    members = None
+    if groups is not None:
+        members = one_hot(on_device(deal(groups, seeds, _BUNDLES), z)).to(z.dtype)
     splits = [
-        split(z, options.kernel, use_expm1 if use_expm1.any() else None, blocks)
+        split(z, options.kernel, use_expm1 if use_expm1.any() else None, blocks, members)
         for z, use_expm1 in chunks
     ]
     return Split(*map(torch.cat, zip(*splits, strict=True))), len(blocks[0])
@@ -134,17 +149,17 @@ def _blocks(n: int, most: int, seeds: Seeds, device: torch.device) -> tuple[Tens
 
 def _untidy(rows: Rows, surveyed: Survey) -> tuple[dict[str, Tensor], Tensor | None]:
     """Evidence on odd rows, and the rows to judge by if those are not all."""
-    flags, ordinary = (
-        {"zero": surveyed.zero, "duplicate": surveyed.copy},
-        ~(surveyed.zero | surveyed.copy),
-    )
+    flags = {"zero": surveyed.zero, "duplicate": surveyed.copy}
+    ordinary = ~(surveyed.zero | surveyed.copy)
+    if rows.groups is not None:  # the data sets share the labels, so they keep the same rows
+        ordinary = ordinary.all(0).expand_as(ordinary)
     count = int(ordinary.sum(1).min())
-    if count < _FEWEST_DISTINCT:
+    if count < _FEWEST_DISTINCT or rows.only(first_of(ordinary, count)).n_units < 4:
         flags = {"duplicate": surveyed.copy, "few_distinct": surveyed.copy.any(1)}
         count = rows.n
     with silence():  # the findings say it
-        ruling = find_ruling_rows(rows, surveyed) if rows.m == 1 else None
-    if ruling is not None:
-        flags |= {"long": surveyed.long, "dimension": ruling.with_them[None, 1]}
-        flags["dimension_without_long"] = ruling.without_them[None, 1]
+        dominant = find_dominant_rows(rows, surveyed) if rows.m == 1 else None
+    if dominant is not None:
+        flags |= {"long": surveyed.long, "dimension": dominant.with_them[None, 1]}
+        flags["dimension_without_long"] = dominant.without_them[None, 1]
     return flags, first_of(ordinary, count) if count < rows.n else None

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._base.advice import Advice
 from .._base.pickling import public
+from .._testing.doubts.sequences import DISTORTED
 from .._testing.results.result import SymmetryResult
 from .findings import Findings
 from .remedies import CLEAR
@@ -51,6 +52,7 @@ class Explanation:
     row_scores: Tensor
     bandwidth: Tensor
     _evidence: dict[str, Tensor] = field(kw_only=True)
+    _in_sequence: bool = field(default=False, kw_only=True)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -86,7 +88,11 @@ class Explanation:
         if self.zeta.ndim:
             counts = self._present.reshape(-1, 3).sum(0).tolist()
             tallies = [f"{t} in {count:,}" for t, count in zip(PART_TITLES, counts, strict=True)]
-            return f"Explanations of {self.zeta.numel():,} data sets: " + ", ".join(tallies)
+            return (
+                f"Explanations of {self.zeta.numel():,} data sets: "
+                + ", ".join(tallies)
+                + f"\n  {DISTORTED}" * self._in_sequence
+            )
         lines = [
             f"Where the asymmetry lies: zeta = {float(self.zeta):.3e} "
             f"at bandwidth {float(self.bandwidth):.4g}"
@@ -94,7 +100,7 @@ class Explanation:
         for i, title in enumerate(PART_TITLES):
             part, noise = float(self.parts[i]), float(self.noise[i])
             lines.append(f"{title:<19}{part:11.3e} (noise {noise:.1e})  {self._reading(i)}")
-        return Advice.joined("\n  ", [*lines, *self._findings()])
+        return Advice.joined("\n  ", [*lines, *self._findings(), *[DISTORTED] * self._in_sequence])
 
     def _reading(self, i: int) -> str:
         if not self._present[i] and self._evidence["fitted"][i]:
@@ -104,6 +110,8 @@ class Explanation:
             return "from the duplicates"
         if not self._present[i]:  # as when short and long rows lean in opposite directions
             return "not named by the test" if self.zscores[i] > CLEAR else "may be chance"
+        if self.parts[i] <= 0:  # the test has other kernels, and narrower ones
+            return "named by the test, but not seen at this bandwidth"
         # Shares mean something only among parts that are not held below zero.
         if self.zscores.min() < -CLEAR or self.zeta <= 0 or self.zscores[i] < 2:
             return "stands out"

@@ -37,7 +37,9 @@ class Findings:
         elif finer and self._holds("not_linear", True):
             lines.append("There are clusters, corners or skew, which no linear map will remove.")
         elif finer:
-            lines.append("The finer part stands out, but a linear cause may be behind that too.")
+            lines.append(
+                "The test names the finer part, but a linear cause may be behind that too."
+            )
         if not lines:
             distinct = " of the distinct rows" * self._holds("duplicate")
             return [*self._on_rows(), f"No part{distinct} stands out from its noise."]

@@ -3,12 +3,16 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 
+import torch
 from scipy import special
+from torch import Tensor
 
 from .._base.checks import silence
 from .._base.seeds import Seeds
+from .._data.group_moments import deal
 from .._data.rows import Rows
 from .._data.sample import permutations
+from .._data.survey import survey
 from .compare import compare
 from .comparison import COMPARED, Comparison
 from .overlap import knn_overlap
@@ -28,19 +32,29 @@ def failures(
     (first, *later), reasons = comparison.names, []
     each = FALSE_ALARMS / (3 * len(later))
     for i, name in enumerate(later, 1):
-        (zeros, n), (zeros_before, n_before) = (comparison._zero_rows[j] for j in (i, 0))
+        (zeros, _), (zeros_before, _) = (comparison._zero_rows[j] for j in (i, 0))
+        units, units_before = (
+            _with_zero_rows(samples[j], comparison._zero_rows[j]) for j in (i, 0)
+        )
         # Among the same inputs there is no chance to allow for, so any gain counts.
-        if _gained_zero_rows(zeros, n, zeros_before, n_before, each) or (
+        if _gained_zero_rows(*units, *units_before, each) or (
             zeros > zeros_before and _of_the_same_inputs(samples[0], samples[i], seed)
         ):
             now, before = ("{:,} of {:,}".format(*comparison._zero_rows[j]) for j in (i, 0))
             reasons.append(f"{name} has more zero rows than {first}: {now} against {before}.")
         judged, j = comparison, i
-        if samples[i].n != samples[0].n:
+        if samples[i].n_units != samples[0].n_units:
             judged, j = _at_equal_sizes(samples[0], samples[i], seed), 1
         ways = _lost_isotropy(judged, j, tolerance, 1 - 2 * each)
         reasons += [f"{name} is less isotropic than {first}: {how}." for how in ways]
     return reasons
+
+
+def _with_zero_rows(rows: Rows, counts: tuple[int, int]) -> tuple[int, int]:
+    """How many units have a zero row, and how many there are. For rows those are the `counts`."""
+    if rows.groups is None:
+        return counts
+    return rows.only(survey(rows).zero[0].nonzero().T).n_units if counts[0] else 0, rows.n_units
 
 
 def _gained_zero_rows(zeros: int, n: int, zeros_before: int, n_before: int, chance: float) -> bool:
@@ -58,10 +72,16 @@ def _of_the_same_inputs(first: Rows, later: Rows, seed: int) -> bool:
 
 def _at_equal_sizes(first: Rows, later: Rows, seed: int) -> Comparison:
     """A score's estimate is skewed by an amount that depends on n. At one n, that cancels."""
-    n, seeds = min(first.n, later.n), Seeds.of(seed).branch("equal sizes")
-    first, later = (x.only(permutations(1, x.n, seeds, x.device)[:, :n]) for x in (first, later))
+    n, seeds = min(first.n_units, later.n_units), Seeds.of(seed).branch("equal sizes")
+    first, later = (x.only(_some_units(x, n, seeds)) for x in (first, later))
     with silence():
         return compare({"first": first, "later": later}, generator=seed)
+
+
+def _some_units(rows: Rows, count: int, seeds: Seeds) -> Tensor:
+    if rows.groups is None:
+        return permutations(1, rows.n, seeds, rows.device)[:, :count]
+    return torch.from_numpy(deal(rows.groups, seeds, rows.n) < count).nonzero().T.to(rows.device)
 
 
 def _lost_isotropy(comparison: Comparison, i: int, tolerance: float, level: float) -> Iterator[str]:

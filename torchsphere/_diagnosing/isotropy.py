@@ -1,18 +1,19 @@
 """How far from spherical, in the scores that people know."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base.checks import some
-from .._base.limits import check_shape
+from .._base.checks import check_shape, some
+from .._base.numerics import full_precision
 from .._base.pickling import public
-from .._base.precision import full_precision
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data
+from .._data.groups import Labels, labelled
 from .._data.rows import Rows
+from .._testing.doubts.sequences import DISTORTED, lack_labels
 from .scores import FEWEST_ROWS, SCORES, TITLES, score_tidily
 
 
@@ -46,6 +47,7 @@ class Isotropy:
     n: int | None = None
     long_rows: tuple[int, ...] = ()
     without_long_rows: "Isotropy | None" = None
+    _in_sequence: bool = field(default=False, kw_only=True)
 
     def __repr__(self) -> str:
         columns = {"these rows": self, "if spherical": self.spherical}
@@ -60,10 +62,10 @@ class Isotropy:
             lines.append(
                 f"{len(self.long_rows):,} long rows, with very large norms: {some(self.long_rows)}."
             )
-        return "\n  ".join(lines)
+        return "\n  ".join(lines + [DISTORTED] * self._in_sequence)
 
 
-def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
+def isotropy(x: Data, *, groups: Labels | None = None, generator: GeneratorLike = 0) -> Isotropy:
     """Score the anisotropy of embeddings, beside what spherical ones would score.
 
     A p-value says whether the rows are spherical, and these scores say how far off they are. They
@@ -71,6 +73,9 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
 
     Args:
         x: the samples, `(..., n, d)`, with at least 4 rows.
+        groups: a label for each row, as for `symmetry_test`, with at least 4 groups. The first two
+            scores then compare rows of different groups only, and the spherical reference rotates
+            each group as a whole.
         generator: what draws the spherical rows.
 
     Returns:
@@ -93,17 +98,19 @@ def isotropy(x: Data, *, generator: GeneratorLike = 0) -> Isotropy:
     """
     rows, seeds = Rows.of(x), Seeds.of(generator)
     check_shape(rows.shape, FEWEST_ROWS, rows.names[0])
+    rows = labelled(rows, groups, FEWEST_ROWS)
     with torch.no_grad(), full_precision(rows.device):
-        scores, spherical, n, ruling = score_tidily(rows, seeds)
+        scores, spherical, n, dominant = score_tidily(rows, seeds)
+        in_sequence = lack_labels(rows)
     assert spherical is not None
     scores, spherical = (
         x.to(rows.dtype).T.reshape(len(SCORES), *rows.batch) for x in (scores, spherical)
     )
-    result = _of(scores, spherical=_of(spherical), n=n)
-    if ruling is None or rows.batch:
+    result = _of(scores, spherical=_of(spherical), n=n, _in_sequence=in_sequence)
+    if dominant is None or rows.batch:
         return result
-    others = _of(ruling.without_them.to(rows.dtype), n=n - len(ruling.numbers))
-    return replace(result, long_rows=ruling.numbers, without_long_rows=others)
+    others = _of(dominant.without_them.to(rows.dtype), n=n - len(dominant.numbers))
+    return replace(result, long_rows=dominant.numbers, without_long_rows=others)
 
 
 def _of(scores: Tensor, **others: Any) -> Isotropy:

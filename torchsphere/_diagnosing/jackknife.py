@@ -1,10 +1,12 @@
-"""ζ and the scores of one data set, with each of some groups of its rows left out in turn.
+"""ζ and the scores of one data set, with each of some bundles of its rows left out in turn.
 
-The rows come in random order. Row i is in group i mod `groups`, except for a remainder that is
-never left out: IsoScore and RankMe depend on n, so the groups must be exactly as large.
+If the rows have `groups`, those are the bundles. Otherwise they come in random order, and row i is
+in bundle i mod `bundles`, except for a remainder that is never left out: IsoScore and RankMe depend
+on n, so the bundles should be exactly as large.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,7 +15,8 @@ from torch import Tensor
 from .._base.lapack import eigh
 from .._base.numerics import in_units_of, norm, radii, unit_rows, widen
 from .._base.progress import Advance
-from .._data.moments import Frame, Sums
+from .._data.group_moments import group_moments
+from .._data.moments import Frame, MomentSums
 from .._data.rows import Rows
 from .._kernels.bandwidth import RULES
 from .._kernels.interpolation import Grid
@@ -28,43 +31,48 @@ _ROOM = 4  # above d, where the effective dimension's cap would hide its error
 
 
 class Replicates(NamedTuple):
-    """Estimates `(k,)`, and deviations `(k, groups)` whose norm is the standard error."""
+    """Estimates `(k,)`, and deviations `(k, bundles)` whose norm is the standard error."""
 
     estimate: Tensor
     deviations: Tensor
 
     @classmethod
-    def of(cls, estimate: Tensor, left_out: Tensor, n: int) -> "Replicates":
-        groups = left_out.shape[-1]
-        scale = math.sqrt((n / (n // groups) - 1) / (groups - 1) * (1 - 1 / groups))
+    def of(cls, estimate: Tensor, left_out: Tensor, rows: Rows) -> "Replicates":
+        bundles = left_out.shape[-1]
+        n = rows.n if rows.groups is None else bundles
+        scale = math.sqrt((n / (n // bundles) - 1) / (bundles - 1) * (1 - 1 / bundles))
         return cls(estimate, scale * (left_out - left_out.mean(-1, keepdim=True)))
 
 
-def zeta_replicates(rows: Rows, groups: int) -> Replicates:
+def zeta_replicates(rows: Rows, bundles: int) -> Replicates:
     """The analytic ζ̂ at the median rule. Beyond some thousands of rows, it is in blocks."""
     n, r = rows.n, rows.per_row(radii)[0]
-    group, sigma = _groups(n, groups, rows.device), RULES["median"](r, rows.d)
-    members = torch.nn.functional.one_hot(group, groups + 1).to(rows.dtype)
-    sums = r.new_zeros(3, groups + 1, groups + 1)  # at σ, at the nudged σ, and the number of pairs
+    bundle, sigma = _bundles(rows, bundles), RULES["median"](r, rows.d)
+    members = torch.nn.functional.one_hot(bundle, bundles + 1).to(rows.dtype)
+    sums = r.new_zeros(
+        3, bundles + 1, bundles + 1
+    )  # at σ, at the nudged σ, and the number of pairs
     blocks = 1 if n <= _ALL_PAIRS else n // _BLOCK
     for block in range(blocks):
         span = slice(block * n // blocks, (block + 1) * n // blocks)
         z = in_units_of(sigma[None], rows.take(span), rows.dtype)
-        sums[:2] += _between_groups(z, members[span])
+        sums[:2] += _between_bundles(z, members[span])
         sizes = widen(members[span].sum(0))
         sums[2] += sizes[:, None] * sizes - sizes.diag()
 
+    if rows.groups is not None:
+        sums.diagonal(dim1=1, dim2=2).zero_()
     total = sums.sum((1, 2))
     rest = total[:, None] - 2 * sums.sum(1) + sums.diagonal(dim1=1, dim2=2)
     zeta, nudged = total[:2] / total[2]
     # The bandwidth is estimated too.
-    sigmas = torch.stack([RULES["median"](r[group != g], rows.d) for g in range(groups)])
+    sigmas = torch.stack([RULES["median"](r[bundle != g], rows.d) for g in range(bundles)])
     moved = (nudged - zeta) / math.log(_NUDGE) * (sigmas / sigma).log()
-    return Replicates.of(zeta[None], ((rest[0] / rest[2])[:groups] + moved)[None], n)
+    return Replicates.of(zeta[None], ((rest[0] / rest[2])[:bundles] + moved)[None], rows)
 
 
-def _between_groups(z: Tensor, members: Tensor) -> Tensor:
-    """Σ K − K̄ over the pairs of rows `(1, n, d)` in each two groups, at σ and at the nudged σ."""
+def _between_bundles(z: Tensor, members: Tensor) -> Tensor:
+    """Σ K − K̄ over the pairs of rows `(1, n, d)` in each two bundles, at σ and at the nudged σ."""
     d, kernel, norms = z.shape[2], KERNELS["gaussian"], norm(z)
     grid, angles = Grid.of(widen(norms), d, z.dtype), Angles.of(d, z.dtype, z.device)
     seen, zooms = widen(z.new_zeros(2, members.shape[1], members.shape[1])), (1, 1 / _NUDGE)
@@ -83,23 +91,38 @@ def _between_groups(z: Tensor, members: Tensor) -> Tensor:
     return seen
 
 
-def score_replicates(rows: Rows, groups: int, advance: Advance) -> Replicates:
+def score_replicates(rows: Rows, bundles: int, advance: Advance) -> Replicates:
     """The `SCORES`."""
     n, d = rows.n, rows.d
     if n < d:  # the same inner products, in n dimensions
         x = widen(rows.take(slice(0, n))[0])
         x = x / x.abs().max().clamp(min=torch.finfo(x.dtype).tiny)
         squares, coordinates = eigh(x @ x.T)
-        rows = Rows.of(coordinates * squares.clamp(min=0).sqrt() * x.any(1, keepdim=True))
+        x = coordinates * squares.clamp(min=0).sqrt() * x.any(1, keepdim=True)
+        rows = replace(Rows.of(x), groups=rows.groups)
     frame = Frame.of(rows.pieces(), n)
-    whole, group, left_out = Sums.of(rows.pieces(), frame), _groups(n, groups, rows.device), []
-    for g in range(groups):
-        rest = whole.less(Sums.of(rows.only((group == g).nonzero().T).pieces(), frame))
-        left_out.append(scores_of(rest.scatter(frame), n - n // groups, d, _ROOM * d)[0])
-        advance(1 / groups)
-    return Replicates.of(scores_of(whole.scatter(frame), n, d, d)[0], torch.stack(left_out, 1), n)
+    whole = MomentSums.of(rows.pieces(), frame)
+    bundle = _bundles(rows, bundles)
+    left_out = []
+    for g in range(bundles):
+        rest = whole.less(MomentSums.of(rows.only((bundle == g).nonzero().T).pieces(), frame))
+        left_out.append(scores_of(rest.scatter(frame), n - n // bundles, d, _ROOM * d)[0])
+        advance(1 / bundles)
+    return Replicates.of(
+        scores_of(whole.scatter(frame), n, d, d)[0], torch.stack(left_out, 1), rows
+    )
 
 
-def _groups(n: int, groups: int, device: torch.device) -> Tensor:
-    numbers = torch.arange(n, device=device)
-    return (numbers % groups).masked_fill(numbers >= n - n % groups, groups)
+def between_replicates(rows: Rows, bundles: int) -> Replicates:
+    """The first two `SCORES`, from the pairs between the rows' groups."""
+    assert rows.groups is not None
+    between = group_moments(rows, rows.groups)[1]
+    left_out = torch.stack([between.scores(_ROOM * rows.d, g)[0] for g in range(bundles)], 1)
+    return Replicates.of(between.scores(rows.d)[0], left_out, rows)
+
+
+def _bundles(rows: Rows, bundles: int) -> Tensor:
+    if rows.groups is not None:
+        return torch.from_numpy(rows.groups).to(rows.device)
+    numbers = torch.arange(rows.n, device=rows.device)
+    return (numbers % bundles).masked_fill(numbers >= rows.n - rows.n % bundles, bundles)

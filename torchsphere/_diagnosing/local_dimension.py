@@ -1,22 +1,23 @@
 """How many dimensions the rows fill around each of them, which a covariance cannot tell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count
-from .._base.limits import check_shape
+from .._base.checks import check_count, check_shape
 from .._base.numerics import accumulation_dtype, norm
 from .._base.pickling import public
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Array, Data, narrowest
-from .._data.groups import Labels, number_labels, on_device
+from .._data.copies import find_originals, fingerprints_of
+from .._data.groups import Labels, labelled, on_device
 from .._data.rows import Rows
 from .._data.sample import permutations
-from .._data.survey import find_originals, fingerprints_of, survey
+from .._data.survey import survey
 from .._kernels.symmetries import SYMMETRIES
+from .._testing.doubts.sequences import DISTORTED, lack_labels
 from .neighbours import nearest
 
 NEIGHBOURS, SAMPLES = 10, 2048
@@ -48,12 +49,13 @@ class LocalDimension:
     k: int
     n: int
     d: int
+    _in_sequence: bool = field(default=False, kw_only=True, compare=False)
 
     def __repr__(self) -> str:
         return (
             f"Local dimension {self.value:.1f}, and {self.spherical:.1f} if spherical: from the "
             f"{self.k} nearest neighbours of {self.n:,} rows in {self.d:,} dimensions"
-        )
+        ) + f"\n  {DISTORTED}" * self._in_sequence
 
 
 def local_dimension(
@@ -109,22 +111,15 @@ def local_dimension(
     if rows.batch:
         raise ValueError(f"x must have shape (n, d), got {rows.shape}: see ts.as_rows")
     max_samples, seeds = check_count("max_samples", max_samples, k + 1), Seeds.of(generator)
-    numbers = None if groups is None else number_labels(groups, rows.n)
+    rows = labelled(rows, groups)
     z, index = distinct_sample(rows, max_samples, seeds)
     if len(z) <= k:
         raise ValueError(
             f"x has only {len(z):,} distinct rows that are not zero, and k={k} needs at least "
             f"{k + 1}: use more rows or a smaller k, unless x has collapsed"
         )
-    if numbers is not None:
-        numbers = numbers[index.numpy(force=True)]
-        if (others := len(z) - np.bincount(numbers).max()) < k:
-            raise ValueError(
-                f"only {others} of the distinct rows in the sample are outside its largest group, "
-                f"and k={k} needs {k}: use more groups, a larger max_samples or a smaller k"
-            )
-    value, spherical = beside_spherical(z, k, len(z), seeds, numbers)
-    return LocalDimension(value, spherical, k, len(z), rows.d)
+    value, spherical = beside_spherical(z, k, len(z), seeds, rows.only(index[None]).groups)
+    return LocalDimension(value, spherical, k, len(z), rows.d, _in_sequence=lack_labels(rows))
 
 
 def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> tuple[Tensor, Tensor]:
@@ -162,6 +157,11 @@ def beside_spherical(
     z: Tensor, k: int, queries: int, seeds: Seeds, groups: Array | None = None
 ) -> list[float]:
     """The estimate from the neighbours of the first rows, and that for rotated copies."""
+    if groups is not None and (others := len(z) - np.bincount(groups).max()) < k:
+        raise ValueError(
+            f"only {others} of the distinct rows in the sample are outside its largest group, "
+            f"and k={k} needs {k}: use more groups, a larger max_samples or a smaller k"
+        )
     spherical, generator = SYMMETRIES["spherical"], seeds.generator("directions", z.device)
     rotated = (
         spherical.draw(z, generator)

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count, some
-from .._base.limits import check_shape
+from .._base.checks import check_count, check_shape, some
 from .._base.numerics import accumulation_dtype, directions
 from .._base.pickling import public
 from .._base.seeds import GeneratorLike, Seeds

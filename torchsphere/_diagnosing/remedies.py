@@ -8,9 +8,12 @@ from torch import Tensor
 from .._base.lapack import eigh
 from .._base.numerics import in_units_of, quantile_among, radii, unit_rows, widen
 from .._base.seeds import Seeds
+from .._data.arrays import Array
+from .._data.groups import on_device
 from .._data.rows import Rows
 from .._data.sample import permutations
 from .._gradient.estimators import analytic
+from .._gradient.zscore import ZScore
 from .._kernels.bandwidth import RULES
 from .._kernels.kernels import Kernel
 from .._kernels.parts import OFFSET, SPREAD, Part
@@ -28,11 +31,13 @@ _EVENED = 0.25  # the share of the distortion that whitening may leave
 
 def zscore(part: Part, z: Tensor) -> Tensor:
     """That of a part of the omnibus statistic, `(m,)`."""
-    (n, d), features = z.shape[1:], part.features
-    return features.pair_sum(unit_rows(z)) / math.sqrt(2 * n * (n - 1) * features.variance(d))
+    n, d = z.shape[1:]
+    return part.features.pair_sum(unit_rows(z)) / math.sqrt(2 * n * (n - 1) * part.variance(d))
 
 
-def try_shifts(z: Tensor, kernel: Kernel, dragged: bool, seeds: Seeds) -> dict[str, Tensor]:
+def try_shifts(
+    z: Tensor, groups: Array | None, kernel: Kernel, dragged: bool, seeds: Seeds
+) -> dict[str, Tensor]:
     """ζ̂ before and after subtracting each coordinate's median, and whether that beats the mean.
 
     Long rows may have `dragged` the mean away from where most rows are.
@@ -41,7 +46,14 @@ def try_shifts(z: Tensor, kernel: Kernel, dragged: bool, seeds: Seeds) -> dict[s
     median = quantile_among(z.mT, torch.ones_like(z.mT, dtype=torch.bool)).mT
     trials = torch.cat([z[:, some] - shift for shift in (0, z.mean(1, keepdim=True), median)])
     scaled = in_units_of(RULES["median"](radii(trials), z.shape[2]), trials, z.dtype)
-    before, by_mean, by_median = analytic(scaled, kernel, None)
+    apart = None
+    if groups is not None:
+        apart = (labels := on_device(groups, z)[some])[:, None] != labels
+    before, by_mean, by_median = (
+        analytic(scaled, kernel, None)
+        if apart is None
+        else ZScore(scaled, kernel, coarse=True, apart=apart).zeta()
+    )
     leans, mean_leaves, median_leaves = zscore(OFFSET, trials)
     far_better = by_mean - by_median > (before / 4).clamp(min=2 / len(some))
     straightens = (median_leaves < leans / 2) & (median_leaves < mean_leaves - CLEAR)

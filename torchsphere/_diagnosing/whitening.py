@@ -5,15 +5,14 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import check_count, check_option, check_positive
-from .._base.limits import check_shape
-from .._base.precision import full_precision
+from .._base.checks import check_count, check_option, check_positive, check_shape
+from .._base.numerics import full_precision
 from .._compat.transformers import INITIALISED
 from .._data.arrays import Data
 from .._data.rows import Rows
 from .._data.survey import survey, without_zeros
 from .covariance import spectrum
-from .scores import FEWEST_ROWS, find_ruling_rows
+from .scores import FEWEST_ROWS, find_dominant_rows
 
 BASES = ("principal", "original")
 
@@ -81,7 +80,7 @@ def whitening(
     tidy = rows.only(without_zeros(rows, surveyed, FEWEST_ROWS))
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(rows.device):
-        find_ruling_rows(rows, surveyed)  # for its warning
+        find_dominant_rows(rows, surveyed)  # for its warning
         mean, axes, deviations = spectrum(tidy, share)
         gains = deviations.pow(-strength).nan_to_num(posinf=0)
         weight = (axes * gains[:, None])[drop:]

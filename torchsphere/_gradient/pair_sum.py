@@ -21,7 +21,7 @@ from .._kernels.kernels import Kernel
 from .._kernels.tiles import distances, pair_terms, panel
 
 
-class Sums(NamedTuple):
+class PairSums(NamedTuple):
     """Sums over i ≠ j for m data sets, `(m,)` in the accumulation dtype.
 
     Attributes:
@@ -53,7 +53,7 @@ class Pairs:
         use_expm1: Tensor | None = None,
         real: Tensor | None = None,
         n_local: int | None = None,
-    ) -> Sums:
+    ) -> PairSums:
         """The sums over i among the first `n_local` rows, and all j. Only `real` rows count."""
         (m, n, d), device, count = sides[0].shape, sides[0].device, len(sides)
         size = tile_rows(device) // 2
@@ -67,7 +67,7 @@ class Pairs:
         if len(chunks) == 1:
             return chunks[0]
         kernel, cosines, grads = zip(*chunks, strict=True)
-        return Sums(
+        return PairSums(
             torch.cat(kernel), torch.cat(cosines), [torch.cat(p) for p in zip(*grads, strict=True)]
         )
 
@@ -84,7 +84,7 @@ class Pairs:
         real: Tensor | None,
         n_local: int,
         size: int,
-    ) -> Sums:
+    ) -> PairSums:
         """Go through the tiles on and above the diagonal that hold a local row."""
         panels = _Panels(sides, real, n_local, size)
         total = widen(sides[0].new_zeros(len(sides[0])))
@@ -113,7 +113,7 @@ class Pairs:
                 gradient.add(i, j, slopes, mirrored)
 
         grads = gradient.finish(cosines, cosine_factor) if gradient else []
-        return Sums(total, cosines.total() if cosines else torch.zeros_like(total), grads)
+        return PairSums(total, cosines.total() if cosines else torch.zeros_like(total), grads)
 
 
 class _Panels:

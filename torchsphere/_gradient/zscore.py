@@ -35,6 +35,18 @@ class ZScore:
         self._kept = _distances(z, self.r, slice(0, n)) if self._height >= n else None
 
     def __call__(self, log_sigma: Tensor) -> Tensor:
+        (total, squares, size), n, dtype = self._totals(log_sigma), self.z.shape[1], self.z.dtype
+        # This floor keeps rounding from scoring, where the kernel sees nothing.
+        floor = max(1e-7, min(n, _MOST_ROUNDINGS) * torch.finfo(dtype).eps) ** 2
+        variance: Tensor = 2 * squares + floor * size + torch.finfo(dtype).tiny
+        return torch.div(total, variance.sqrt())
+
+    def zeta(self) -> Tensor:
+        """ζ̂ itself at σ = 1, over the pairs that are `apart`."""
+        assert self._apart is not None
+        return self._totals(self.z.new_zeros(len(self.z)))[0] / self._apart.sum().clamp(min=1)
+
+    def _totals(self, log_sigma: Tensor) -> Tensor:
         (_, n, d), dtype = self.z.shape, self.z.dtype
         inverse_sigma = (-log_sigma).exp()[:, None]
         radii = widen(self.r * inverse_sigma)
@@ -42,11 +54,7 @@ class ZScore:
         angles = Angles.of(d, torch.float32 if self._coarse else dtype, self.z.device)
         basis, table = grid.basis.to(dtype), angles.table(self._kernel, grid.nodes, None).to(dtype)
         inputs = (self.z, self.r, inverse_sigma, basis, table)
-        total, squares, size = sum_over_spans(self._sums, n, self._height, *inputs)
-        # This floor keeps rounding from scoring, where the kernel sees nothing.
-        floor = max(1e-7, min(n, _MOST_ROUNDINGS) * torch.finfo(dtype).eps) ** 2
-        variance: Tensor = 2 * squares + floor * size + torch.finfo(dtype).tiny
-        return torch.div(total, variance.sqrt())
+        return sum_over_spans(self._sums, n, self._height, *inputs)
 
     def _sums(
         self, rows: slice, z: Tensor, r: Tensor, inverse_sigma: Tensor, basis: Tensor, table: Tensor

@@ -12,16 +12,16 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._base.caching import constants
 from .._base.fusion import Fused, of_any_size
-from .._base.workspace import chunk_size, settings
+from .._base.workspace import chunk_size, constants
+from .gegenbauer import cofactor
 from .kernels import Kernel
 
 Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
 # For the rows and the columns of a tile: their radii, and then the weights of each weighted term.
 Radii: TypeAlias = list[tuple[Tensor, Tensor]]
 
-_CACHED = 2  # on a CPU, the bands are taken at once if so many times them fit a working set
+_CACHED = 2  # the bands are stacked, at the price of a copy, if so many times them fit a step
 
 
 class Bands(NamedTuple):
@@ -31,8 +31,8 @@ class Bands(NamedTuple):
         size: the number of bandwidths.
         zooms: for each, what multiplies the squared distances and which data sets are wide. There
             are none if each bandwidth is half the one before.
-        zonal: for each part, the degree of each term and whether it is weighted.
-        lower: `second_coefficients`. As a tensor, they let one graph serve every dimension.
+        polynomials: for each part, the degree of each term and whether it is weighted.
+        monic: `monic_coefficients`. As a tensor, they let one graph serve every dimension.
     """
 
     kernel: Kernel
@@ -41,8 +41,8 @@ class Bands(NamedTuple):
     sides: int
     reduce: Reduce
     fused: bool
-    zonal: list[list[tuple[int, bool]]]
-    lower: Tensor
+    polynomials: list[list[tuple[int, bool]]]
+    monic: Tensor
 
     def values(self, product: Tensor, radii: Radii) -> Iterator[Tensor]:
         """Each band, which may overwrite `product` and the band before.
@@ -62,16 +62,16 @@ class Bands(NamedTuple):
         if not radii:
             return
         # A part's terms are all odd or all even, so they share a factor: the cosine or its square.
-        square = product.square_() if self.zonal == [[(2, False)]] else product.square()
+        square = product.square_() if self.polynomials == [[(2, False)]] else product.square()
         weights = iter(radii[1:])
-        for (degree, weighted), *lower in self.zonal:
+        for (degree, weighted), *lower in self.polynomials:
             if degree <= 2 and not weighted:
                 yield product if degree % 2 else square
                 continue
             if degree <= 2:
                 torch.mul(*next(weights), out=u)
             else:
-                torch.add(square, self.lower[degree], out=u)
+                cofactor(degree, square, self.monic, out=u)
                 for factor in next(weights) if weighted else ():
                     u.mul_(factor)
             for _ in lower:
@@ -82,13 +82,12 @@ class Bands(NamedTuple):
         self, product: Tensor, radii: Radii, on_diagonal: bool
     ) -> Iterator[tuple[slice, Sequence[Tensor]]]:
         """Some bands at a time, and what `reduce` keeps of them, `(m, bands, blocks, ...)`."""
-        count, device = self.size + len(self.zonal), product.device
-        few_calls = settings(device).few_calls
+        count, device = self.size + len(self.polynomials), product.device
         # A size of 1 would get a graph of its own.
         worth_fusing = self.fused and min(product.shape[-2:]) > self.sides
         if worth_fusing and (reduced := self._in_one_pass(product, radii, on_diagonal)):
             yield slice(count), reduced
-        elif 1 < count <= chunk_size(product.numel() * (1 if few_calls else _CACHED), device):
+        elif 1 < count <= chunk_size(product.numel() * _CACHED, device):
             stacked = product.new_empty(len(product), count, *product.shape[2:])
             for band, values in zip(stacked.split(1, 1), self.values(product, radii), strict=True):
                 band.copy_(values)

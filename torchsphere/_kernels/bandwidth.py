@@ -11,12 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count, check_option, check_positive
-from .._base.limits import MAX_BANDWIDTH_RATIO, MAX_BANDWIDTHS
+from .._base.checks import (
+    MAX_BANDWIDTH_RATIO,
+    MAX_BANDWIDTHS,
+    check_count,
+    check_option,
+    check_positive,
+)
 from .._base.numerics import norm
 from .._base.workspace import settings
 from .._data.arrays import as_tensor, broadcasts
-from .._data.norm_order import NormScores
 from .kernels import Kernel
 
 BandwidthLike: TypeAlias = float | str | Tensor
@@ -175,7 +179,7 @@ def _check_values(sigma: Tensor) -> None:
 
 
 @dataclass(frozen=True)
-class KernelBank:
+class BandwidthSet:
     """One kernel at k bandwidths for each of m data sets.
 
     Attributes:
@@ -189,12 +193,12 @@ class KernelBank:
     sigma: Tensor
     use_expm1: Tensor
     halving: bool
-    norm_scores: NormScores | None = None
+    norm_scores: Callable[[Tensor], Tensor] | None = None
 
     @classmethod
     def of(
         cls, kernel: Kernel, sigma: Tensor, use_expm1: Tensor, rules: Sequence[Bandwidth] = ()
-    ) -> "KernelBank":
+    ) -> "BandwidthSet":
         """If the `rules` behind `sigma` tell whether it is halving, the device is not asked."""
         halving = follow_data(rules) or bool(
             (sigma[:, :-1] == 2 * sigma[:, 1:]).all() & ~use_expm1.any()
@@ -213,9 +217,9 @@ class KernelBank:
         """What the parts' weights follow, for rows `(m, ..., d)`."""
         return None if self.norm_scores is None else self.norm_scores(norm(z))
 
-    def sets(self, which: Tensor) -> "KernelBank":
+    def sets(self, which: Tensor) -> "BandwidthSet":
         """The bandwidths of some data sets."""
-        return KernelBank(self.kernel, self.sigma[which], self.use_expm1[which], self.halving)
+        return BandwidthSet(self.kernel, self.sigma[which], self.use_expm1[which], self.halving)
 
     def each(self) -> list[tuple[Tensor, Tensor | None]]:
         """For each bandwidth, how many times it fits in the unit, and its wide sets if any."""
@@ -224,11 +228,13 @@ class KernelBank:
         return [(zoom, self.use_expm1[:, k] if needed[k] else None) for k, zoom in enumerate(zooms)]
 
 
-def choose_bank(kernel: Kernel, rules: Sequence[Bandwidth], r: Tensor, d: int) -> KernelBank:
+def choose_bandwidths(
+    kernel: Kernel, rules: Sequence[Bandwidth], r: Tensor, d: int
+) -> BandwidthSet:
     """Apply the rules to data sets with radii `(m, n)`."""
     if follow_data(rules):
         first = rules[0].sigma(r, d)
         sigma = torch.stack([first, *(first * rule.factor for rule in rules[1:])], -1)
-        return KernelBank.of(kernel, sigma, torch.zeros_like(sigma, dtype=torch.bool), rules)
+        return BandwidthSet.of(kernel, sigma, torch.zeros_like(sigma, dtype=torch.bool), rules)
     sigma = resolve(rules, r, d)
-    return KernelBank.of(kernel, sigma, needs_expm1(r[:, None], sigma))
+    return BandwidthSet.of(kernel, sigma, needs_expm1(r[:, None], sigma))

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.caching import constants
+from .._base.workspace import constants
 
 DEGREES = (1, 2, 3, 4)
 
@@ -20,18 +20,17 @@ def harmonics(degree: int, d: int) -> int:
 
 
 def coefficients(degree: int, d: int, scale: float = 1.0) -> list[float]:
-    """Those of 1, t, …, t⁴ in `scale` · Pₗ(t)."""
-    whole = {
-        1: (0, 1, 0, 0, 0),
-        2: (-1, 0, d, 0, 0),
-        3: (0, -3, 0, d + 2, 0),
-        4: (3, 0, -6 * (d + 2), 0, (d + 2) * (d + 4)),
-    }[degree]
+    """Those of 1, t, t² and so on, at least to t⁴, in `scale` · Pₗ(t)."""
+    whole = [0] * (max(4, degree) + 1)
+    for k in range(degree // 2 + 1):
+        pairings = math.comb(degree, 2 * k) * math.prod(range(1, 2 * k, 2))
+        rising = math.prod(d + 2 * j for j in range((degree - 1) // 2, degree - k - 1))
+        whole[degree - 2 * k] = (-1) ** k * pairings * rising
     return [scale * c / sum(whole) for c in whole]
 
 
 def polynomial(degree: int, d: int, t: Tensor, square: Tensor, scale: float, one: Tensor) -> Tensor:
-    """`scale` · Pₗ(t) from degree 2 on, where `square` is t² and `one` multiplies the constant."""
+    """`scale` · Pₗ(t) for l = 2, 3 or 4, where `square` is t² and `one` multiplies the constant."""
     c = coefficients(degree, d, scale)
     if degree == 2:
         return torch.add(one * c[0], square, alpha=c[2])
@@ -40,8 +39,18 @@ def polynomial(degree: int, d: int, t: Tensor, square: Tensor, scale: float, one
 
 
 @constants
-def second_coefficients(d: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """By degree l from 2 on: that of t^(l − 2), where that of t^l is 1."""
-    rows = {degree: coefficients(degree, d) for degree in DEGREES[1:]}
-    ratios = [c[degree - 2] / c[degree] for degree, c in rows.items()]
-    return torch.tensor([0, 0, *ratios], dtype=dtype, device=device)
+def monic_coefficients(highest: int, d: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """By degree and by power, those of the polynomials whose leading coefficient is 1."""
+    table = [[0.0] * (highest + 1) for _ in range(highest + 1)]
+    for degree in range(1, highest + 1):
+        c = coefficients(degree, d)
+        table[degree][: degree + 1] = [x / c[degree] for x in c[: degree + 1]]
+    return torch.tensor(table, dtype=dtype, device=device)
+
+
+def cofactor(degree: int, square: Tensor, monic: Tensor, out: Tensor | None = None) -> Tensor:
+    """From degree 3 on: the monic polynomial less its constant, over t if odd, and else over t²."""
+    values = torch.add(square, monic[degree, degree - 2], out=out)
+    for power in range(degree - 4, 0, -2):
+        values.mul_(square).add_(monic[degree, power])
+    return values

@@ -2,21 +2,24 @@
 
 All have mean zero for uniform directions. Each is an inner product of finitely many features, so
 its sum over all pairs takes time linear in the rows. A zero row has no direction and no features.
-Offset and spread also take directions times a scale, whose l-th power is then the row's weight.
+All but `Axes` also take directions times a scale, whose l-th power is then the row's weight.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.numerics import norm, widen
+from .._base.numerics import gram, norm, product, widen
+from .._base.workspace import constants
 from .bands import zero_own_pairs
 from .gegenbauer import DEGREES, coefficients, harmonics, polynomial
-from .tiles import cosine_tiles, inner_products
+from .tiles import cosine_tiles
 
 
 class Moments(NamedTuple):
@@ -40,21 +43,18 @@ class Features(ABC):
     def size(self, d: int) -> int:
         """The number of features."""
 
-    @abstractmethod
-    def variance(self, d: int) -> float:
-        """That of the kernel, for two independent uniform directions."""
+    def width(self, d: int) -> int:
+        """About how many numbers it holds for each row."""
+        return d
 
-    @abstractmethod
     def pair_sum(self, u: Tensor) -> Tensor:
         """The kernel's sum over i ≠ j, for directions `(..., n, d)`, in the accumulation dtype."""
+        own = widen(norm(self.summed(u[..., None, :]))).square().sum(-1)
+        return widen(self.summed(u)).square().sum(-1) - own
 
     @abstractmethod
     def summed(self, u: Tensor) -> Tensor:
         """The features' sum `(..., size)` over directions `(..., n, d)`."""
-
-    @abstractmethod
-    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
-        """The kernel between directions `(n, d)`. Their cosines may save work."""
 
     @abstractmethod
     def add(self, moments: Moments, sides: Tensor) -> None:
@@ -82,9 +82,6 @@ class _Coordinatewise(Features):
     def summed(self, u: Tensor) -> Tensor:
         return torch.cat([phi.sum(-2) for phi in self.features(u)], -1)
 
-    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
-        return torch.stack([inner_products(phi, phi, None) for phi in self.features(u)]).sum(0)
-
     def add(self, moments: Moments, sides: Tensor) -> None:
         sums, lengths = zip(*((phi.sum(2), norm(phi)) for phi in self.features(sides)), strict=True)
         both = torch.cat(sums, -1)
@@ -99,14 +96,8 @@ class Offset(_Coordinatewise):
     def size(self, d: int) -> int:
         return d
 
-    def variance(self, d: int) -> float:
-        return 1 / d
-
     def features(self, u: Tensor) -> Iterator[Tensor]:
         yield u
-
-    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
-        return inner_products(u, u, None) if cosines is None else cosines
 
 
 class Axes(_Coordinatewise):
@@ -115,15 +106,36 @@ class Axes(_Coordinatewise):
     def size(self, d: int) -> int:
         return 3 * d
 
-    def variance(self, d: int) -> float:
-        # Two coordinates' polynomials have the correlation Pₗ(0).
-        return 3 * d + d * (d - 1) * (1 / (d - 1) ** 2 + 9 / (d * d - 1) ** 2)
-
     def features(self, u: Tensor) -> Iterator[Tensor]:
         d, square, has_direction = u.shape[-1], u.square(), norm(u).sign()[..., None]
         for degree in DEGREES[1:]:
             scale = math.sqrt(harmonics(degree, d))
             yield polynomial(degree, d, u, square, scale, has_direction)
+
+    def pair_sum(self, u: Tensor) -> Tensor:
+        """The same from sums of the coordinates' powers, which takes half the passes."""
+        d, square = u.shape[-1], u.square()
+        sums, totals = [u.sum(-2), square.sum(-2)], []
+        for higher in (square * u, square.square_()):
+            sums.append(higher.sum(-2))
+            totals.append(
+                widen(norm(higher if higher.stride(-1) == 1 else higher.mT)).square().sum(-1)
+            )
+        count = widen(sums[1]).sum(-1, keepdim=True).round()  # of the rows that have a direction
+        powers = widen(torch.stack([count.expand_as(sums[0]), *sums], -2))
+        to_features, to_own = _axes_coefficients(d, powers.dtype, u.device)
+        even = torch.cat([powers[..., ::2, :].sum(-1), torch.stack(totals, -1)], -1)
+        return (to_features @ powers).square().sum((-2, -1)) - even @ to_own
+
+
+@constants
+def _axes_coefficients(d: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Those of the three polynomials, and of the even powers in the sum of their squares."""
+    rows = np.array([coefficients(x, d, math.sqrt(harmonics(x, d))) for x in DEGREES[1:]])
+    squares = np.sum([np.convolve(row, row) for row in rows], 0)[::2]
+    return torch.tensor(rows, dtype=dtype, device=device), torch.tensor(
+        squares, dtype=dtype, device=device
+    )
 
 
 class Spread(Features):
@@ -132,9 +144,6 @@ class Spread(Features):
     def size(self, d: int) -> int:
         return d * d
 
-    def variance(self, d: int) -> float:
-        return 2 * (d - 1) / (d * d * (d + 2))
-
     def pair_sum(self, u: Tensor) -> Tensor:
         n, d = u.shape[-2:]
         lengths = widen(norm(u)).square()
@@ -142,16 +151,13 @@ class Spread(Features):
         if n >= d:
             squares = widen(norm(self.summed(u).unflatten(-1, (d, d)))).square().sum(-1)
             return squares - own * (1 - 1 / d)
-        (gram := u @ u.mT).diagonal(dim1=-2, dim2=-1).zero_()
-        return widen(norm(gram)).square().sum(-1) - (lengths.sum(-1).square() - own) / d
+        (cosines := gram(u)).diagonal(dim1=-2, dim2=-1).zero_()
+        return widen(norm(cosines)).square().sum(-1) - (lengths.sum(-1).square() - own) / d
 
     def summed(self, u: Tensor) -> Tensor:
-        diagonal = (second := u.mT @ u).diagonal(dim1=-2, dim2=-1)
+        diagonal = (second := gram(u.mT)).diagonal(dim1=-2, dim2=-1)
         diagonal -= diagonal.mean(-1, keepdim=True)
         return second.flatten(-2)
-
-    def matrix(self, u: Tensor, cosines: Tensor | None) -> Tensor:
-        return Offset().matrix(u, cosines).square() - 1 / u.shape[-1]
 
     def add(self, moments: Moments, sides: Tensor) -> None:
         # uuᵀ − vvᵀ is the symmetric part of (u − v)(u + v)ᵀ, which takes one product.
@@ -159,7 +165,7 @@ class Spread(Features):
         less, more = (x.transpose(1, 2).flatten(0, 1) for x in (u - v, u + v))
         moments.difference.view(-1, d, d).baddbmm_(less.mT, more)
         flat = sides.flatten(2, 3)
-        moments.total.add_((flat.mT @ flat).sum(0).flatten(1))
+        moments.total.add_(gram(flat.mT).sum(0).flatten(1))
 
     def finished(self, moments: Moments) -> Moments:
         d = math.isqrt(moments.total.shape[-1])
@@ -169,7 +175,67 @@ class Spread(Features):
         return Moments(difference.lerp(difference.mT, 0.5).flatten(-2), total, moments.own)
 
 
-def zonal_sums(u: Tensor) -> Tensor:
+class _TensorPower(Features):
+    """u ⊗ … ⊗ u, less a lower tensor along each of its diagonals. It suits few dimensions only."""
+
+    degree: int
+
+    @abstractmethod
+    def lower(self, u: Tensor, squares: Tensor) -> Tensor:
+        """The sum of the lower tensor over the rows, whose ‖u‖² are `squares` `(..., n, 1)`."""
+
+    def size(self, d: int) -> int:
+        return int(d**self.degree)
+
+    def width(self, d: int) -> int:
+        return d * d
+
+    def summed(self, u: Tensor) -> Tensor:
+        outer = (u[..., None] * u[..., None, :]).flatten(-2)
+        sums = product(outer.mT, u if self.degree == 3 else outer)
+        tensor = sums.view(*sums.shape[:-2], *[u.shape[-1]] * self.degree)
+        lower = self.lower(u, u.square().sum(-1, keepdim=True))[..., None]
+        for first, second in itertools.combinations(range(-self.degree, 0), 2):
+            tensor.diagonal(dim1=first, dim2=second).sub_(lower)
+        return sums.flatten(-2)
+
+    def add(self, moments: Moments, sides: Tensor) -> None:
+        both = self.summed(sides.transpose(2, 3))
+        moments.difference.add_(torch.sub(*both))
+        moments.total.add_(both.sum((0, 2)))
+
+
+class Skewness(_TensorPower):
+    """Mardia's, of the rows √d · u: their third Hermite tensor."""
+
+    degree = 3
+
+    def lower(self, u: Tensor, squares: Tensor) -> Tensor:
+        return u.sum(-2) / u.shape[-1]
+
+
+class Corners(_TensorPower):
+    """The harmonics of degree 4: the tensor without its traces."""
+
+    degree = 4
+
+    def lower(self, u: Tensor, squares: Tensor) -> Tensor:
+        d, second = u.shape[-1], product((u * squares).mT, u)
+        diagonal = second.diagonal(dim1=-2, dim2=-1)
+        diagonal -= diagonal.sum(-1, keepdim=True) / (2 * d + 4)
+        return second / (d + 4)
+
+
+FEATURES: dict[int | str, Features] = {
+    1: Offset(),
+    2: Spread(),
+    3: Skewness(),
+    4: Corners(),
+    "axes": Axes(),
+}
+
+
+def cosine_kernel_sums(u: Tensor) -> Tensor:
     """Sums over i ≠ j of kernels of the cosine alone, each up to a factor and a constant.
 
     For directions `(m, n, d)` they are `(m, 5)`: a narrow exponential, and then the degrees 1 to 4.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.autograd import linearised
-from .._base.caching import constants
+from .._base.workspace import constants
 
 FEW_NODES = 24
 
@@ -58,9 +58,10 @@ class Grid:
         """The grid with its basis in `dtype`, for work on all pairs."""
         return Grid(self.nodes, self.basis.to(dtype))
 
-    def row_sums(self, table: Tensor) -> Tensor:
-        """Σ over j ≠ i of f(rᵢ, rⱼ), `(m, n)`."""
-        others = self.basis.sum(1, keepdim=True) - self.basis
+    def row_sums(self, table: Tensor, members: Tensor | None = None) -> Tensor:
+        """Σ f(rᵢ, rⱼ) over j ≠ i, `(m, n)`, or over the other groups' one-hot `members`."""
+        own = self.basis if members is None else members @ (members.T @ self.basis)
+        others = self.basis.sum(1, keepdim=True) - own
         return (self.basis @ table * others).sum(-1)
 
     def matrix(

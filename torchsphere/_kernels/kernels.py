@@ -8,8 +8,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._base.caching import constants
 from .._base.checks import check_option
+from .._base.workspace import constants
 
 KernelLike: TypeAlias = str | Callable[[Tensor], Tensor]
 

@@ -1,19 +1,120 @@
-"""The parts of a statistic. Each is a kernel that sees one cause of asymmetry."""
+"""The statistic as one table. Each part is a kernel that sees one cause of asymmetry."""
 
-import functools
+import enum
+import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .gegenbauer import coefficients, harmonics
-from .harmonics import Axes, Features, Offset, Spread
+from .harmonics import FEATURES, Features
 
-FINER = "finer"
-NAMES = ("offset", "spread", "axes", FINER)
-_FEATURES: dict[object, Features] = {1: Offset(), 2: Spread(), "axes": Axes()}
-_LEAST_WEIGHT = 0.1
-_WIDEST_SKEW, _WIDEST_ADDED, WIDEST_SHARP = 32, 96, 256  # the gain falls with the dimension
+_LEAST_SCALE = 0.1
+_TIED, _MOST_ORDERED = 1.01, 2**14  # the first covers bfloat16
+
+
+class Where(enum.Flag):
+    """The statistics that a part can belong to, and the circumstances that rule one out."""
+
+    PLAIN = enum.auto()  # of directions alone
+    WIDE = enum.auto()  # the same, but that the spread weighs the rows by their norms
+    WEIGHTED = enum.auto()  # with all the parts that do
+    TESTS = PLAIN | WIDE | WEIGHTED
+    REFITS = enum.auto()  # in place of the bandwidths, where a fit is repeated
+    SCREEN = enum.auto()
+
+    FITTED_CENTER = enum.auto()
+    FITTED_SHAPE = enum.auto()
+    NEGATED = enum.auto()  # each twin is −x
+    DIFFERENCES = enum.auto()  # which are symmetric about the origin, so have no odd degrees
+
+
+class Cause(NamedTuple):
+    """What a result reports, and what that means. It is not looked for `unless` it can show."""
+
+    name: str
+    meaning: str
+    unless: Where = Where(0)
+
+
+class Entry(NamedTuple):
+    """A line of the table.
+
+    Attributes:
+        kernel: a degree of Gegenbauer's polynomials of the cosine; "axes"; "narrow", which is an
+            exponential of the cosine; or "bandwidths", for the test's own kernel at each.
+        weight: how much its z-score counts. It may depend on d, and on the share of the rows that
+            are not the first of their group. At 0 the part is left out.
+        by_norm: from d, the base and the slope of each row's scale: see `Part`.
+    """
+
+    cause: Cause
+    kernel: int | str
+    weight: float | Callable[[int, float], float] = 1.0
+    where: Where = Where.TESTS
+    by_norm: Callable[[int], tuple[float, float]] = lambda d: (1.0, 0.0)
+
+
+def _like_a_gaussian_norm(d: int) -> tuple[float, float]:
+    """Longer rows show an offset or a stretch more clearly."""
+    return 1.0, 1 / math.sqrt(2 * d)
+
+
+def _long_against_short(d: int) -> tuple[float, float]:
+    return 0.0, 1.0
+
+
+def _raised_in_groups(weight: float) -> Callable[[int, float], float]:
+    """Dependence inside a group hides an offset more than it hides the other causes."""
+    return lambda d, dependent: weight * (1 + 1.25 * dependent)
+
+
+def _in_few_dimensions(d: int, dependent: float) -> float:
+    return min(1.5, 9 / d) if d <= 32 else 0
+
+
+_OFFSET = Cause("offset", "a common direction", Where.FITTED_CENTER)
+_SPREAD = Cause(
+    "spread", "stretched, lost or correlated dimensions", Where.FITTED_SHAPE | Where.NEGATED
+)
+_AXES = Cause(
+    "axes",
+    "outsized, dead, binary, saturated or sparse coordinates, or a cause above",
+    Where.FITTED_SHAPE,
+)
+_FINER = Cause("finer", "clusters, corners, skew, or a strong cause above")
+_STRETCH = Cause("spread", "a stretched or flattened axis")
+
+TABLE = [
+    Entry(_OFFSET, 1, 1.0, Where.PLAIN | Where.WIDE),
+    Entry(_OFFSET, 1, _raised_in_groups(0.9), Where.WEIGHTED),
+    Entry(_OFFSET, 1, _raised_in_groups(0.7), Where.WEIGHTED, _like_a_gaussian_norm),
+    # In high dimensions the widest bandwidth repeats the offset, so spread counts twice to match.
+    Entry(_SPREAD, 2, 2.0, Where.PLAIN),
+    Entry(_SPREAD, 2, 2.0, Where.WIDE, _like_a_gaussian_norm),
+    Entry(_SPREAD, 2, 0.4, Where.WEIGHTED),
+    Entry(_SPREAD, 2, 1.5, Where.WEIGHTED, _like_a_gaussian_norm),
+    Entry(_AXES, "axes"),
+    Entry(_FINER, 1, 0.5, Where.WEIGHTED, _long_against_short),
+    Entry(_FINER, 4, 0.5, Where.WEIGHTED),
+    Entry(_FINER, 3, _in_few_dimensions, Where.WEIGHTED, _like_a_gaussian_norm),
+    Entry(_FINER, "bandwidths", 1.0, Where.PLAIN | Where.WIDE),
+    Entry(_FINER, "bandwidths", 0.25, Where.WEIGHTED),
+    Entry(_FINER, 3, 1.0, Where.REFITS),
+    Entry(_FINER, 4, 1.0, Where.REFITS),
+    Entry(_FINER, "narrow", 1.0, Where.REFITS),
+    # These slopes are those of a Gaussian's norms and squared norms, to first order.
+    Entry(_OFFSET, 1, 0.10, Where.SCREEN),
+    Entry(_OFFSET, 1, 0.25, Where.SCREEN, lambda d: (1.0, 2.4 / math.sqrt(d))),
+    Entry(_STRETCH, 2, 0.10, Where.SCREEN),
+    Entry(_STRETCH, 2, 0.25, Where.SCREEN, lambda d: (1.0, min(2, 4.8 / math.sqrt(d)))),
+    Entry(Cause("skew", "skew, or an odd number of lobes"), 3, 0.1, Where.SCREEN),
+    Entry(Cause("corners", "corners, or pairs of opposite lobes"), 4, 0.1, Where.SCREEN),
+    Entry(Cause("norms", "longer rows toward one side"), 1, 0.1, Where.SCREEN, _long_against_short),
+]
 
 
 class Term(NamedTuple):
@@ -24,43 +125,46 @@ class Term(NamedTuple):
 
 
 class Part(NamedTuple):
-    """The kernel wᵢ wⱼ Pₗ(uᵢ·uⱼ), between rows with the directions u and the weights w.
+    """An `Entry` for one test. At degree l it is the kernel wᵢ wⱼ Pₗ(uᵢ·uⱼ) of the directions u.
 
-    A row's scale is `level` + `tilt` · t, where t rises with the rank of its norm. The screen takes
-    that as the weight, and the test its l-th power. No rotation changes it, so both stay exact.
-
-    Attributes:
-        name: the cause that a result reports it under.
-        degree: l, or 0 for a kernel of another kind.
-        share: how much its z-score counts in the statistic.
+    A row's scale is `norm_base` + `norm_slope` · t, where t rises with its norm. The screen takes
+    that as w, and the test its l-th power. No rotation changes it, so both stay exact.
     """
 
     name: str
-    degree: int = 0
-    share: float = 1.0
-    level: float = 1.0
-    tilt: float = 0.0
+    kernel: int | str
+    weight: float = 1.0
+    norm_base: float = 1.0
+    norm_slope: float = 0.0
+
+    @property
+    def degree(self) -> int:
+        """0 for a kernel of another kind."""
+        return self.kernel if isinstance(self.kernel, int) else 0
 
     @property
     def has_features(self) -> bool:
-        return (self.degree or self.name) in _FEATURES
+        """Those of degree 3 are of the weighted kernel only: see `terms`."""
+        return self.kernel in FEATURES and (self.degree != 3 or bool(self.norm_slope))
 
     @property
     def features(self) -> Features:
         """What gives its sum over all pairs in linear time, from the scaled directions."""
-        return _FEATURES[self.degree or self.name]
+        return FEATURES[self.kernel]
 
     def variance(self, d: int) -> float:
-        """That of its kernel between uniform directions at weight 1, or 0 if that is not known."""
-        if self.degree:
-            return monic_variance(self.degree, d)
-        return self.features.variance(d) if self.has_features else 0.0
+        """That of its kernel between uniform directions at w = 1, or 0 if that is not known."""
+        if self.kernel == "axes":  # two coordinates' polynomials have the correlation Pₗ(0)
+            return 3 * d + d * (d - 1) * (1 / (d - 1) ** 2 + 9 / (d * d - 1) ** 2)
+        return monic_variance(self.degree, d) if self.degree else 0.0
 
     def scale(self, t: Tensor | None) -> Tensor | None:
         """`None` if it is the same for all rows."""
-        if t is None or not self.tilt:
+        if t is None or not self.norm_slope:
             return None
-        return t.mul(self.tilt).add_(self.level).clamp_(min=_LEAST_WEIGHT) if self.level else t
+        if not self.norm_base:
+            return t
+        return t.mul(self.norm_slope).add_(self.norm_base).clamp_(min=_LEAST_SCALE)
 
     def terms(self, t: Tensor | None, d: int) -> list[Term]:
         """The test's kernel. A weighted degree 3 is Mardia's skewness of the rows √d · scale · u.
@@ -76,39 +180,73 @@ class Part(NamedTuple):
         return [Term(3, weights), Term(1, radial)]
 
 
+class PartSources(NamedTuple):
+    """The parts of a statistic by where their sums come from: the tiles, or features."""
+
+    bandwidths: tuple[Part, ...]
+    tiled: list[Part]
+    featured: dict[Features, list[Part]]
+
+    @property
+    def all(self) -> tuple[Part, ...]:
+        return (*self.bandwidths, *self.tiled, *itertools.chain(*self.featured.values()))
+
+    def polynomials(self, scores: Tensor | None, d: int) -> list[list[Term]]:
+        return [part.terms(scores, d) for part in self.tiled]
+
+    def scales(self, kind: Features, scores: Tensor | None) -> Tensor | None:
+        """Those of the parts with these features, `(m, parts, ...)`. A plain part has none."""
+        if scores is None or not any(part.norm_slope for part in self.featured[kind]):
+            return None
+        each = (part.scale(scores) for part in self.featured[kind])
+        return torch.stack([torch.ones_like(scores) if x is None else x for x in each], 1)
+
+
+OFFSET, SPREAD, AXES = Part("offset", 1), Part("spread", 2), Part("axes", "axes")
+RADII = "radii"  # the name of the part that the Gaussian test adds
+
+
+def parts_of(where: Where, d: int, dependent: float = 0.0) -> tuple[Part, ...]:
+    """Those of one statistic, in any circumstances that `where` also names."""
+    parts = []
+    for cause, kernel, weight, belongs, by_norm in TABLE:
+        if belongs & where and not cause.unless & where:
+            weight = weight(d, dependent) if callable(weight) else weight
+            part = Part(cause.name, kernel, weight, *by_norm(d))
+            if weight and not (Where.DIFFERENCES in where and part.degree % 2):
+                parts.append(part)
+    return tuple(parts)
+
+
+def meanings(where: Where = Where.TESTS) -> dict[str, str]:
+    """Those of the causes by name, in the order in which a result lists them."""
+    return {entry.cause.name: entry.cause.meaning for entry in TABLE if entry.where & where}
+
+
 def monic_variance(degree: int, d: int) -> float:
     """That of a `Term` without weights."""
     return 1 / (harmonics(degree, d) * coefficients(degree, d)[degree] ** 2)
 
 
-# In high dimensions the widest kernel repeats the offset, so spread counts twice to match.
-OFFSET, SPREAD, AXES = PLAIN = (Part("offset", 1), Part("spread", 2, 2.0), Part("axes"))
-RADIAL = Part(FINER)  # the test's kernel, at one bandwidth
+class NormScores(NamedTuple):
+    """The normal score of a norm's place in the order of those that are not zero.
 
+    Norms within a hundredth of each other share their places, so ties and rounding do not matter.
 
-@functools.lru_cache
-def default_parts(d: int, sharp: bool, dependent: float) -> tuple[tuple[Part, ...], Part]:
-    """The parts of the omnibus statistic, and that of each bandwidth.
-
-    Longer rows show an offset or a stretch more clearly, which the `sharp` parts make use of. Their
-    scale is about a Gaussian's norm, with t the normal score of the rank. `dependent` is the
-    share of the rows that are not the first of their group.
+    Attributes:
+        ordered: the sorted norms `(m, n)`, or some thousands of them.
     """
-    if not sharp:
-        return PLAIN, RADIAL
-    # Dependence inside a group hides an offset more than it hides the other causes.
-    tilt, offset = 1 / math.sqrt(2 * d), 1 + 1.25 * dependent
-    if d > _WIDEST_ADDED:  # weights on the spread take no further kernel
-        return (OFFSET, SPREAD._replace(tilt=tilt), AXES), RADIAL
-    parts = [
-        Part("offset", 1, 0.9 * offset),
-        Part("offset", 1, 0.7 * offset, tilt=tilt),
-        Part("spread", 2, 0.4),
-        Part("spread", 2, 1.5, tilt=tilt),
-        AXES,
-        Part(FINER, 1, 0.5, level=0, tilt=1),
-        Part(FINER, 4, 0.5),
-    ]
-    if d <= _WIDEST_SKEW:
-        parts.append(Part(FINER, 3, min(1.5, 9 / d), tilt=tilt))
-    return tuple(parts), Part(FINER, share=0.25)
+
+    ordered: Tensor
+
+    @classmethod
+    def of(cls, r: Tensor) -> "NormScores":
+        return cls(r[:, :: -(-r.shape[1] // _MOST_ORDERED)].sort().values)
+
+    def scores(self, r: Tensor) -> Tensor:
+        """For norms `(m, ...)`."""
+        n, flat = self.ordered.shape[1], r.flatten(1)
+        below, up_to = (torch.searchsorted(self.ordered, flat * x) for x in (1 / _TIED, _TIED))
+        count = self.ordered.count_nonzero(-1)[:, None]
+        above = (2 * n - below - up_to).to(r.dtype).div_(count.clamp(min=1))  # twice the share
+        return (1 - above).clamp_(1 / n - 1, 1 - 1 / n).erfinv_().mul_(math.sqrt(2)).view_as(r)

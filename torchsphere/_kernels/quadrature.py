@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._base.caching import constants
 from .._base.numerics import accumulation_dtype
-from .._base.workspace import chunk_size
+from .._base.workspace import chunk_size, constants
 from .kernels import Kernel
 
 

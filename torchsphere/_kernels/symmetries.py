@@ -14,11 +14,11 @@ from torch import Tensor
 
 from .._base.advice import Advice
 from .._base.checks import check_option
-from .._base.lapack import orthonormal, triangle
+from .._base.lapack import in_own_span, orthonormal
 from .._base.numerics import norm
 from .._base.seeds import random_integers
 from .._data.arrays import Array
-from .._data.groups import stacks
+from .._data.groups import Numbers, stacks
 
 Draw: TypeAlias = Callable[[Tensor, torch.Generator | None], Tensor]
 SymmetryLike: TypeAlias = str | Draw
@@ -45,13 +45,14 @@ class Symmetry:
     negates: bool = False
     fixes: bool = False
 
-    def draw_groups(self, x: Tensor, groups: Array, generator: torch.Generator) -> Tensor:
+    def draw_groups(self, x: Tensor, groups: Numbers | Array, generator: torch.Generator) -> Tensor:
         """The twins of rows `(..., n, d)` that belong to the `groups` with these numbers."""
         assert self.draw_whole is not None
-        twins = torch.empty_like(x)
-        for stack in stacks(groups, x[..., 0, :].numel(), x.device):
+        groups = groups if isinstance(groups, Numbers) else Numbers.of(groups, x)
+        twins = x.new_empty(*x.shape[:-2], x.shape[-2] + 1, x.shape[-1])
+        for stack in stacks(groups, x[..., 0, :].numel()):
             stack.put(twins, self.draw_whole(stack.take(x), generator))
-        return twins
+        return twins[..., :-1, :]
 
 
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -72,7 +73,7 @@ def _rotate(x: Tensor, generator: torch.Generator | None) -> Tensor:
 
 def _rotate_whole(x: Tensor, generator: torch.Generator | None) -> Tensor:
     """Keep the inner products, in a random frame of no more vectors than there are rows."""
-    coordinates = triangle(x.mT).mT
+    coordinates = in_own_span(x.mT).mT
     frame = orthonormal(gaussian_like(x[..., : x.shape[-1], :], generator).mT)
     return coordinates @ frame.mT
 

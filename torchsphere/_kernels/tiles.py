@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from .._base.distributed import Ranks
-from .._base.numerics import norm, unit_rows
+from .._base.numerics import LONGEST_PRODUCT, norm, product, unit_rows
 from .._base.workspace import panel_rows
 from .._compat.pytorch import onednn_product
 from .bands import Bands, Reduce, quadrants
-from .bandwidth import KernelBank
-from .gegenbauer import second_coefficients
+from .bandwidth import BandwidthSet
+from .gegenbauer import monic_coefficients
 
 
 class Tile(NamedTuple):
@@ -52,7 +52,7 @@ def panel(parts: Sequence[Tensor]) -> Tensor:
 
 def products(
     cut: list[Tensor],
-    team: Ranks,
+    workers: Ranks,
     on_left: Callable[[Tensor], Tensor] | None = None,
     rows: int | None = None,
 ) -> Iterator[tuple[int, int, Tensor]]:
@@ -64,7 +64,7 @@ def products(
     for i, panel in enumerate(cut[:rows]):
         left = panel if on_left is None else on_left(panel)
         for j in range(i, len(cut)):
-            if team.owns(job):
+            if workers.owns(job):
                 product = inner_products(left, cut[j], product)
                 yield i, j, product
             job += 1
@@ -87,7 +87,7 @@ def squared_distances(r: Tensor, s: Tensor, cosines: Tensor) -> Tensor:
 
 
 def distances(
-    cut: list[Tensor], scale: float, team: Ranks, rows: int | None = None
+    cut: list[Tensor], scale: float, workers: Ranks, rows: int | None = None
 ) -> Iterator[tuple[int, int, Tensor]]:
     """`scale` · ‖z − z′‖² between panels, from one matrix product each."""
 
@@ -97,7 +97,7 @@ def distances(
         left[..., -1] = scale
         return left
 
-    return products(cut, team, on_left, rows)
+    return products(cut, workers, on_left, rows)
 
 
 def paired_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, Tensor]:
@@ -123,45 +123,49 @@ def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
 
 def tiles(
     sides: Sequence[Tensor],
-    bank: KernelBank,
-    team: Ranks,
+    bandwidths: BandwidthSet,
+    workers: Ranks,
     reduce: Reduce,
     *,
-    zonal: Sequence[Sequence[tuple[int, Tensor | None]]] = (),
+    polynomials: Sequence[Sequence[tuple[int, Tensor | None]]] = (),
     fused: bool = False,
 ) -> Iterator[Tile]:
     """This rank's share of the tiles of blocks `(m, blocks, n, d)`, at every bandwidth.
 
     `reduce` gets the kernel's values for each pair of sides, zero for i = j, and must not change
-    them. Each of `zonal` is one more band, by its terms: a degree, and weights `(m, blocks, n)`.
+    them. Each of `polynomials` is one more band, by its terms: a degree, and weights `(m, blocks,
+    n)`.
     """
-    z, kernel = sides[0], bank.kernel
+    z, kernel = sides[0], bandwidths.kernel
     size, zooms = panel_rows(z.shape[-2], len(sides), z.device), []
-    if not bank.halving:
-        zooms = [(zoom.square().to(z.dtype).view(-1, 1, 1, 1, 1), w) for zoom, w in bank.each()]
-    degrees = [[(degree, w is not None) for degree, w in terms] for terms in zonal]
-    lower = second_coefficients(z.shape[-1], z.dtype, z.device)
-    bands = Bands(kernel, len(bank), zooms, len(sides), reduce, fused, degrees, lower)
+    if not bandwidths.halving:
+        zooms = [
+            (zoom.square().to(z.dtype).view(-1, 1, 1, 1, 1), w) for zoom, w in bandwidths.each()
+        ]
+    degrees = [[(degree, w is not None) for degree, w in terms] for terms in polynomials]
+    highest = max((terms[0][0] for terms in polynomials), default=0)
+    monic = monic_coefficients(highest, z.shape[-1], z.dtype, z.device)
+    bands = Bands(kernel, len(bandwidths), zooms, len(sides), reduce, fused, degrees, monic)
 
     pieces = zip(*(side[:, None].split(size, -2) for side in sides), strict=True)
     by_row: list[Sequence[Tensor]] = []
-    if zonal:
+    if polynomials:
         cut = [torch.cat(parts, -2) for parts in pieces]
         by_row.append([norm(rows)[..., None] for rows in cut])
-        for w in (w for terms in zonal for _, w in terms if w is not None):
+        for w in (w for terms in polynomials for _, w in terms if w is not None):
             by_row.append(
                 [torch.cat([x] * len(sides), -2) for x in w[:, None, ..., None].split(size, -2)]
             )
-        panel_products = products([*map(unit_rows, cut)], team)
+        panel_products = products([*map(unit_rows, cut)], workers)
     else:
-        panel_products = distances(list(map(panel, pieces)), kernel.scale, team)
-    for i, j, product in panel_products:
-        for which, kept in bands.kept(product, [(x[i], x[j].mT) for x in by_row], i == j):
+        panel_products = distances(list(map(panel, pieces)), kernel.scale, workers)
+    for i, j, values in panel_products:
+        for which, kept in bands.kept(values, [(x[i], x[j].mT) for x in by_row], i == j):
             yield Tile(which, i * size, j * size, kept)
 
 
 def count_tiles(n: int, sides: int, device: torch.device) -> int:
-    """How many tiles `tiles` yields for each bandwidth, over the whole team."""
+    """How many tiles `tiles` yields for each bandwidth, over all workers."""
     across = -(-n // panel_rows(n, sides, device))
     return across * (across + 1) // 2
 
@@ -186,6 +190,8 @@ def inner_products(left: Tensor, right: Tensor, spare: Tensor | None) -> Tensor:
         return left @ right.mT
     if _suits_onednn(left) and _suits_onednn(right):
         return onednn_product(left.flatten(0, -2), right.flatten(0, -2)).view(shape)
+    if left.shape[-1] > LONGEST_PRODUCT:
+        return product(left, right.mT)
     fits = spare is not None and spare.shape == shape
     return torch.matmul(left, right.mT, out=spare if fits else None)
 

@@ -5,11 +5,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import check_count, check_option
-from .._base.limits import check_block, check_shape
-from .._base.numerics import in_units_of, radii, widen
+from .._base.checks import check_block, check_count, check_option, check_shape
+from .._base.numerics import full_precision, in_units_of, radii, widen
 from .._base.pickling import plain, public
-from .._base.precision import full_precision
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data, as_tensor
 from .._data.center import CenterLike, fit_center, parse_center

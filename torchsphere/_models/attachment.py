@@ -80,7 +80,10 @@ class Attachment:
 
         @torch.utils.hooks.unserializable_hook  # type: ignore[untyped-decorator]
         def with_push(gradient: Tensor) -> Tensor:
-            return torch.autograd.grad(pushed, start, gradient, retain_graph=True)[0]
+            twice = torch.is_grad_enabled()  # which the layer must see, to refuse it
+            return torch.autograd.grad(
+                pushed, start, gradient, retain_graph=True, create_graph=twice
+            )[0]
 
         z.register_hook(with_push)
         return z.clone()  # a change in place would take the hook off a view

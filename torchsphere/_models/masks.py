@@ -26,8 +26,8 @@ NO_MASK = FoundMask(None, "")
 _ADVICE = "pass mask= a function of the batch that is true at the real positions"
 
 
-def given_mask(mask: Mask, batch: Any, named: Mapping[str, Any]) -> FoundMask:
-    """The one that the user has asked for."""
+def given_mask(mask: Mask, batch: Any, named: Mapping[str, Any], what: str = "mask") -> FoundMask:
+    """The one that the user has asked for, or `what` else is named as a mask is."""
     if callable(mask):
         return FoundMask(mask(batch), "that the function gave")
     values = named.get(mask) if isinstance(mask, str) else None
@@ -35,7 +35,7 @@ def given_mask(mask: Mask, batch: Any, named: Mapping[str, Any]) -> FoundMask:
         values = None if isinstance(batch, Tensor) else batch[mask]
     if values is None:
         choices = f"one of {list(batch)}" if isinstance(batch, Mapping) else "a position in it"
-        raise ValueError(f"the batch has no mask {mask!r}: use {choices}, or a function")
+        raise ValueError(f"the batch has no {what} {mask!r}: use {choices}, or a function")
     return FoundMask(values, repr(mask))
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.checks import check_option, warn
 from .._base.seeds import keys_from
-from .._data.arrays import as_tensor
+from .._data.arrays import as_real, as_tensor
 from .._data.layout import POOLS, check_layout, likely_layouts, pool_positions, positions_shape
 from .masks import (
     NO_MASK,
@@ -66,7 +66,10 @@ class Shaper:
     def rows(
         self, z: Tensor, origin: Origin, generator: torch.Generator, observe: Observe | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """Rows `(n, d)`, and which are real if there is a mask. `observe` sees them unpooled."""
+        """Rows `(n, d)`, and which are real if there is a mask.
+
+        `observe` sees what a sample has several of: its pooled views, or else all its positions.
+        """
         samples, real = batch_length(origin.batch), None
         one_each = not z.is_nested and z.ndim == 2 and len(z) == samples
         if self._layout is None or (one_each and len(self._layout) > 2):
@@ -74,15 +77,18 @@ class Shaper:
         else:
             if z.is_nested:  # as in nn.TransformerEncoder in eval mode
                 z = self._padded(z, origin)
-            z = self._unflatten(as_tensor(z, "z"), self._layout, samples)
+            # Only a mean needs a wider type, and a copy of all positions is large.
+            z = as_tensor(z, "z") if self._pool == "mean" else torch.as_tensor(as_real(z, "z"))
+            z = self._unflatten(z, self._layout, samples)
             mask = self._find_mask(origin, z.shape)
             self._check_fit(z, self._layout, mask, origin)
             views, real = pool_positions(
                 z, self._layout, mask.values, self._pool, keys_from(generator)
             )
             if observe is not None:
-                observe((z, self._layout, mask.values))
-            rows, real = views[0], None if real is None else real[0]
+                by_view = "v" in self._layout and len(views) > 1 and self._pool != "random"
+                observe((views, "vnd", real) if by_view else (z, self._layout, mask.values))
+            rows, real = as_tensor(views[0]), None if real is None else real[0]
         if rows.ndim < 2 or rows.shape[1] < 2:
             raise ValueError(
                 f"embeddings must have shape (n, d) with d at least 2, got {tuple(rows.shape)}"
@@ -188,10 +194,11 @@ class Shaper:
                 + f". Name the axes: {self._caller} with {likely_layouts(z.shape, samples)}"
             )
         elif z.ndim > 1 and samples and len(z) > samples:
+            joined = "'vnd' for views joined by torch.cat, 'ntd' for flattened padded tokens, or "
             self._doubt(
                 f"{samples} samples gave {len(z)} rows, which would count as independent. Pass "
-                f"{self._caller} layout='vnd' for views joined by torch.cat, 'ntd' for flattened "
-                "tokens, or 'nd' if they are independent"
+                f"{self._caller} layout={joined * (len(z) % samples == 0)}'nd' to keep every row. "
+                "Tokens without padding need 'nd', and then their sentences as groups="
             )
         return z.flatten(1) if z.ndim > 1 else z
 

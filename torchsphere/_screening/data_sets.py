@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.limits import check_shape
+from .._base.checks import check_shape
 from .._data.arrays import Array, as_real, as_tensor, resolution
 
 _USUAL, _SHORT = 0.95, 128  # a long data set has twice the rows of this share, and more than this
@@ -92,10 +92,8 @@ class DataSets:
 
     def padded(self, which: Tensor, longest: int) -> tuple[Tensor, Tensor]:
         """Some of them as `(m, longest, d)`, padded with zeros, and which rows are real."""
-        lengths, places = (
-            self.lengths[which].to(self.device),
-            torch.arange(longest, device=self.device),
-        )
+        lengths = self.lengths[which].to(self.device)
+        places = torch.arange(longest, device=self.device)
         real = places < lengths[:, None]
         if isinstance(self.given, list):
             rows = torch.cat([as_tensor(self.given[i]) for i in which.tolist()]).detach()

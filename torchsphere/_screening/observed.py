@@ -5,16 +5,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.limits import MAX_NUMBER
+from .._base.checks import MAX_NUMBER
 from .._base.numerics import directions, radii, widen
 from .._base.seeds import keys_from
 from .._base.workspace import chunk_size
 from .._data.center import Center
-from .._data.neighbouring import likeness, looks_sorted
-from .._data.norm_order import blurred
-from .._data.survey import agree, find_originals, fingerprints_of, is_discrete, moment_sums
+from .._data.copies import confirmed, find_originals, fingerprints_of
+from .._data.rows import Rows
+from .._data.survey import is_discrete, moment_sums
+from .._testing.doubts.sequences import likeness, looks_sorted
 from .data_sets import DataSets
 from .sums import numbers_held, prefix_sums
+
+# Rounding makes the lengths of unit vectors differ, by amounts that depend on their directions.
+_ROUNDED = 2e-3  # covers a text file with three decimals
+_ROUNDINGS = 4
 
 
 class Observed(NamedTuple):
@@ -28,6 +33,7 @@ class Observed(NamedTuple):
         copies: the rows that repeat another.
         moments: the `moment_sums` of the rows less their known center.
         likeness: that of rows that follow each other, or zeros if they look sorted.
+        in_order: whether they do look sorted.
     """
 
     sums: Tensor
@@ -37,6 +43,7 @@ class Observed(NamedTuple):
     copies: Tensor
     moments: Tensor
     likeness: Tensor
+    in_order: Tensor
 
 
 def observe(sets: DataSets, center: Center, generator: torch.Generator) -> Observed:
@@ -73,21 +80,27 @@ def _observe(
         x - x.sum(1, keepdim=True) / rows[:, None, None] if isinstance(center, str) else x
     )
     alike = likeness(directions(about_center * real[..., None]).float(), order)
-    alike = alike * ~looks_sorted(about_center, real)[:, None, None]
+    in_order = looks_sorted(about_center, real)
+    alike = alike * ~in_order[:, None, None]
     if isinstance(center, str):
         x, real = x.take_along_dim(order[..., None], 1), real.gather(1, order)
         x = (x[:, 0:-1:2] - x[:, 1::2]) * real[:, 1::2, None]
 
     # Under symmetry the directions are independent and uniform, also in the order of the norms.
     r = radii(x)
-    order = blurred(r, resolution, generator).where(r > 0, torch.inf).argsort()
+    order = _blurred(r, resolution, generator).where(r > 0, torch.inf).argsort()
     u, n = directions(x).float().take_along_dim(order[..., None], 1), (r > 0).sum(1)
     sums = prefix_sums(u).take_along_dim((n - 1).clamp(min=0)[None, :, None], -1)[..., 0]
-    return Observed(sums.T, n, rows, first_bad_row, copies, moments, alike)
+    return Observed(sums.T, n, rows, first_bad_row, copies, moments, alike, in_order)
+
+
+def _blurred(r: Tensor, resolution: float, generator: torch.Generator) -> Tensor:
+    """Norms to sort by. Noise drowns their rounding, so ties and near ties fall at random."""
+    noise = torch.empty_like(r, dtype=torch.float32).normal_(generator=generator)
+    return r.addcmul(r, noise, value=max(_ROUNDED, _ROUNDINGS * resolution))
 
 
 def _count_copies(x: Tensor, real: Tensor, resolution: float) -> Tensor:
     original = find_originals(fingerprints_of(widen(x)), x.shape[-1], resolution)
-    others = x.take_along_dim(original.clamp(min=0)[..., None], 1)
     spread = ((widen(x) - x[:, :1]).abs() * real[..., None]).sum(1) / real.sum(1, keepdim=True)
-    return ((original >= 0) & agree(x, others, spread[:, None], resolution)).sum(1)
+    return confirmed(Rows.of(x), original, spread[:, None], resolution).sum(1)

@@ -11,7 +11,7 @@ from .._base.progress import Advance
 from .._base.workspace import chunk_size
 from .._kernels.symmetries import gaussian_like
 from .._testing.pvalue import resample_in_rounds
-from .statistic import Statistic
+from .statistic import ScreenStatistic
 from .sums import numbers_held, prefix_sums
 
 _ENOUGH = 10  # simulated statistics that reach a long data set's, at which it stops
@@ -21,7 +21,7 @@ _ENOUGH = 10  # simulated statistics that reach a long data set's, at which it s
 class Null:
     """Simulated data sets of uniform directions. The first n rows of each serve the length n."""
 
-    statistic: Statistic
+    statistic: ScreenStatistic
     n_resamples: int
     generator: torch.Generator
     advance: Advance

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.pickling import public
-from .statistic import CAUSES
+from .._kernels.parts import Where, meanings
 
 _STRONGEST, _BEYOND_DOUBT = 5, 5.0
 
@@ -23,7 +23,7 @@ class Screen:
         parts: z-scores `(m,)` for "offset", "spread", "skew", "corners" and "norms". A strong
             cause also shows in the later ones of the first four. Differences have only spread
             and corners, and 0 for the rest.
-        statistic: `(m,)`. Their soft maximum, which orders data sets that share a p-value.
+        statistic: `(m,)`. Their soft maximum. It measures the evidence, and not the fault's size.
         n: `(m,)`. The rows tested, after pairing and without those that have no direction. With
             fewer than 2, the p-value is 1, and the z-scores and the statistic are 0.
         d: the dimension.
@@ -75,5 +75,7 @@ class Screen:
         strongest = found[self.statistic.cpu()[found].argsort(descending=True)]
         for i in strongest[p[strongest].argsort(stable=True)][:_STRONGEST].tolist():
             cause = names[causes[i]]
-            lines.append(f"{i:8} {n[i]:6} {p[i]:9.2g} {q[i]:9.2g}  {cause}: {CAUSES[cause]}")
+            lines.append(
+                f"{i:8} {n[i]:6} {p[i]:9.2g} {q[i]:9.2g}  {cause}: {meanings(Where.SCREEN)[cause]}"
+            )
         return "\n  ".join([*lines, *self._notes])

@@ -1,26 +1,34 @@
 """Many small data sets of unequal sizes, at a false discovery rate."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count, check_probability, some
-from .._base.limits import MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROWS
-from .._base.precision import full_precision
+from .._base.checks import (
+    MAX_RESAMPLES,
+    MAX_SCREENED_NUMBERS,
+    MAX_SCREENED_ROWS,
+    check_count,
+    check_probability,
+    some,
+)
+from .._base.numerics import full_precision
 from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data
 from .._data.center import ESTIMATES, Center, CenterLike, center_for_each, parse_center
+from .._data.survey import is_discrete
+from .._testing.doubts import screen as doubts
 from .._testing.doubts.options import warn_if_long
+from .._testing.doubts.own_moments import find_fitted
+from .._testing.doubts.reporting import collecting
 from .._testing.routes.cost import ACCELERATION
-from . import doubts
 from .data_sets import DataSets
-from .observed import observe
+from .observed import Observed, observe
 from .pvalues import Null, qvalues
 from .result import Screen
-from .statistic import Statistic, has_offset
+from .statistic import ScreenStatistic, has_offset
 from .sums import flops
 
 _HANDFUL = 5  # clear faults, which the default resamples are enough to discover
@@ -52,7 +60,7 @@ def symmetry_screen(
         center: the center of symmetry. Zero rows are left out, whatever it is.
 
             - `None`: the origin.
-            - a vector, or one for each data set, that was not computed from these rows.
+            - a vector, or one for each data set, that is known and not estimated.
             - "differences": unknown. Random pairs of rows are subtracted, which is exact, but
               halves the rows and hides an offset or skew.
         n_resamples: the number of simulated data sets. `None` takes enough to discover five clear
@@ -95,7 +103,7 @@ def symmetry_screen(
         seen = observe(sets, point, seeds.generator("order", sets.device))
         _require_finite(seen.first_bad_row)
         testable, n = seen.n >= 2, seen.n.clamp(min=2)
-        statistic = Statistic(sets.d, max(2, sets.longest), sets.device, even=differences)
+        statistic = ScreenStatistic(sets.d, max(2, sets.longest), sets.device, even=differences)
         zscores = statistic.zscores(seen.sums.T[:, None], n)
         observed = statistic.combined(zscores)[0]
         with progress_bar("screening", progress) as advance:
@@ -105,15 +113,23 @@ def symmetry_screen(
     parts = statistic.by_cause(zscores[:, 0].where(testable, 0))
     p, observed = p.where(testable, 1), observed.where(testable, 0)
     q, leans = qvalues(p), has_offset(seen.sums.T, n, sets.d)
-    screen = Screen(p, q, q <= fdr, parts, observed, seen.n, sets.d, fdr, n_resamples, (), leans)
-    notes = (
-        doubts.on_short_sets(screen),
-        doubts.on_copies(screen, seen),
-        doubts.on_own_moments(screen, seen, differences),
-        doubts.on_dependence(screen, seen),
-        doubts.on_the_floor(screen, largest),
-    )
-    return replace(screen, _notes=tuple(filter(None, notes)))
+    rejected = q <= fdr
+    with collecting() as found:
+        _check(seen, p, rejected, sets.d, differences)
+        doubts.on_the_floor(observed, largest, rejected, n_resamples, fdr)
+    notes = tuple(doubt.note for doubt in found)
+    return Screen(p, q, rejected, parts, observed, seen.n, sets.d, fdr, n_resamples, notes, leans)
+
+
+def _check(seen: Observed, pvalue: Tensor, rejected: Tensor, d: int, differences: bool) -> None:
+    doubts.on_the_ranking(rejected)
+    doubts.on_short_sets(seen.n)
+    doubts.on_copies(seen.copies, seen.n, d)
+    fitted = find_fitted(seen.moments, seen.rows.numpy(force=True), d)
+    telling = rejected & ~is_discrete(seen.copies, seen.rows)
+    doubts.on_own_moments(fitted, seen.n, telling, differences)
+    doubts.on_dependence(seen.likeness, pvalue)
+    doubts.on_order(seen.in_order & rejected)
 
 
 def _center(center: CenterLike, sets: DataSets) -> Center:
@@ -121,7 +137,7 @@ def _center(center: CenterLike, sets: DataSets) -> Center:
         raise ValueError(
             f"center={center!r} would be estimated from the rows under test, and the p-values "
             "would not be exact: use center='differences', or pass centers that are known "
-            "from other data"
+            "exactly. A mean of other rows is not"
         )
     return center_for_each(parse_center(center), (len(sets), sets.d), sets.device)
 

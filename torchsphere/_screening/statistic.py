@@ -1,55 +1,38 @@
 """The screen's statistic: a z-score for each cause of asymmetry, and their soft maximum.
 
-A z-score is of Σ wᵢ wⱼ Kₗ(uᵢ·uⱼ) over i ≠ j, where wᵢ = level + tilt · (the rank of the norm, from
-−½ to ½). Longer rows show an offset or a stretch more clearly, which a tilt makes use of.
-How well the z-scores are calibrated affects the power only: every p-value comes from ranking.
-"""
+A z-score is of Σ wᵢ wⱼ Kₗ(uᵢ·uⱼ) over i ≠ j, where wᵢ is linear in the place of the row's norm in
+their order, which runs from −½ to ½. `_kernels/parts.py` lists them.
 
-import math
+How well the z-scores are calibrated affects the power only: every p-value comes from
+ranking.
+"""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._kernels.gegenbauer import harmonics
-from .._kernels.parts import Part
+from .._kernels.parts import Where, parts_of
 from .sums import SUMS, third_moments
 
-CAUSES = {
-    "offset": "a common direction",
-    "spread": "a stretched or flattened axis",
-    "skew": "skew, or an odd number of lobes",
-    "corners": "corners, or pairs of opposite lobes",
-    "norms": "longer rows toward one side",
-}
 _CLEAR = 4  # standard errors
 _MOST_FREEDOM = 1e4  # χ² is as good as normal by then
 
 
-def _parts(d: int) -> list[Part]:
-    """The tilts are those of a Gaussian's norms and squared norms, to first order in the rank."""
-    tilt = 2.4 / math.sqrt(d)
-    return [
-        Part("offset", 1, 0.10),
-        Part("offset", 1, 0.25, tilt=tilt),
-        Part("spread", 2, 0.10),
-        Part("spread", 2, 0.25, tilt=min(2, 2 * tilt)),
-        Part("skew", 3, 0.1),
-        Part("corners", 4, 0.1),
-        Part("norms", 1, 0.1, level=0, tilt=1),
-    ]
-
-
-class Statistic:
+class ScreenStatistic:
     """For data sets of up to `longest` directions in d dimensions.
 
     Differences of rows are symmetric about the origin, so for them only the `even` degrees count.
     """
 
     def __init__(self, d: int, longest: int, device: torch.device, *, even: bool = False) -> None:
-        self.d, self._parts, self._tables = d, _parts(d), _tables(d, longest, device)
-        shares = [0 if even and part.degree % 2 else part.share for part in self._parts]
-        self._log_shares = torch.tensor(shares, dtype=torch.float32, device=device).log()[
+        self.d, self._parts, self._tables = (
+            d,
+            parts_of(Where.SCREEN, d),
+            _tables(d, longest, device),
+        )
+        weights = [0 if even and part.degree % 2 else part.weight for part in self._parts]
+        self._log_weights = torch.tensor(weights, dtype=torch.float32, device=device).log()[
             :, None, None
         ]
 
@@ -61,18 +44,18 @@ class Statistic:
         mixings, scale, shift = (table[..., None, lengths - 2] for table in self._tables)
         ratios = torch.ones_like(sums[: len(self._parts)])
         for ratio, part, mixing in zip(ratios, self._parts, mixings, strict=True):
-            for power in range(3 if part.tilt else 1):
+            for power in range(3 if part.norm_slope else 1):
                 ratio.addcmul_(sums[SUMS.index((part.degree, power))], mixing[power])
         roots = ratios.abs().log_().div_(3).exp_().copysign_(ratios)
         return torch.addcmul(shift, roots, scale)
 
     def combined(self, zscores: Tensor) -> Tensor:
-        """log Σ share · exp(z |z| / 2), so roughly minus the logarithm of a p-value."""
-        return torch.addcmul(self._log_shares, zscores, zscores.abs(), value=0.5).logsumexp(0)
+        """log Σ weight · exp(z |z| / 2), so roughly minus the logarithm of a p-value."""
+        return torch.addcmul(self._log_weights, zscores, zscores.abs(), value=0.5).logsumexp(0)
 
     def by_cause(self, zscores: Tensor) -> dict[str, Tensor]:
         parts: dict[str, Tensor] = {}
-        zscores = zscores * self._log_shares[..., 0].isfinite()
+        zscores = zscores * self._log_weights[..., 0].isfinite()
         for part, z in zip(self._parts, zscores, strict=True):
             parts[part.name] = z.maximum(parts.get(part.name, z))
         return parts
@@ -93,16 +76,16 @@ def _tables(d: int, longest: int, device: torch.device) -> list[Tensor]:
     larger than in the limit, and would otherwise drown the other scores.
     """
     n, mixing, scales, shifts = np.arange(2.0, longest + 1), [], [], []
-    for part in _parts(d):
+    for part in parts_of(Where.SCREEN, d):
         count, cubed = float(harmonics(part.degree, d)), third_moments(d)[part.degree - 1]
         variance = 2 * count * n * (n - 1)
         third = (8 * count * (n - 2) + 4 * cubed) * n * (n - 1)
         freedom = 1 / np.maximum(third**2 / (8 * variance**3), 1 / _MOST_FREEDOM)
         freedom = np.maximum(freedom, 0.3)  # below that the cube root is no longer of help
 
-        slope = part.tilt / n  # of the weight, in the place
-        first = part.level - slope * (n - 1) / 2
-        mean_square = part.level**2 + slope**2 * (n * n - 1) / 12
+        slope = part.norm_slope / n  # of the weight, in the place
+        first = part.norm_base - slope * (n - 1) / 2
+        mean_square = part.norm_base**2 + slope**2 * (n * n - 1) / 12
         unit = np.sqrt(2 / freedom / variance) / mean_square
         mixing.append(unit * np.stack([first**2, 2 * first * slope, slope**2]))
         scales.append(np.sqrt(9 * freedom / 2))

@@ -1,1 +1,1 @@
-"""The hypothesis tests, from their options to a p-value."""
+"""The tests of symmetry. `engine` takes the steps, which the other files are named after."""

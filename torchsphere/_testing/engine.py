@@ -3,41 +3,37 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._base.advice import Advice, Argument
-from .._base.checks import silence
+from .._base.checks import MAX_RESULT_NUMBERS, silence
 from .._base.distributed import Ranks, RanksLike
-from .._base.limits import MAX_RESULT_NUMBERS, check_block
-from .._base.precision import full_precision
-from .._base.progress import Advance, progress_bar, share_of
+from .._base.numerics import full_precision
+from .._base.progress import Advance, ignore, progress_bar, share_of
 from .._base.seeds import GeneratorLike
-from .._base.workspace import chunk_size, settings
+from .._base.workspace import chunk_size
 from .._data.arrays import Data
-from .._data.neighbouring import follow_each_other
-from .._data.own_moments import find_fitted
 from .._data.survey import Survey, survey, without_zeros
 from .._kernels.kernels import Custom
-from .doubts.copies import check_copies
-from .doubts.options import warn_if_fitted, warn_of_cost, warn_of_options
+from . import gaussian
+from .doubts.copies import check_copies, warn_of_mirrored_ranks
+from .doubts.options import warn_of_cost, warn_of_options
+from .doubts.own_moments import find_fitted, warn_if_fitted
 from .doubts.reporting import collecting
-from .inputs import Inputs, validate
+from .doubts.seed import EDGE, hint_at_the_seed
+from .inputs import Inputs, check_pairs, units_of, validate
 from .planning import choose_route
-from .pvalue import Outcome
+from .pvalue import Outcome, Significance
 from .refit.fit import NoShapeError
 from .results.buffer import ResultBuffer
-from .results.effect_sizes import sizes
+from .results.effect_sizes import effect_sizes
 from .results.result import SymmetryResult
 from .routes import first_look
-from .routes.route import Route, Size
-from .units.groups import Groups
-
-_NEIGHBOURS = 2048  # the first rows, which show whether they come in sequences
+from .routes.route import Route, Workload
 
 
 class Plan(NamedTuple):
@@ -71,24 +67,22 @@ def run_test(
     """
     ranks = Ranks.of(distributed, x)
     progress = progress and ranks.rank == 0
-    with torch.no_grad(), collecting() as caveats:
+    with torch.no_grad(), collecting() as doubts:
         inputs = validate(x, augmented, groups, options, generator, ranks)
         plan = make_plan(inputs, simulated, progress)
         with full_precision(inputs.rows.device):
             result = run(plan.inputs, plan.route, progress=progress, warn_if_slow=not simulated)
             result = check(result, plan)
     if inputs.augmented is not None:
-        caveats = [*itertools.chain(*ranks.gather(caveats))]  # one rank alone may have bad twins
-    if isinstance(inputs.units, Groups):
-        result = replace(result, n_groups=inputs.units.count)
-    return result._with_caveats(caveats)
+        doubts = [*itertools.chain(*ranks.gather(doubts))]  # one rank alone may have bad twins
+    return replace(result, n_groups=inputs.units.n_groups)._with(doubts)
 
 
 def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
     """Choose the route from the sizes alone, warn if it is slow, and then look at the rows."""
     rows, options = inputs.rows, inputs.options
     with rows.ranks.together():
-        route = _route_for(inputs, simulated)
+        route = route_for(inputs, simulated)
         _check_limits(inputs, route)
         if not simulated:
             warn_of_cost(route.first_look or route, rows)
@@ -100,13 +94,14 @@ def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
         kept = without_zeros(rows, surveyed, options.least_rows, alike=groups is not None)
         if kept is not None:
             inputs = inputs.only(kept)
-            route, groups = _route_for(inputs, simulated), inputs.units.groups
+            route, groups = route_for(inputs, simulated), inputs.units.groups
             surveyed = survey(inputs.rows, options.center, groups)
 
-    warn_of_options(route, route.size.groups or route.n, inputs.units.noun)
+    warn_of_options(route)
     fitted = find_fitted(surveyed.sums, inputs.rows.n, rows.d)
-    if not (fitted.centered.any() and inputs.units.are_centered(inputs.rows)):
-        warn_if_fitted(fitted, route)
+    warn_if_fitted(
+        inputs.units.harmful(fitted, inputs.rows, options), options, inputs.units.remedies
+    )
     return Plan(inputs, route, surveyed, rows.n - inputs.rows.n)
 
 
@@ -128,26 +123,43 @@ def run(
             if all(decided[which]):
                 continue
             report = share_of(advance, part.rows.m / rows.m)
-            estimate, ranking = _test(part, route.for_sets(which), report)
+            with _quickest_mode(inputs):
+                estimate, significance = _test_of(route)(part, route.for_sets(which), report)
             if look is not None:
-                ranking = first_look.charge(ranking, route, part.seeds)
-            buffer.put(Outcome(estimate, ranking), which.start, [not x for x in decided[which]])
+                significance = first_look.add_its_share(significance, route, part.seeds)
+            buffer.put(
+                Outcome(estimate, significance), which.start, [not x for x in decided[which]]
+            )
     return buffer.result(route, sum(decided))
 
 
 def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
     """Add what the reader of a p-value must know: effect sizes, and any reason to doubt it."""
-    rows, _, options, seeds, units = plan.inputs
-    result = result._sized(lambda: sizes(rows, options, seeds.branch("sizes"), units.groups))
-    # A device is not asked whether anything was rejected.
-    if units.groups is None and (settings(rows.device).few_calls or (result.pvalue <= 0.05).any()):
-        count = min(rows.n, _NEIGHBOURS, max(64, chunk_size(4 * rows.d, rows.device)))
-        some = rows.sets(slice(chunk_size(16 * count * rows.d, rows.device))).take(slice(0, count))
-        result = replace(result, _in_sequence=follow_each_other(some))
-    again = functools.partial(retest, plan.inputs.branch("distinct"))
-    check_copies(plan.survey, result.pvalue, again, seeds)
-    zeros = plan.zeros_left_out
-    return replace(result, n=rows.n + zeros, _zeros=zeros) if zeros else result
+    inputs, zeros = plan.inputs, plan.zeros_left_out
+    least, at_ceiling = result._least_pvalue_and_ceiling()
+    if EDGE[0] <= least <= EDGE[1] and not (result.pvalue.ndim or at_ceiling):
+        _doubt_the_seed(inputs, plan.route)
+    if least <= 0.05 + 1e-8:  # a device without float64 rounds it up
+        inputs.units.doubt_independence(inputs.rows)
+        if at_ceiling:
+            result = replace(result, _sizes=effect_sizes(inputs.branch("sizes")))
+    if plan.survey.mirrored:
+        warn_of_mirrored_ranks()
+    elif any(plan.survey.copies):
+        again = functools.partial(retest, inputs.branch("distinct"))
+        check_copies(plan.survey, result.pvalue, again, inputs.seeds)
+    return replace(result, n=inputs.rows.n + zeros, _zeros=zeros) if zeros else result
+
+
+def _doubt_the_seed(inputs: Inputs, route: Route) -> None:
+    drawn = inputs.augmented is None and not inputs.options.symmetry.negates
+    try:
+        options = replace(inputs.options, method="rotation")
+        units = units_of(inputs.units.groups, inputs.rows.n, options)
+        by_rotation = route_for(inputs._replace(options=options, units=units))
+    except ValueError:  # the other options rule it out
+        by_rotation = None
+    hint_at_the_seed(route, drawn and route.method.name == "swap", by_rotation)
 
 
 def retest(inputs: Inputs, which: int, index: Tensor) -> float:
@@ -155,21 +167,20 @@ def retest(inputs: Inputs, which: int, index: Tensor) -> float:
     inputs = inputs.for_sets(slice(which, which + 1)).only(index[None])
     if inputs.units.tested(inputs.options, inputs.rows.n) < 2:
         return 1.0
-    route, ranks = _route_for(inputs), inputs.rows.ranks
+    route, ranks = route_for(inputs), inputs.rows.ranks
     with silence(), contextlib.suppress(NoShapeError):
         look = route.first_look
-        if look and all(first_look.is_decided(look.method.ranking(inputs, look), ranks)):
+        if look and all(first_look.is_decided(_significance(inputs, look), ranks)):
             return 1 / (inputs.options.n_resamples + 1)
     with silence(), contextlib.suppress(NoShapeError):
-        return float(ranks.first(route.method.ranking(inputs, route).pvalue))
+        return float(ranks.first(_significance(inputs, route).pvalue))
     return 1.0
 
 
-def _route_for(inputs: Inputs, simulated: int | None = None) -> Route:
-    size, twins = Size.of(inputs.rows), inputs.augmented is not None
-    if isinstance(inputs.units, Groups):
-        size = size._replace(groups=inputs.units.checked(inputs.options))
-    return choose_route(inputs.options, size, twins=twins, simulated=simulated)
+def route_for(inputs: Inputs, simulated: int | None = None) -> Route:
+    options, units, twins = inputs.options, inputs.units, inputs.augmented is not None
+    size = Workload.of(inputs.rows)._replace(n=units.rows_used(options, inputs.rows.n))
+    return choose_route(options, size, units, twins=twins, simulated=simulated)
 
 
 def _take_first_look(
@@ -181,25 +192,35 @@ def _take_first_look(
         for which, part in _chunks_of_sets(inputs.branch("look"), look):
             report = share_of(advance, part.rows.m / rows.m)
             try:
-                estimate, ranking = _test(part, look.for_sets(which), report)
+                with _quickest_mode(inputs):
+                    estimate, significance = _test_of(look)(part, look.for_sets(which), report)
             except ValueError:
                 if look.method.allows_for_fit:  # so few rows may lack a shape that all have
                     continue
                 raise
-            decided[which] = first_look.is_decided(ranking, rows.ranks)
+            decided[which] = first_look.is_decided(significance, rows.ranks)
             if any(decided[which]):
-                outcome = Outcome(estimate, first_look.at_the_floor(ranking, look))
+                outcome = Outcome(estimate, first_look.at_the_floor(significance, look))
                 buffer.put(outcome, which.start, decided[which])
     return decided
 
 
-def _test(inputs: Inputs, route: Route, advance: Advance) -> Outcome:
+def _test_of(route: Route) -> Callable[[Inputs, Route, Advance], Outcome]:
+    return gaussian.test if route.options.gaussian else route.method.test
+
+
+def _significance(inputs: Inputs, route: Route) -> Significance:
+    if route.options.gaussian:
+        return gaussian.test(inputs, route, ignore).significance
+    return route.method.significance(inputs, route)
+
+
+def _quickest_mode(inputs: Inputs) -> contextlib.AbstractContextManager[Any]:
     """Inference mode saves a small test a seventh of its time. Only our own code may run in it."""
     rows, options = inputs.rows, inputs.options
     users = options.symmetry.name == "custom" or isinstance(options.kernel, Custom)
     alone = rows.device.type == "cpu" and rows.ranks.size == 1 and not (users or options.compile)
-    with torch.inference_mode() if alone else contextlib.nullcontext():
-        return route.method.test(inputs, route, advance)
+    return torch.inference_mode() if alone else contextlib.nullcontext()
 
 
 def _chunks_of_sets(inputs: Inputs, route: Route) -> Iterator[tuple[slice, Inputs]]:
@@ -213,8 +234,7 @@ def _chunks_of_sets(inputs: Inputs, route: Route) -> Iterator[tuple[slice, Input
 def _check_limits(inputs: Inputs, route: Route) -> None:
     """Refuse a route that no machine could hold or finish."""
     rows, resamples = inputs.rows, inputs.options.n_resamples
-    fix = Advice("pass {}", Argument("block_size", 512))
-    check_block((route.estimate or route).block, rows.d, fix)
+    check_pairs((route.estimate or route).block, rows.d)
     if rows.m * resamples > MAX_RESULT_NUMBERS:
         raise ValueError(
             f"{rows.m:,} data sets with {resamples:,} resamples each is above the limit of "

@@ -1,7 +1,8 @@
-"""The fifth part, for the hypothesis N(0, σ²I): whether the radii follow σ times a χ law.
+"""The Gaussian test: a test of symmetry, and a part for whether the radii follow σ times a χ law.
 
-Under it the sorted radii are independent of the directions, and of which row has which radius. The
-other parts see only those two, so joining their resamples with fresh radii keeps the level exact.
+Under N(0, σ²I) the sorted radii are independent of the directions, and of which row has which
+radius. The other parts see only those two, so joining their resamples with fresh radii keeps the
+level exact. The radii of a group depend on each other, so only one of them is scored.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,29 @@ from scipy import special
 from torch import Tensor
 
 from .._base.numerics import radii, widen
+from .._base.progress import Advance
 from .._base.seeds import Seeds
 from .._data.arrays import Array
 from .._data.rows import Rows
-from .pvalue import Ranking, joined, rank
+from .._kernels.parts import RADII
+from .inputs import Inputs
+from .pvalue import Outcome, Significance, joined, significance_of
+from .routes.route import Route
 
-RADII = "radii"
 _SHAPE_ROWS, _FEWEST_FOR_A_SHAPE = 512, 8
 _DRAWS_AT_ONCE = 4096
 _SMALLEST_TAIL = 1e-300
+
+
+def test(inputs: Inputs, route: Route, advance: Advance) -> Outcome:
+    """Test the directions at fixed lengths, and then join the true lengths' part."""
+    assert route.options.gaussian is not None
+    lengths, std = Lengths.of(inputs.rows, route.options.center), route.options.gaussian.std
+    estimate, others = route.method.test(
+        inputs._replace(lengths=lengths.in_order()), route, advance
+    )
+    scored = inputs.units.independent_rows(inputs.seeds)
+    return Outcome(estimate, lengths.join(others, std, route.n_resamples, scored, inputs.seeds))
 
 
 class Lengths(NamedTuple):
@@ -37,7 +52,7 @@ class Lengths(NamedTuple):
             r = torch.cat(rows.ranks.concatenate(r[..., None]), 1)[..., 0]
         return cls(r, rows.d)
 
-    def by_rank(self) -> Tensor:
+    def in_order(self) -> Tensor:
         """Fixed lengths, about the quantiles of χ, in the order of the true ones."""
         n, spread = self.r.shape[1], 2 / (9 * self.d)
         normal = special.ndtri((np.arange(n) + 0.5) / n)
@@ -48,18 +63,30 @@ class Lengths(NamedTuple):
             .to(self.r.device)[self.r.argsort().argsort()]
         )
 
-    def join(self, ranking: Ranking, std: float | None, count: int, seeds: Seeds) -> Ranking:
-        """The ranking of the other parts, with this one added, among `count` resamples."""
-        rng, null = np.random.default_rng(seeds.branch(RADII).root), ranking.null_distribution
-        if ranking.exhaustive:  # draw from the few swaps that there are
+    def join(
+        self,
+        significance: Significance,
+        std: float | None,
+        count: int,
+        scored: Array | slice,
+        seeds: Seeds,
+    ) -> Significance:
+        """The significance of the other parts, with this one added from the `scored` rows."""
+        rng, null = seeds.on_the_host(RADII), significance.null_distribution
+        if significance.exhaustive:  # draw from the few swaps that there are
             null = null[
                 :, torch.from_numpy(rng.integers(null.shape[1], size=count)).to(null.device)
             ]
-        r = self.r.numpy(force=True).astype(np.float64)[:, rng.permutation(self.r.shape[1])]
+        r = self.r.numpy(force=True).astype(np.float64)
+        order = rng.permutation(np.arange(r.shape[1])[scored])
         largest = np.maximum(r.max(1, keepdims=True), _SMALLEST_TAIL)
         squares = (r / largest) ** 2
         with np.errstate(all="ignore"):
-            scores = _free_scores(squares, self.d) if std is None else _scores(r / std, self.d)
+            scores = (
+                _free_scores(squares[:, order], self.d)
+                if std is None
+                else _scores(r[:, order] / std, self.d)
+            )
             variation = squares.std(1, ddof=1) / squares.mean(1) / (2 / self.d) ** 0.5
         fitted = largest[:, 0] * np.sqrt(squares.mean(1) / self.d)
         z, fitted_std, radial_variation = (
@@ -70,8 +97,9 @@ class Lengths(NamedTuple):
                 np.nan_to_num(variation),
             )
         )
-        value, parts = joined(ranking.statistic, z[:, 0]), ranking.parts | {RADII: z[:, 0]}
-        joint = rank(value, joined(null, z[:, 1:]), parts)
+        value = joined(significance.statistic, z[:, 0])
+        parts = significance.parts | {RADII: z[:, 0]}
+        joint = significance_of(value, joined(null, z[:, 1:]), parts)
         return joint._replace(fitted_std=fitted_std, radial_variation=radial_variation)
 
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._base.checks import warn
+from .._base.advice import Advice, Argument
+from .._base.checks import check_block, check_shape, warn
 from .._base.distributed import Ranks
-from .._base.limits import check_shape
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data
 from .._data.center import fit_center
+from .._data.groups import number_labels
 from .._data.rows import Rows
 from .._data.survey import require_finite
 from .._kernels.bandwidth import fit_bandwidths
@@ -21,13 +22,19 @@ from .units.rows import ROWS, Units
 
 
 class Inputs(NamedTuple):
-    """The rows, their twins if the caller has fixed those, the options and the random seeds."""
+    """What is tested.
+
+    Attributes:
+        augmented: the rows' twins, if the caller has fixed those.
+        lengths: `(m, n)`, if the centered rows are to be given these.
+    """
 
     rows: Rows
     augmented: Rows | None
     options: Options
     seeds: Seeds
     units: Units = ROWS
+    lengths: Tensor | None = None
 
     def for_sets(self, which: slice) -> "Inputs":
         """Those of some of the data sets."""
@@ -66,7 +73,9 @@ def validate(
         options = fit_options(options, rows)
         if twins is not None:
             _check_twins(twins, rows, options)
-        units = ROWS if groups is None else Groups.of(groups, rows.n, options, ranks)
+        if groups is not None:  # before the labels take memory
+            check_pairs(min(options.block_size or rows.n, options.tested(rows.n)), rows.d)
+        units = units_of(groups, rows.n, options, ranks.size)
     if options.gaussian and len(rows.batch) > 1:
         warn(
             f"x has shape {rows.shape}, which counts as {rows.m:,} data sets of {rows.n:,} rows. "
@@ -88,6 +97,10 @@ def fit_options(options: Options, rows: Rows) -> Options:
         center=fit_center(options.center, rows),
         bandwidth=fit_bandwidths(options.bandwidth, rows.batch),
     )
+
+
+def check_pairs(block: int, d: int) -> None:
+    check_block(block, d, Advice("pass {}", Argument("block_size", 512)))
 
 
 def _check_twins(twins: Rows, rows: Rows, options: Options) -> None:
@@ -124,3 +137,31 @@ def _agree(options: Options, seeds: Seeds, has_twins: bool, ranks: Ranks) -> See
     if differing:
         raise ValueError(f"every rank must pass the same options, but {differing} differ")
     return peers[0][1]
+
+
+def units_of(labels: Any, n: int, options: Options, ranks: int = 1) -> Units:
+    """The rows, or their groups. This is the one place that refuses options for groups."""
+    if labels is None:
+        return ROWS
+    for asked, what, instead in (
+        (options.elliptical, "a fitted shape", "test one row of each group, without groups="),
+        (options.estimates_center, "an estimated center", "pass center='differences'"),
+        (
+            options.method == "rotation" and options.block_size,
+            "the rotation test in blocks",
+            "drop method or block_size",
+        ),
+        (
+            options.symmetry.draw_whole is None,
+            "a symmetry function",
+            "transform each group as a whole yourself, and pass the result as augmented=",
+        ),
+        (
+            ranks > 1,
+            "several ranks",
+            "gather the rows and the labels, and pass distributed=False",
+        ),
+    ):
+        if asked:
+            raise ValueError(f"groups has no exact test with {what}: {instead}")
+    return Groups(number_labels(labels, n))

@@ -1,8 +1,6 @@
 """The methods of testing, each with its draw, its cost and its memory."""
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -11,20 +9,22 @@ from .._base.advice import Advice, Argument
 from .._base.progress import Advance, ignore
 from .._data.rows import Rows
 from .._data.sample import footprint
-from .gaussian import Lengths
+from .._kernels.parts import Where
 from .inputs import Inputs
 from .observations import observations
-from .pvalue import Outcome, Ranking
+from .pvalue import Outcome, Significance
 from .refit.bias import unbiased
-from .refit.fit import ROWS_FOR_SKEW, by_refitting, by_symmetrising, fit
-from .rotation.pool import pool_size
+from .refit.fit import by_refitting, by_symmetrising, fit
+from .rotation.groups import BUNDLES, group_rotation_test
 from .rotation.resamples import rotation_test
-from .routes import cost
+from .routes import cost, thresholds
 from .routes.route import Method, Route
-from .swap.forms import SHARP_GAIN
-from .swap.kernels import Kernels
+from .swap.fold import OMNIBUS_SIGNS
+from .swap.forms import CAPPED_GAIN
+from .swap.group_resamples import group_swap_test
 from .swap.resamples import swap_test
-from .swap.signs import OMNIBUS_SIGNS
+
+_MOST_PARTS = 8  # besides the bandwidths
 
 
 class Swap(Method):
@@ -33,39 +33,47 @@ class Swap(Method):
     name = "swap"
 
     def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
-        return _about_a_center(
-            functools.partial(swap_test, units=inputs.units), inputs, route, advance
-        )
+        sample, bandwidths = observations(inputs, route)
+        return swap_test(sample, bandwidths, route, inputs.seeds, advance)
 
     def flops(self, route: Route) -> float:
-        return cost.swap(route.n, route.block, route.size.d, len(route.options.bandwidth))
+        n, d, sources = route.n, route.size.d, route.sources(route.size.d)
+        bands = len(route.options.bandwidth) + len(sources.tiled)
+        higher = [part for parts in sources.featured.values() for part in parts if part.degree > 2]
+        featured = sum(cost.features(n, part.features.size(d)) for part in higher)
+        products = 2.2 * n * route.block * d + cost.PASSES * n * d
+        return products + bands * cost.band(n, route.block) + featured
 
     def numbers_held(self, route: Route, rows: Rows) -> int:
+        """Seeds follow the chunks of a batch, so for ζ̂'s sake this allows for any statistic."""
         options, block = route.options, route.block
         folded = min(block, options.fold_size) * min(rows.n, options.fold_size)
-        kernels = len(options.bandwidth) * max(options.n_resamples, folded)
-        # Seeds follow the chunks of a batch, so ζ̂ must not depend on the sharp parts through this.
-        plain = Kernels.of(replace(route, sharp=False), rows.d)
-        features = sum(kind.size(rows.d) for kind in plain.featured)
-        moments = min(rows.n, OMNIBUS_SIGNS) * features
+        k, swaps = len(options.bandwidth), 2 ** min(rows.n, options.n_resamples.bit_length())
+        kernels = max(k * max(options.n_resamples, folded), (k + _MOST_PARTS) * swaps)
+        plain = replace(route, statistic=Where.PLAIN).sources(rows.d)
+        moments = min(rows.n, OMNIBUS_SIGNS) * sum(kind.size(rows.d) for kind in plain.featured)
         return max(footprint(block, rows), rows.n, kernels // 2, moments // 2)
 
     def ceiling(self, route: Route) -> float:
         signs = self.signs(route)
         if route.options.symmetry.negates:
             return math.sqrt(signs * (signs - 1) / 2)
-        gain = SHARP_GAIN if route.sharp else 1
+        gain = 1 if route.statistic == Where.PLAIN else CAPPED_GAIN
         return gain * 3 * signs / math.sqrt(4 * signs + 2)  # the linear terms weigh most
 
     def shortcuts(self, route: Route) -> list[str]:
         return [] if route.options.compile else [Advice("pass {}", Argument("compile", True))]
 
     def signs(self, route: Route) -> int:
-        return min(route.size.groups or route.n, route.options.fold_size, OMNIBUS_SIGNS)
+        return min(route.n_units, route.options.fold_size, OMNIBUS_SIGNS)
 
 
 class GroupSwap(Swap):
     """Whole groups trade places with their twins, and each resample is studentised."""
+
+    def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
+        sample, bandwidths = observations(inputs, route)
+        return group_swap_test(sample, bandwidths, route, inputs.seeds, advance)
 
     def numbers_held(self, route: Route, rows: Rows) -> int:
         return 2 * super().numbers_held(route, rows)
@@ -81,17 +89,20 @@ class Rotation(Method):
     name = "rotation"
 
     def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
-        return _about_a_center(rotation_test, inputs, route, advance)
+        sample, bandwidths = observations(inputs, route)
+        return rotation_test(sample, bandwidths, route, inputs.seeds, advance)
 
     def flops(self, route: Route) -> float:
         n, d, k = route.n, route.size.d, len(route.options.bandwidth)
-        if pool := pool_size(route):
+        if pool := route.pool:
             return cost.pool(pool, d) + route.n_resamples * cost.rotation(n, n, 0, k, True)
         return route.n_resamples * cost.rotation(n, route.block, d, k, route.omnibus)
 
     def numbers_held(self, route: Route, rows: Rows) -> int:
-        pool = pool_size(route)
-        return max(SWAP.numbers_held(route, rows), pool * max(pool, rows.d))
+        pool = route.pool
+        return max(
+            SWAP.numbers_held(route, rows), (1 + len(route.parts)) * pool * max(pool, rows.d)
+        )
 
     def ceiling(self, route: Route) -> float:
         return math.inf
@@ -99,6 +110,27 @@ class Rotation(Method):
     def shortcuts(self, route: Route) -> list[str]:
         swap = [] if route.omnibus else [Advice("pass {}", Argument("method", "swap"))]
         return [*swap, *super().shortcuts(route)]
+
+
+class GroupRotation(Rotation):
+    """Each group is rotated anew as a whole."""
+
+    takes_blocks = False
+
+    def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
+        sample, bandwidths = observations(inputs, route)
+        return group_rotation_test(sample, bandwidths, route, inputs.seeds, advance)
+
+    def flops(self, route: Route) -> float:
+        n, d, k = route.n, route.size.d, len(route.options.bandwidth)
+        sums = n * n * (k + 8 * route.omnibus) * min(route.n_units, BUNDLES)
+        return route.n_resamples * (2 * cost.rotation(n, n, d, k, True) + sums)
+
+    def numbers_held(self, route: Route, rows: Rows) -> int:
+        return max(SWAP.numbers_held(route, rows), 24 * min(route.n_units, BUNDLES) * route.n)
+
+    def ceiling(self, route: Route) -> float:
+        return math.sqrt(math.comb(min(route.n_units, BUNDLES), 2))
 
 
 class Refit(Method):
@@ -110,18 +142,18 @@ class Refit(Method):
         """The p-value from refits, and then ζ̂ about the fitted center, or of the whitened rows."""
         assert route.estimate is not None
         rows, seeds = inputs.rows, inputs.seeds
-        ranking, residuals = self._resample(rows, route, seeds, advance)
+        significance, residuals = self._resample(rows, route, seeds, advance)
         if route.options.elliptical:
             if route.is_look:  # which has fitted only a projection of a few rows
                 residuals = fit(rows, route.estimate.n, route.options, seeds)
             rows = Rows.of(residuals)
         estimate, _ = route.estimate.method.test(inputs._replace(rows=rows), route.estimate, ignore)
         undrawn = (0, max(0, route.options.n_resamples - route.n_resamples))
-        null = torch.nn.functional.pad(ranking.null_distribution, undrawn, value=math.nan)
-        ranking = ranking._replace(null_distribution=null, rank=rows.d)
-        return Outcome(unbiased(estimate, rows, route, seeds), ranking)
+        null = torch.nn.functional.pad(significance.null_distribution, undrawn, value=math.nan)
+        significance = significance._replace(null_distribution=null, span=rows.d)
+        return Outcome(unbiased(estimate, rows, route, seeds), significance)
 
-    def ranking(self, inputs: Inputs, route: Route) -> Ranking:
+    def significance(self, inputs: Inputs, route: Route) -> Significance:
         return self._resample(inputs.rows, route, inputs.seeds, ignore)[0]
 
     def flops(self, route: Route) -> float:
@@ -145,25 +177,20 @@ class Symmetrise(Refit):
 
     def flops(self, route: Route) -> float:
         assert route.estimate is not None
-        skew = route.n_resamples * cost.refit(min(route.n, ROWS_FOR_SKEW), route.size.d, False)
+        skew = route.n_resamples * cost.refit(
+            min(route.n, thresholds.ROWS_FOR_SKEW), route.size.d, False
+        )
         return route.estimate.flops + skew + SWAP.flops(route)
 
     def ceiling(self, route: Route) -> float:
         return SWAP.ceiling(route)
 
 
-SWAP, GROUP_SWAP, ROTATION = Swap(), GroupSwap(), Rotation()
-REFIT, SYMMETRISE = Refit(), Symmetrise()
-
-
-def _about_a_center(
-    test: Callable[..., Outcome], inputs: Inputs, route: Route, advance: Advance
-) -> Outcome:
-    """Center the rows, choose the bandwidths and `test`. For a Gaussian, join the radii's part."""
-    options, seeds = route.options, inputs.seeds
-    lengths = Lengths.of(inputs.rows, options.center) if options.gaussian else None
-    sample, bank = observations(inputs, route, lengths.by_rank() if lengths else None)
-    estimate, ranking = test(sample, bank, route, seeds, advance)
-    if options.gaussian and lengths:
-        ranking = lengths.join(ranking, options.gaussian.std, route.n_resamples, seeds)
-    return Outcome(estimate, ranking)
+SWAP, REFIT, SYMMETRISE = Swap(), Refit(), Symmetrise()
+# About a known center, by the method's name and the kind of the units.
+METHODS = {
+    ("swap", "rows"): SWAP,
+    ("swap", "groups"): GroupSwap(),
+    ("rotation", "rows"): Rotation(),
+    ("rotation", "groups"): GroupRotation(),
+}

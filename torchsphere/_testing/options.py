@@ -6,8 +6,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._base.advice import ANY_SHAPE, DIFFERENCES, MEDIAN, ROTATION, Advice, Argument
-from .._base.checks import check_count, check_flag, check_option, check_positive
-from .._base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
+from .._base.checks import (
+    MAX_FOLD_SIZE,
+    MAX_RESAMPLES,
+    check_count,
+    check_flag,
+    check_option,
+    check_positive,
+)
 from .._data.center import ESTIMATES, Center, parse_center
 from .._gradient.learned_bandwidth import FIT_ROWS
 from .._kernels.bandwidth import LEARNED, Bandwidth, parse_bandwidths
@@ -35,7 +41,7 @@ def options_among(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in DEFAULTS if name in arguments}
 
 
-class Gaussian(NamedTuple):
+class GaussianHypothesis(NamedTuple):
     """The hypothesis N(0, σ²I), for one σ or for any."""
 
     std: float | None
@@ -66,17 +72,19 @@ class Options:
     stop_after: int | None
     compile: bool
     multi: bool
-    gaussian: Gaussian | None
+    gaussian: GaussianHypothesis | None
 
     @classmethod
-    def of(cls, *, gaussian: Gaussian | None = None, **given: Any) -> "Options":
+    def of(cls, *, gaussian: GaussianHypothesis | None = None, **given: Any) -> "Options":
         """Check and convert the options as `symmetry_test` takes them."""
-        if not isinstance(gaussian, Gaussian | None):
+        if not isinstance(gaussian, GaussianHypothesis | None):
             raise TypeError("gaussian is no option of symmetry_test: call gaussian_test for that")
+        if "groups" in given:
+            raise TypeError("this call takes independent rows only: for groups, call symmetry_test")
         if unknown := sorted(given.keys() - DEFAULTS):
             raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(DEFAULTS)}")
         if gaussian is not None and gaussian.std is not None:
-            gaussian = Gaussian(check_positive("std", gaussian.std))
+            gaussian = GaussianHypothesis(check_positive("std", gaussian.std))
         given = DEFAULTS | given
         block_size, stop_after = given["block_size"], given["stop_after"]
         return cls(

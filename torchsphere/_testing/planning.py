@@ -4,25 +4,16 @@ import bisect
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._kernels.parts import WIDEST_SHARP
+from .._kernels.parts import Where
 from .._kernels.symmetries import SYMMETRIES
-from .methods import GROUP_SWAP, REFIT, ROTATION, SWAP, SYMMETRISE
+from .methods import METHODS, REFIT, SYMMETRISE
 from .options import Options
-from .refit.fit import ROWS_FOR_SKEW, fewest_for_a_shape
-from .routes import cost
-from .routes.route import LOOK_BLOCK, Route, Size
+from .refit.fit import fewest_for_a_shape
+from .routes import cost, thresholds
+from .routes.route import Route, Workload
+from .units.rows import ROWS, Units
 
-REFIT_BUDGET = 30 * cost.SECOND  # for a call, with the usual number of resamples
-_USUAL_RESAMPLES, _FEWEST_RESAMPLES = 999, 199
-_FEWEST_REFITTED = 256
 _VERDICT_AT, _FEWEST_HITS = 0.05, 10  # for stopping early
-
-SLOW = 1.5 * cost.SECOND  # a test that takes longer gets a first look,
-LOOK_SAVES = 4  # if that is so many times quicker
-LOOK_ROWS = {"center": 96, "shape": 400}  # at least, and more if they fit in the next
-LOOK_BUDGET = 0.3 * cost.SECOND
-LOOK_DIMENSIONS = 48  # for a shape
-_LOOK_SIGNS = 64  # fewer could not reach the floor
 
 
 class _Budget(NamedTuple):
@@ -33,7 +24,12 @@ class _Budget(NamedTuple):
 
 
 def choose_route(
-    options: Options, size: Size, *, twins: bool = False, simulated: int | None = None
+    options: Options,
+    size: Workload,
+    units: Units = ROWS,
+    *,
+    twins: bool = False,
+    simulated: int | None = None,
 ) -> Route:
     """The test for these options and this size, with or without `twins` from the caller.
 
@@ -41,35 +37,46 @@ def choose_route(
     the method and the rows that it would have alone, and they share only the resamples.
     """
     sets = simulated or size.sets
-    usual_tests = max(1, sets * min(1, options.n_resamples / _USUAL_RESAMPLES))
-    whole = REFIT_BUDGET * size.speed
+    usual_tests = max(1, sets * min(1, options.n_resamples / thresholds.USUAL_RESAMPLES))
+    whole = thresholds.REFIT_BUDGET * size.speed
     each = whole / usual_tests
-    route = _full_test(options, size, twins, _Budget(whole if simulated else each, each))
-    slow = sets * route.flops > SLOW * size.speed
+    route = _full_test(options, size, units, twins, _Budget(whole if simulated else each, each))
+    slow = sets * route.flops > thresholds.SLOW * size.speed
     if not (slow and route.omnibus and options.method == "auto"):
         return route
     look = _first_look(route)
-    worth_it = LOOK_SAVES * look.flops <= route.flops and options.fold_size >= _LOOK_SIGNS
-    if size.groups:  # their swaps must be far more than the resamples
-        worth_it &= 2 ** min(size.groups, _LOOK_SIGNS) > _LOOK_SIGNS * look.n_resamples
+    worth_it = (
+        thresholds.LOOK_SAVES * look.flops <= route.flops
+        and options.fold_size >= thresholds.LOOK_SIGNS
+    )
+    swaps = 2 ** min(route.n_units, thresholds.LOOK_SIGNS)  # must be far more than the resamples
+    worth_it &= swaps > thresholds.LOOK_SIGNS * look.n_resamples
     return replace(route, first_look=look) if worth_it else route
 
 
-def _full_test(options: Options, size: Size, twins: bool, budget: _Budget) -> Route:
+def _full_test(
+    options: Options, size: Workload, units: Units, twins: bool, budget: _Budget
+) -> Route:
     """The test that runs if there is no first look, or if that is not enough."""
     n, d = options.tested(size.n), size.d
     # An estimated center has a calibrated test for two symmetries only.
     calibrated = options.elliptical or options.symmetry.name == "spherical"
     by_default = options.multi and (calibrated or not options.estimates_center)
     omnibus = by_default if options.statistic == "auto" else options.statistic == "omnibus"
-    method = ROTATION if options.method == "rotation" else GROUP_SWAP if size.groups else SWAP
+    method = METHODS["rotation" if options.method == "rotation" else "swap", units.kind]
     block = min(options.block_size or n, n)
-    plain = Route(options, size, method, omnibus, n, block, options.n_resamples, options.stop_after)
+    plain = Route(
+        options, size, units, method, omnibus, n, block, options.n_resamples, options.stop_after
+    )
     if not (omnibus and calibrated and (options.estimates_center or options.elliptical)):
-        return replace(plain, sharp=options.symmetry.name == "spherical" and d <= WIDEST_SHARP)
+        if options.symmetry.name != "spherical" or d > thresholds.MOST_WIDE:
+            return plain
+        return replace(
+            plain, statistic=Where.WEIGHTED if d <= thresholds.MOST_WEIGHTED else Where.WIDE
+        )
 
-    # A small error in the center changes only odd degrees, so many rows need no refits.
-    can_symmetrise = n >= max(100, 10 * d) and not options.elliptical
+    enough = max(thresholds.SYMMETRISED_ROWS, thresholds.SYMMETRISED_PER_DIMENSION * d)
+    can_symmetrise = n >= enough and not options.elliptical
     if twins or (options.method == "swap" and not can_symmetrise):  # as the paper does
         return replace(plain, omnibus=False)
     route, refitted_rows = _choose_refits(plain, can_symmetrise, budget.for_rows)
@@ -82,35 +89,35 @@ def _full_test(options: Options, size: Size, twins: bool, budget: _Budget) -> Ro
 def _choose_refits(plain: Route, can_symmetrise: bool, flops: float) -> tuple[Route, int]:
     """The method that allows for a fit within so many flops, and how many rows it refits."""
     n, d, method, shape = plain.n, plain.size.d, plain.options.method, plain.options.elliptical
-    too_slow = plain.block < n or _USUAL_RESAMPLES * cost.refit(n, d, shape) > flops
+    too_slow = plain.block < n or thresholds.USUAL_RESAMPLES * cost.refit(n, d, shape) > flops
     if method == "swap" or (method == "auto" and can_symmetrise and too_slow):
-        return replace(plain, method=SYMMETRISE), min(n, ROWS_FOR_SKEW)
-    # Rows are cut only once the resamples are at their fewest, since that costs less power.
-    fewest = fewest_for_a_shape(d) if shape else _FEWEST_REFITTED
-    rows = _most_rows(fewest, n, d, shape, flops / _FEWEST_RESAMPLES)
+        return replace(plain, method=SYMMETRISE), min(n, thresholds.ROWS_FOR_SKEW)
+    fewest = fewest_for_a_shape(d) if shape else thresholds.FEWEST_REFITTED
+    rows = _most_rows(fewest, n, d, shape, flops / thresholds.FEWEST_RESAMPLES)
     return replace(plain, method=REFIT, n=rows, block=rows), rows
 
 
 def _affordable_resamples(route: Route, refitted_rows: int, flops: float) -> int:
     """Those asked for, cut in the proportion in which the usual number would exceed `flops`."""
     each = cost.refit(refitted_rows, route.size.d, route.options.elliptical)
-    share = flops / (_USUAL_RESAMPLES * each)
-    return min(route.n_resamples, max(int(route.n_resamples * share), _FEWEST_RESAMPLES))
+    share = flops / (thresholds.USUAL_RESAMPLES * each)
+    return min(route.n_resamples, max(int(route.n_resamples * share), thresholds.FEWEST_RESAMPLES))
 
 
 def _first_look(full: Route) -> Route:
     """Real embeddings are rejected by few rows, or by few of their pairs."""
-    count = max(full.options.n_resamples, _USUAL_RESAMPLES)
+    count = max(full.options.n_resamples, thresholds.USUAL_RESAMPLES)
     look = replace(full, n_resamples=count, is_look=True)
     if full.estimate is None:
         return _in_blocks(look)
     shape, d = full.options.elliptical, full.size.d
     # A fixed linear image of an elliptical law is elliptical.
-    projection = LOOK_DIMENSIONS if shape and d > LOOK_DIMENSIONS else None
-    fewest, each = LOOK_ROWS["shape" if shape else "center"], LOOK_BUDGET / _USUAL_RESAMPLES
+    projection = thresholds.LOOK_DIMENSIONS if shape and d > thresholds.LOOK_DIMENSIONS else None
+    fewest = thresholds.LOOK_ROWS["shape" if shape else "center"]
+    each = thresholds.LOOK_BUDGET / thresholds.USUAL_RESAMPLES
     n = _most_rows(fewest, full.n, projection or d, shape, each)
     estimate = full.estimate
-    if estimate.flops > SLOW * full.size.speed / LOOK_SAVES:
+    if estimate.flops > thresholds.SLOW * full.size.speed / thresholds.LOOK_SAVES:
         estimate = _in_blocks(estimate)
     return replace(
         look, method=REFIT, n=n, block=n, stop_after=1, projection=projection, estimate=estimate
@@ -118,7 +125,7 @@ def _first_look(full: Route) -> Route:
 
 
 def _in_blocks(route: Route) -> Route:
-    return replace(route, block=min(route.block, LOOK_BLOCK))
+    return replace(route, block=min(route.block, thresholds.LOOK_BLOCK))
 
 
 def _zeta_alone(plain: Route, fitted: int) -> Route:

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count, check_probability
-from .._base.limits import check_block, check_shape
+from .._base.checks import check_block, check_count, check_probability, check_shape
 from .._base.pickling import public
 from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
@@ -21,7 +20,7 @@ from .doubts.options import warn_if_long
 from .engine import run_test
 from .options import Options
 from .planning import choose_route
-from .routes.route import Size
+from .routes.route import Workload
 
 Sampler: TypeAlias = Callable[[int, torch.Generator], Data]
 _Draw: TypeAlias = Callable[[int, int, torch.Generator], Tensor]
@@ -125,7 +124,7 @@ def power(
     check_block(max(sizes), d := probe.d, "use a smaller n")
     # The tests share the budget for refits, unless the level needs all their resamples.
     simulated = repetitions * len(sizes) if alpha >= _COARSE_LEVEL else 1
-    asked, one = Options.of(**given_options), Size.of(probe)
+    asked, one = Options.of(**given_options), Workload.of(probe)
     enough = (size for size in sizes if size >= asked.least_rows)
     routes = (choose_route(asked, one._replace(n=size), simulated=simulated) for size in enough)
     flops = repetitions * sum(route.flops for route in routes) / one.speed

@@ -1,6 +1,6 @@
 """From resampled sums to a p-value, whichever method drew them.
 
-`rank` stands for the last line of `swap_pvalue` in the dense code of docs/method.md.
+`significance_of` stands for the last line of `swap_pvalue` in the dense code of docs/method.md.
 """
 
 import functools
@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.caching import constants
 from .._base.numerics import widen
-from .._kernels.parts import NAMES, RADIAL, Part
+from .._base.workspace import constants
+from .._kernels.parts import Part, meanings
 
-SHARPNESS = 1.5  # β in the omnibus statistic, log Σ share · exp(βz) / β
+SHARPNESS = 1.5  # β in the omnibus statistic, log Σ weight · exp(βz) / β
 
 
 class Estimate(NamedTuple):
@@ -28,10 +28,10 @@ class Estimate(NamedTuple):
     bandwidth: Tensor
 
 
-class Ranking(NamedTuple):
+class Significance(NamedTuple):
     """Where the observed statistic stands among the resamples, for m data sets.
 
-    `rank` is given if the rows were tested in their span. `charged` is how many steps of the
+    `span` is given if the rows were tested in their span. `added_steps` is how many steps of the
     p-value pay for a first look.
     """
 
@@ -41,8 +41,8 @@ class Ranking(NamedTuple):
     n_resamples: Tensor
     parts: dict[str, Tensor]
     exhaustive: bool
-    rank: int | None = None
-    charged: Tensor | None = None
+    span: int | None = None
+    added_steps: Tensor | None = None
     fitted_std: Tensor | None = None
     radial_variation: Tensor | None = None
 
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     """What every method of testing returns."""
 
     estimate: Estimate
-    ranking: Ranking
+    significance: Significance
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ class Statistic:
         # `logsumexp`, but in place, and in base 2 because `exp2` is the faster.
         sharpness = (SHARPNESS if self.parts else 1) / math.log(2)
         torch.addcdiv(
-            self._log_shares, sums, self._divisor.to(sums.dtype), value=sharpness, out=sums
+            self._log_weights, sums, self._divisor.to(sums.dtype), value=sharpness, out=sums
         )
         largest = sums.amax(1, keepdim=True)
         total = sums.sub_(largest).exp2_().sum(1).log2_().add_(largest[:, 0]).div_(sharpness)
@@ -123,10 +123,12 @@ class Statistic:
         return self.deviation.masked_fill(self.fixed, math.inf)[..., None]
 
     @functools.cached_property
-    def _log_shares(self) -> Tensor:
+    def _log_weights(self) -> Tensor:
         """A part that no resample changes must not count, not even as a z-score of 0."""
-        shares = _log_shares(self.parts or (RADIAL,), self.dtype, self.fixed.device)
-        return shares.masked_fill(self.fixed[..., None], -math.inf) if self.parts else shares
+        weights = _log_weights(
+            self.parts or (Part("zeta", "bandwidths"),), self.dtype, self.fixed.device
+        )
+        return weights.masked_fill(self.fixed[..., None], -math.inf) if self.parts else weights
 
     def by_name(self) -> dict[str, Tensor]:
         """The largest z-score under each name."""
@@ -135,9 +137,9 @@ class Statistic:
         names, elsewhere = _by_name(self.parts, self.fixed.device)
         return dict(zip(names, (self.zscore[:, None] + elsewhere).amax(-1).unbind(-1), strict=True))
 
-    def rank(self, null: Tensor, stop_after: int | None) -> Ranking:
+    def among(self, null: Tensor, stop_after: int | None) -> Significance:
         """Where the statistic stands in `null`."""
-        return rank(self.value[:, 0], null, self.by_name(), stop_after=stop_after)
+        return significance_of(self.value[:, 0], null, self.by_name(), stop_after=stop_after)
 
     def estimate(self, standard_error: Tensor, sigma: Tensor) -> Estimate:
         """The estimate, if these sums are ζ̂."""
@@ -147,14 +149,14 @@ class Statistic:
         return Estimate(zeta, self.zscore, error, sigma)
 
 
-def rank(
+def significance_of(
     value: Tensor,
     null: Tensor,
     parts: dict[str, Tensor],
     *,
     exhaustive: bool = False,
     stop_after: int | None = None,
-) -> Ranking:
+) -> Significance:
     """Rank `value` in `null`, which holds the observed one too if it is exhaustive."""
     reaches = null >= value[:, None]
     drawn = torch.full((len(null),), null.shape[-1], device=null.device)
@@ -167,7 +169,7 @@ def rank(
         reached, among = reached.masked_fill(stopped, stop_after), drawn + ~stopped
         unused = torch.arange(null.shape[-1], device=null.device) >= drawn[:, None]
         null = null.masked_fill(unused, torch.nan)
-    return Ranking(widen(reached) / among, value, null, drawn, parts, exhaustive)
+    return Significance(widen(reached) / among, value, null, drawn, parts, exhaustive)
 
 
 def resample_in_rounds(
@@ -199,13 +201,13 @@ def joined(first: Tensor, second: Tensor) -> Tensor:
 
 
 @constants
-def _log_shares(parts: tuple[Part, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor([[math.log2(part.share)] for part in parts], dtype=dtype, device=device)
+def _log_weights(parts: tuple[Part, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor([[math.log2(part.weight)] for part in parts], dtype=dtype, device=device)
 
 
 @constants
 def _by_name(parts: tuple[Part, ...], device: torch.device) -> tuple[list[str], Tensor]:
     """The names that occur, and for each −∞ at the parts that have another."""
-    names = [name for name in NAMES if any(part.name == name for part in parts)]
+    names = [name for name in meanings() if any(part.name == name for part in parts)]
     mask = [[0 if part.name == name else -math.inf for part in parts] for name in names]
     return names, torch.tensor(mask, dtype=torch.float32, device=device)

@@ -9,7 +9,7 @@ from .._kernels.bandwidth import BandwidthsLike
 from .._kernels.kernels import KernelLike
 from .._kernels.symmetries import SymmetryLike
 from .engine import run_test
-from .options import FOLD_SIZE, Gaussian, options_among
+from .options import FOLD_SIZE, GaussianHypothesis, options_among
 from .results.result import SymmetryResult
 
 
@@ -41,11 +41,12 @@ def symmetry_test(
 
     Args:
         x: the samples, `(..., n, d)`. Leading dimensions are separate data sets, tested at once.
-        groups: a label for each row, as integers or strings in any order. A batch shares them.
+        groups: a label for each row, such as an integer, a string or a pair. A batch shares them.
             Groups must be independent, and the rows of one may depend on each other in any way.
             The test is exact if rotating a whole group leaves its distribution unchanged, and
             nearly so if only each row is spherical. Pairs inside a group are left out. It refuses
-            a fitted center or shape, the rotation test, a symmetry function and several ranks.
+            a fitted center or shape, a symmetry function, several ranks, and the rotation test in
+            blocks.
         statistic: what is compared with its resamples.
 
             - "omnibus": z-scores for an offset, unequal variances, anomalous coordinates and
@@ -55,7 +56,8 @@ def symmetry_test(
         method: how the resamples are drawn.
 
             - "swap": swaps each sample with a randomly rotated copy of itself.
-            - "rotation": draws all directions anew. It is more powerful and much slower.
+            - "rotation": draws all directions anew, or turns each group anew. It is much slower and
+              more powerful, and its p-value hardly depends on the seed.
             - "auto": "swap", or "rotation" for an estimated center or shape. If that would be
               slow, a cheap test runs first, and is enough if its evidence is overwhelming.
         symmetry: the null hypothesis, named by what leaves the distribution unchanged.
@@ -69,7 +71,7 @@ def symmetry_test(
               uniformly drawn element of a group of orthogonal maps.
         center: the center of symmetry.
 
-            - `None` or a vector: the origin, or a known point.
+            - `None` or a vector: the origin, or a known point. A mean of other rows is not one.
             - "differences": unknown. Random pairs of rows are subtracted, which is exact.
             - "median" (spatial) or "mean": estimated. The default statistic allows for that, so
               the false-positive rate is close to α.
@@ -89,7 +91,7 @@ def symmetry_test(
         stop_after: stop the rotation test once this many resamples have reached the statistic.
             The p-value stays valid. With an estimated center or shape it stops by default, once
             the verdict at 0.05 is clear, and a number above B prevents that.
-        compile: use `torch.compile`, for long runs. Without a compiler, it warns and goes on.
+        compile: use `torch.compile`, for long swap tests. Without a compiler, it warns and goes on.
         distributed: `True` or a process group, to test the rows `(n, d)` of all ranks together.
             Every rank must make the call, and all get the same result.
         progress: show a progress bar on a terminal.
@@ -134,6 +136,7 @@ def symmetry_test(
 def gaussian_test(
     x: Data,
     *,
+    groups: Labels | None = None,
     std: float | None = 1.0,
     center: Data | None = None,
     method: str = "auto",
@@ -146,7 +149,7 @@ def gaussian_test(
     progress: bool = False,
     generator: GeneratorLike = None,
 ) -> SymmetryResult:
-    """Test whether the rows of `x` are independent samples from N(0, σ²I).
+    """Test whether the rows of `x` are samples from N(0, σ²I).
 
     This is `symmetry_test` with a fifth part, "radii", for the distribution of the norms. The
     false-positive rate is at most α for any n and d, also for n < d.
@@ -154,6 +157,7 @@ def gaussian_test(
     Args:
         x: the samples, `(..., n, d)`. Leading dimensions are separate data sets, so flatten
             latents of shape `(n, c, h, w)` with `x.flatten(1)`.
+        groups: as for `symmetry_test`. The part "radii" then takes one random row of each group.
         std: σ, or `None` for any σ.
         center: the mean `(d,)`, if it is known and not zero.
         method, kernel, n_resamples, block_size, fold_size: as for `symmetry_test`.
@@ -174,5 +178,7 @@ def gaussian_test(
     See Also:
         `DivergenceLoss` trains toward this distribution.
     """
-    options = options_among(locals()) | {"gaussian": Gaussian(std)}
-    return run_test(x, options, distributed=distributed, progress=progress, generator=generator)
+    options = options_among(locals()) | {"gaussian": GaussianHypothesis(std)}
+    return run_test(
+        x, options, groups=groups, distributed=distributed, progress=progress, generator=generator
+    )

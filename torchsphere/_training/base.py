@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._base.checks import check_count, check_option, check_positive, warn
 from .._base.distributed import RanksLike, check_ranks
+from .._base.numerics import full_precision
 from .._base.pickling import plain
-from .._base.precision import full_precision
 from .._base.seeds import keys_from
 from .._data.layout import POOLS, check_layout, likely_layouts
 from .._gradient.estimators import ESTIMATORS
@@ -71,17 +71,24 @@ class Regularizer(Weighted):
         equal_batches: bool,
     ) -> None:
         super().__init__()
-        self.radius, self.block_size, self.layout, self.pool = radius, block_size, layout, pool
+        self.radius: Any = _check_radius(radius)  # a parameter may be assigned later
+        self.block_size, self.layout, self.pool = block_size, layout, pool
         self.distributed, self.equal_batches = distributed, equal_batches
         self.last_zeta: Tensor | None = None
         self._readings = Readings(self._READINGS, {})
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "kernel":
-            vars(self)["_kernel"] = parse_kernel(value)
+            self._take_kernel(value)
         if name == "last_zeta":  # which a subclass may set too
             self._fresh_zeta = value
-        super().__setattr__(name, _CHECKS[name](value) if name in _CHECKS else value)
+        learned = name == "radius" and isinstance(value, Tensor) and value.requires_grad
+        super().__setattr__(
+            name, _CHECKS[name](value) if name in _CHECKS and not learned else value
+        )
+
+    def _take_kernel(self, kernel: Any) -> None:
+        vars(self)["_kernel"] = parse_kernel(kernel)
 
     @torch.jit.unused
     def _parsed_kernel(self) -> Kernel:

@@ -10,8 +10,6 @@ from .._base.distributed import Ranks
 from .._base.numerics import quantile_among
 from .._gradient.pair_sum import needs_gradient
 
-_HUGE = 1e3  # times the square that 95% of the rows stay below
-
 RandomOrder: TypeAlias = Callable[[int, torch.device], Tensor]
 
 
@@ -57,11 +55,11 @@ class Batch(NamedTuple):
         count = self.real.sum(-1, keepdim=True).clamp(min=1)
         return (values * self.real).sum(-1, keepdim=True) / count
 
-    def usual_square(self, squares: Tensor) -> Tensor:
-        """The mean of ‖z‖² in each view, or a high quantile if a few huge rows have inflated it."""
+    def usual_square(self, squares: Tensor, inflated: float) -> Tensor:
+        """The mean of ‖z‖² in each view, or a high quantile if the mean is `inflated` times it."""
         most = quantile_among(squares.detach(), squares.detach() > 0, 0.95)
         mean = self.mean(squares)
-        return most.where(mean > _HUGE * most, mean)
+        return most.where(mean > inflated * most, mean)
 
     def blocks(self, size: int | None, random_order: RandomOrder) -> tuple[int, Tensor | None]:
         """The rows in a block, and if there are several blocks, an order that all ranks share.

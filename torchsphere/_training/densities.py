@@ -1,7 +1,7 @@
 """Σᵢ log(ε + aᵢ) − log(ε + bᵢ) and its gradient, a tile at a time, for rows in bandwidths.
 
-    aᵢ = Σⱼ exp(−‖zᵢ − zⱼ‖² / 2)                      the density of the other rows at row i
-    bᵢ = Σⱼ exp(−(rᵢ² + rⱼ² − 2 rᵢ rⱼ cᵢⱼ) / 2)       the same, had each row been rotated at random
+    aᵢ = Σⱼ K(‖zᵢ − zⱼ‖²)                  the density of the other rows at row i
+    bᵢ = Σⱼ K(rᵢ² + rⱼ² − 2 rᵢ rⱼ cᵢⱼ)     the same, had each row been rotated at random
 
 Both sums are over j ≠ i, r is ‖z‖, and cᵢⱼ is the cosine between two random directions. The
 logarithm weights each pair by 1 / (ε + aᵢ), which is known only after a first pass over the tiles.
@@ -18,12 +18,9 @@ from torch import Tensor
 
 from .._base.distributed import Ranks
 from .._base.workspace import chunk_size, tile_rows
-from .._kernels.kernels import Gaussian
 from .._kernels.tiles import inner_products
+from .density_kernels import DensityKernel
 
-EPSILON = 0.01  # bounds what a row can gain by moving away from all others
-
-_KERNEL = Gaussian()
 _FAR = 1e30  # a squared distance at which the kernel is zero
 _LEAST_STRIPE = 256  # of the rows that are dealt to a rank
 _NEW_COSINES = 32  # for each row
@@ -54,18 +51,26 @@ def random_cosines(m: int, n: int, d: int, like: Tensor, ranks: Ranks) -> Tensor
 
 
 def densities(
-    z: Tensor, squares: Tensor, counted: Tensor, ranks: Ranks, *, differentiate: bool
+    z: Tensor,
+    squares: Tensor,
+    counted: Tensor,
+    kernel: DensityKernel,
+    ranks: Ranks,
+    *,
+    differentiate: bool,
 ) -> Densities:
     """Only the `counted` rows `(m, n)` take part. The tiles are dealt to the ranks."""
     m, n, d = z.shape
-    offsets = _KERNEL.scale * squares.where(counted, _FAR)  # each row's term of the exponent
+    offsets = kernel.scale * squares.where(counted, _FAR)  # each row's term of the kernel's input
     r, cosines = squares.sqrt(), random_cosines(m, n, d, z, ranks)
-    b, b_slope = _rotated_densities(r, offsets, cosines, ranks, differentiate)
+    b, b_slope = _rotated_densities(r, offsets, cosines, kernel, ranks, differentiate)
 
-    a, tiles = torch.zeros_like(r), _kernel_tiles(z, offsets, ranks)
+    a, tiles = torch.zeros_like(r), _kernel_tiles(z, offsets, kernel, ranks)
     few = m * n * n <= 4 * tile_rows(z.device) ** 2
-    kept = [*tiles] if few else []  # a bounded number of tiles is not computed again
-    for sets, rows, columns, values in kept if few else tiles:
+    kept = []  # a bounded number of tiles is not computed again
+    for sets, rows, columns, values, slopes in tiles:
+        if few:
+            kept.append((sets, rows, columns, slopes))
         a[sets, rows] += values.sum(2)
         if rows != columns:
             a[sets, columns] += values.sum(1)
@@ -74,10 +79,12 @@ def densities(
     if not differentiate:
         return Densities(a, b, None)
 
-    # The gradient of the first sum is Σⱼ (wᵢ + wⱼ) Kᵢⱼ (zⱼ − zᵢ), with w = 1 / (ε + a).
-    w, pull, total = (a + EPSILON).reciprocal(), torch.zeros_like(z), torch.zeros_like(r)
-    for sets, rows, columns, values in kept if few else _kernel_tiles(z, offsets, ranks):
-        weighted = values.mul_(w[sets, rows, None] + w[sets, None, columns])
+    # The gradient of the first sum is −2 Σⱼ (wᵢ + wⱼ) K′ᵢⱼ (zⱼ − zᵢ), with w = 1 / (ε + a).
+    w, pull, total = _weights(a, kernel), torch.zeros_like(z), torch.zeros_like(r)
+    for sets, rows, columns, *_, slopes in (
+        kept if few else _kernel_tiles(z, offsets, kernel, ranks)
+    ):
+        weighted = slopes.mul_(w[sets, rows, None] + w[sets, None, columns])
         pull[sets, rows] += weighted @ z[sets, columns]
         total[sets, rows] += weighted.sum(2)
         if rows != columns:
@@ -87,10 +94,15 @@ def densities(
     return Densities(a, b, ranks.sum(pull).addcmul_(z, radial[..., None], value=-1))
 
 
+def _weights(sums: Tensor, kernel: DensityKernel) -> Tensor:
+    """The slope of log(ε + sums), times the factor that the kernel's own slopes lack."""
+    return kernel.steepness / (sums + kernel.epsilon)
+
+
 def _kernel_tiles(
-    z: Tensor, offsets: Tensor, ranks: Ranks
-) -> Iterator[tuple[slice, slice, slice, Tensor]]:
-    """This rank's tiles on and above the diagonal: their sets, rows, columns and kernel values."""
+    z: Tensor, offsets: Tensor, kernel: DensityKernel, ranks: Ranks
+) -> Iterator[tuple[slice, slice, slice, Tensor, Tensor]]:
+    """This rank's tiles on and above the diagonal: sets, rows, columns, values and slopes."""
     (m, n, _), size = z.shape, tile_rows(z.device) // 2
     for own_sets, upper, lower in _share(m, n, ranks):
         for sets, rows, columns in itertools.product(
@@ -100,11 +112,11 @@ def _kernel_tiles(
         ):
             if rows.start <= columns.start:
                 products = inner_products(z[sets, rows], z[sets, columns], None)
-                u = torch.add(offsets[sets, None, columns], products, alpha=-2 * _KERNEL.scale)
-                values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
-                if rows == columns:
-                    values.diagonal(dim1=1, dim2=2).zero_()
-                yield sets, rows, columns, values
+                u = torch.add(offsets[sets, None, columns], products, alpha=-2 * kernel.scale)
+                values, slopes = kernel.with_slope(u.add_(offsets[sets, rows, None]))
+                for tile in (values, slopes) if rows == columns else ():
+                    tile.diagonal(dim1=1, dim2=2).zero_()
+                yield sets, rows, columns, values, slopes
 
 
 def _share(m: int, n: int, ranks: Ranks) -> list[tuple[slice, slice, slice]]:
@@ -122,11 +134,16 @@ def _share(m: int, n: int, ranks: Ranks) -> list[tuple[slice, slice, slice]]:
 
 
 def _rotated_densities(
-    r: Tensor, offsets: Tensor, cosines: Tensor, ranks: Ranks, differentiate: bool
+    r: Tensor,
+    offsets: Tensor,
+    cosines: Tensor,
+    kernel: DensityKernel,
+    ranks: Ranks,
+    differentiate: bool,
 ) -> tuple[Tensor, Tensor]:
     """This rank's share of b, and of the slope of Σ log(ε + b) in each radius.
 
-    A pair's exponent has the slope cᵢⱼ rⱼ − rᵢ in rᵢ, and cᵢⱼ rᵢ − rⱼ in rⱼ.
+    Minus half of a pair's squared distance has the slope cᵢⱼ rⱼ − rᵢ in rᵢ, and cᵢⱼ rᵢ − rⱼ in rⱼ.
     """
     (m, n), b, slope = r.shape, torch.zeros_like(r), torch.zeros_like(r)
     height = min(n, chunk_size(4 * n, r.device))
@@ -134,14 +151,15 @@ def _rotated_densities(
         _spans(slice(0, m), chunk_size(4 * height * n, r.device)), _spans(ranks.span_of(n), height)
     ):
         c, r_i, r_j = cosines[sets, rows], r[sets, rows, None], r[sets, None]
-        u = (r_i * (-2 * _KERNEL.scale) * r_j).mul_(c).add_(offsets[sets, None])
-        values = _KERNEL.value(u.add_(offsets[sets, rows, None]))
-        values.diagonal(rows.start, 1, 2).zero_()
+        u = (r_i * (-2 * kernel.scale) * r_j).mul_(c).add_(offsets[sets, None])
+        values, slopes = kernel.with_slope(u.add_(offsets[sets, rows, None]))
+        for tile in (values, slopes):
+            tile.diagonal(rows.start, 1, 2).zero_()
         b[sets, rows] = sums = values.sum(2)
         if differentiate:
-            w = (sums + EPSILON).reciprocal()[:, None]
-            slope[sets] -= (r_j * (w @ values))[:, 0]
-            along = values.mul_(c)
+            w, sums = _weights(sums, kernel)[:, None], sums if slopes is values else slopes.sum(2)
+            slope[sets] -= (r_j * (w @ slopes))[:, 0]
+            along = slopes.mul_(c)
             slope[sets] += (w * r_i.mT @ along)[:, 0]
             slope[sets, rows] += (w * (r_j @ along.mT - r_i.mT * sums[:, None]))[:, 0]
     return b, slope

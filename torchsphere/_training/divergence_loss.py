@@ -7,17 +7,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._base.checks import check_flag, check_positive, warn
+from .._base.checks import check_flag, check_option, check_positive, warn
 from .._base.numerics import norm
 from .._base.pickling import public
 from .._compat.pytorch import makes_fake_tensors, under_torch_func
 from .._data.arrays import as_tensor
 from .batch import scale_gradient
+from .density_kernels import DENSITY_KERNELS
 from .divergence_objective import DivergenceObjective
 from .loss import Loss
 
-# In many dimensions only a wide kernel finds neighbours, and in few only a narrow one sees folds.
-_RULE, _NARROWEST_BY_RULE = 1 / 45, 0.22  # the bandwidth over d, and its least value
 _NARROWEST, _WIDEST = 0.18, 0.7
 _SPEED = 10.0  # log τ over the parameter, so that an ordinary learning rate moves it in time
 _DEFAULT_WEIGHT = float("1")  # an object of its own, to tell it from a 1 that the user chose
@@ -30,9 +29,9 @@ class DivergenceLoss(Loss):
     """A regularizer that pushes embeddings toward N(0, I), and keeps them from folding.
 
         D    = meanᵢ log(ε + aᵢ) − log(ε + bᵢ)
-        loss = weight · radius² / d · (max(2τ, ⅛) · D + max(⅛, 2 / d) · penalty on the norms)
+        loss = weight · radius² / d · (factor · D + max(⅛, 2 / d) · penalty on the norms)
 
-    aᵢ sums a Gaussian kernel from row i to the other rows, and bᵢ does the same among randomly
+    aᵢ sums a kernel from row i to the other rows, and bᵢ does the same among randomly
     rotated copies of the rows. D estimates the Kullback–Leibler divergence between the two
     distributions. Its mean is 0 for any spherical distribution, so the loss can dip below zero.
 
@@ -42,12 +41,16 @@ class DivergenceLoss(Loss):
     Args:
         weight: the factor on the whole loss. Keep 1 beside two views' squared difference, and
             start with 0.1 beside an error of reconstruction or prediction.
+        kernel: what weighs a row's neighbours. Pass "student" for new work.
+            - "gaussian": exp(−q / 2), for the squared distance q in bandwidths. Its bandwidth
+              must suit the data. The factor is max(2τ, ⅛), and ε is 0.01.
+            - "student": (1 + q)⁻⁶. One bandwidth suits all data. The factor is ⅛, and ε is tiny.
         learnable: let the bandwidth climb D while the encoder descends it. Its gradient is
             reversed, so give `parameters()` to the usual optimizer. It stays between 0.18 and
-            0.7, or between those and a start outside them. It has won in our runs from 16
-            dimensions on, except on two simple sets of images.
+            0.7, or between those and a start outside them. The Student kernel has no need of it.
         bandwidth: √τ, which is the kernel's σ over the geometric mean of the norms. With
-            `learnable=True` it is the start. `None` is the rule: d / 45, from 0.22 to 0.7.
+            `learnable=True` it is the start. `None` is d / 45, from 0.22 to 0.7, for the Gaussian
+            kernel, and 0.4 for the Student kernel.
         radius: the root mean square that the norms should have.
 
             - "auto": √d, or unit variance in each coordinate.
@@ -72,7 +75,7 @@ class DivergenceLoss(Loss):
 
     Examples:
         >>> views = torch.randn(2, 256, 32, requires_grad=True)
-        >>> regularizer = ts.DivergenceLoss()
+        >>> regularizer = ts.DivergenceLoss(kernel="student")
         >>> loss = (views[0] - views[1]).square().mean() + regularizer(views)
         >>> loss.backward()
 
@@ -93,6 +96,7 @@ class DivergenceLoss(Loss):
         self,
         weight: float = _DEFAULT_WEIGHT,
         *,
+        kernel: str = "gaussian",
         learnable: bool = False,
         bandwidth: float | None = None,
         radius: float | Literal["auto"] | None = "auto",
@@ -103,6 +107,7 @@ class DivergenceLoss(Loss):
         equal_batches: bool = False,
     ) -> None:
         super().__init__(radius, block_size, layout, pool, distributed, equal_batches)
+        self.kernel = kernel
         self.last_divergence: Tensor | None = None
         self.last_bandwidth: Tensor | None = None
         self._bandwidth = _checked_bandwidth(bandwidth)
@@ -121,6 +126,12 @@ class DivergenceLoss(Loss):
         for name in ("start_bandwidth", "raw_bandwidth"):
             getattr(self, name).data.fill_(self._initial()[name])
 
+    def _take_kernel(self, kernel: Any) -> None:
+        check_option("kernel", kernel, DENSITY_KERNELS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"kernel": "gaussian"} | state)  # earlier pickles name none
+
     def _initial(self) -> dict[str, float]:
         start = self._bandwidth or _BY_THE_RULE
         return super()._initial() | {"start_bandwidth": start, "raw_bandwidth": 0.0}
@@ -128,7 +139,9 @@ class DivergenceLoss(Loss):
     def _objective(self, d: int, radius: float | None) -> DivergenceObjective:
         log_tau = self._log_tau(d)
         self.last_bandwidth = (log_tau.detach() / 2).exp()
-        return DivergenceObjective(radius, self.block_size, self._random_order, log_tau)
+        return DivergenceObjective(
+            radius, self.block_size, self._random_order, log_tau, DENSITY_KERNELS[self.kernel]
+        )
 
     def _notice_scale(self, z: Tensor, radius: float | None) -> None:
         """Look once for unit rows at the default radius, unless looking is ruled out."""
@@ -152,12 +165,10 @@ class DivergenceLoss(Loss):
         A clamp or a sigmoid would have no gradient there, and the rule starts wide ones at a bound.
         """
         given = as_tensor(self.start_bandwidth)
-        rule = min(_WIDEST, max(_NARROWEST_BY_RULE, _RULE * d))
+        rule = DENSITY_KERNELS[self.kernel].bandwidth(d)
         start = 2 * given.where(given != _BY_THE_RULE, rule).log()
-        low, high = (
-            start.clamp(max=2 * math.log(_NARROWEST)),
-            start.clamp(min=2 * math.log(_WIDEST)),
-        )
+        low = start.clamp(max=2 * math.log(_NARROWEST))
+        high = start.clamp(min=2 * math.log(_WIDEST))
         # Adam ignores the size of a gradient. With this factor, SGD moves log τ as if that were
         # the parameter, and the gradient is too small to matter for clipping.
         raw = scale_gradient(as_tensor(self.raw_bandwidth), -1 / _SPEED**2)
@@ -182,7 +193,8 @@ class DivergenceLoss(Loss):
         options = {"block_size": self.block_size, "layout": self.layout}
         return (
             f"weight={self._shown_weight():.3g}, "
-            f"learnable={isinstance(self.raw_bandwidth, nn.Parameter)}, "
+            + ("" if self.kernel == "gaussian" else f"kernel={self.kernel!r}, ")
+            + f"learnable={isinstance(self.raw_bandwidth, nn.Parameter)}, "
             f"bandwidth={self.bandwidth!r}, radius={self.radius!r}"
         ) + "".join(f", {name}={value!r}" for name, value in options.items() if value)
 

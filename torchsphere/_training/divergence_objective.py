@@ -1,7 +1,7 @@
 """The objective of `DivergenceLoss`.
 
     D          = meanᵢ log(ε + aᵢ) − log(ε + bᵢ),  at σ² = τ × the geometric mean of ‖z‖²
-    divergence = variance × max(2τ, ⅛) × D
+    divergence = variance × the kernel's factor × D
     norms      = variance × max(⅛, 2 / d) × the Gaussian penalty on the norms
 
 The variance is that of one coordinate, radius² / d, so both terms scale as a squared distance does.
@@ -14,12 +14,13 @@ from torch import Tensor
 
 from .._base.autograd import linearised
 from .batch import Batch, RandomOrder, in_blocks
-from .densities import EPSILON, densities
+from .densities import densities
+from .density_kernels import LEAST_FACTOR, DensityKernel
 from .norms import gaussian_norm_terms, squared_norms
 from .objective import Evaluation
 
-_LEAST_FACTOR = 1 / 8  # on either term
 _NEARLY_ZERO = 1e-6  # of the usual ‖z‖²
+_INFLATED = 1e3  # times the square that 95% of the rows stay below
 # D ignores the scale, so its gradient grows as the rows shrink, and would swamp Adam's second
 # moment. Below this fraction of the radius it grows no further.
 _SMALL_SCALE = 0.3
@@ -36,6 +37,7 @@ class DivergenceObjective(NamedTuple):
     block_size: int | None
     random_order: RandomOrder
     log_tau: Tensor
+    kernel: DensityKernel
 
     def evaluate(self, batch: Batch) -> Evaluation:
         (_, n, d), log_tau = batch.z.shape, self.log_tau.to(batch.z.dtype)
@@ -45,7 +47,7 @@ class DivergenceObjective(NamedTuple):
             return Evaluation({"divergence": 0 * log_tau, "norms": norms}, {})
 
         # A zero row has no direction. It would shrink σ until the others seemed far apart.
-        usual = batch.usual_square(squares.detach())
+        usual = batch.usual_square(squares.detach(), _INFLATED)
         counted = squares.detach() > (_NEARLY_ZERO * usual).clamp(min=1e-30)
         count = counted.sum(-1, keepdim=True)
         log_typical = squares.where(counted, 1).log().sum(-1, keepdim=True) / count.clamp(min=1)
@@ -54,12 +56,12 @@ class DivergenceObjective(NamedTuple):
         )
 
         if self.radius is None:
-            scaled = divergence * usual[:, 0] / d
+            scaled = divergence * _own_square(batch.mean(squares.detach()), usual, d)[:, 0] / d
         else:
             scale = (log_typical.detach()[:, 0] / 2).exp() / (_SMALL_SCALE * self.radius)
             held = divergence.detach()
             scaled = held.addcmul(divergence - held, scale.clamp(max=1)) * (self.radius**2 / d)
-        factor = (2 * log_tau.detach().exp()).clamp(min=_LEAST_FACTOR)
+        factor = self.kernel.factor(log_tau.detach().exp())
         terms = {"divergence": factor * scaled.mean(), "norms": self._norms(batch, squares)}
 
         # These are NaN if every row is zero, which must not read as spherical.
@@ -79,9 +81,14 @@ class DivergenceObjective(NamedTuple):
             z, squares, counted = (in_blocks(x[:, order], size) for x in (z, squares, counted))
 
         a, b, gradient = densities(
-            z.detach(), squares, counted, batch.ranks, differentiate=batch.differentiates([z])
+            z.detach(),
+            squares,
+            counted,
+            self.kernel,
+            batch.ranks,
+            differentiate=batch.differentiates([z]),
         )
-        total = ((a + EPSILON) / (b + EPSILON)).log().sum(-1)
+        total = ((a + self.kernel.epsilon) / (b + self.kernel.epsilon)).log().sum(-1)
         if gradient is not None:
             total = linearised(total, z, gradient)
 
@@ -97,7 +104,16 @@ class DivergenceObjective(NamedTuple):
         d = batch.z.shape[-1]
         variance = self.radius**2 / d
         penalty = batch.mean(gaussian_norm_terms(squares / variance, d, batch.real)).mean()
-        return variance * max(_LEAST_FACTOR, 2 / d) * penalty
+        return variance * max(LEAST_FACTOR, 2 / d) * penalty
+
+
+def _own_square(mean: Tensor, usual: Tensor, d: int) -> Tensor:
+    """What stands in for radius². The two candidates differ if a few rows dwarf the others.
+
+    Either those few are huge, or the others have collapsed, and only the scale can tell which.
+    Normalised rows have ‖z‖² from 1 to d, so this takes the one that is nearer to that, as a ratio.
+    """
+    return mean.where(mean * usual < d, usual)
 
 
 def _has_pair(real: Tensor) -> Tensor:

@@ -162,7 +162,6 @@ class SphericalRegularization(Regularizer):
             self.spread,
             self.block_size,
             self._random_order,
-            fused=True,
         )
 
     def _random_keys(self, shape: Sequence[int], device: torch.device) -> Tensor:

@@ -50,7 +50,7 @@ class Loss(ScalarModule, Regularizer):
         loss = self._evaluate(self._checked(z), mask)
         # A subclass may have its own `weight`. A parametrization hides ours, with the factor.
         weight = self._weight_in_force() if is_parametrized(self, "weight") else self.weight
-        return weight.to(loss.dtype, copy=True) * loss
+        return (weight.to(loss.dtype, copy=True) if isinstance(weight, Tensor) else weight) * loss
 
     def _own_weight(self) -> Tensor:
         parametrized = is_parametrized(self, "weight")
@@ -87,4 +87,7 @@ class Loss(ScalarModule, Regularizer):
         self._initial_weight = float(value)
 
     def _shown_weight(self) -> float:
-        return self._initial_weight if self.weight.is_meta else self.weight.item()
+        weight = self.weight  # which a subclass may give as a number
+        if not isinstance(weight, Tensor):
+            return weight
+        return self._initial_weight if weight.is_meta else weight.item()

@@ -141,7 +141,6 @@ class SphericalLoss(Loss):
             self.block_size,
             self._random_order,
             log_multiplier=scale_gradient(self._log_multiplier(), -1),
-            fused=True,
         )
 
     def _initial(self) -> dict[str, float]:

@@ -20,7 +20,7 @@ from .._kernels.interpolation import FEW_NODES, chebyshev_total
 from .._kernels.kernels import Kernel
 from .._kernels.quadrature import Angles
 from .._kernels.symmetries import gaussian_like, with_radii
-from .batch import Batch, RandomOrder, in_blocks
+from .batch import Batch, RandomOrder
 from .norms import gaussian_norm_terms, squared_norms
 from .objective import Evaluation
 from .shared_pairs import over_all_pairs, over_blocks
@@ -29,15 +29,14 @@ _ZETA_WEIGHT = 2.0  # times d
 _NORM_WEIGHT = 4.0
 _WIDTH = 0.2  # σ² over the geometric mean of ‖z‖²
 _SOFT_ZERO = 1e-6  # added to ‖z‖², as a fraction of its target or of its mean
+_INFLATED = 0.1 / _SOFT_ZERO  # beyond this, that fraction of the mean would drown most rows
 _TINY = 1e-30  # keeps the gradient of a root finite at a zero row
 
 
 class SphericalObjective(NamedTuple):
     """The options of `SphericalLoss`, with the radius as a number.
 
-    Attributes:
-        fused: let the term "zeta" carry the gradient of "spread" too, so that one matrix product
-            serves both. Only their sum is then meaningful. The values are the same either way.
+    The term "zeta" carries the gradient of "spread" too, so that one matrix product serves both.
     """
 
     radius: float | None
@@ -48,7 +47,6 @@ class SphericalObjective(NamedTuple):
     block_size: int | None
     random_order: RandomOrder
     log_multiplier: Tensor | None = None
-    fused: bool = False
 
     def evaluate(self, batch: Batch) -> Evaluation:
         z, (_, n, d) = batch.z, batch.z.shape
@@ -60,7 +58,9 @@ class SphericalObjective(NamedTuple):
             return Evaluation({"zeta": zero_with_graph, "norms": squares.sum()}, {})
 
         target_square = (
-            batch.usual_square(squares) + 1e-12 if self.radius is None else self.radius**2
+            batch.usual_square(squares, _INFLATED) + 1e-12
+            if self.radius is None
+            else self.radius**2
         )
         log_squares = (squares / target_square + _SOFT_ZERO).log()
         penalty = self._penalty(batch, squares, log_squares, target_square)
@@ -95,7 +95,7 @@ class SphericalObjective(NamedTuple):
         sides = [z * inverse_sigma[..., None]]
         if self.estimator == "paired":
             sides.append(with_radii(radii, batch.ranks.first(gaussian_like(z, None))))
-        cosine_weight = self.spread / _ZETA_WEIGHT if self.fused else 0.0
+        cosine_weight = self.spread / _ZETA_WEIGHT
         pairs = Pairs(self.kernel, batch.differentiates(sides), cosine_weight)
         if real is not None:  # padding must not stretch the range of the radii
             radii = radii.where(real > 0, batch.mean(radii).detach())
@@ -108,8 +108,6 @@ class SphericalObjective(NamedTuple):
             radii, real = radii[:, order], None if real is None else real[:, order]
         if self.estimator == "analytic":
             total = total - self._total_if_spherical(radii, d, size, real)
-        if not self.fused:
-            cosines = _squared_cosines(z if order is None else z[:, order], size)
 
         count = _count_pairs(n, size, real, total)
         per_pair = 1 / count.clamp(min=1)
@@ -123,13 +121,6 @@ class SphericalObjective(NamedTuple):
         return chebyshev_total(
             widen(radii), FEW_NODES, lambda r: angles.table(self.kernel, r, None), size, real
         )
-
-
-def _squared_cosines(z: Tensor, size: int) -> Tensor:
-    """Their sum over i ≠ j inside consecutive blocks. Padding is zero rows, which add nothing."""
-    u = in_blocks(torch.nn.functional.normalize(z, dim=-1), size)
-    blocks = (u.mT @ u).square().sum((1, 2)) - u.square().sum(2).square().sum(1)
-    return blocks.view(len(z), -1).sum(1)
 
 
 def _count_pairs(n: int, size: int, real: Tensor | None, like: Tensor) -> Tensor:

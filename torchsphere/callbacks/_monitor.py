@@ -18,8 +18,9 @@ from .._compat.pytorch import make_compiled_code_see_hooks
 from .._data.layout import sample_moments
 from .._models.masks import Mask, has_targets
 from .._models.shapes import Origin, Shaper
-from .._testing.options import Gaussian
+from .._testing.options import GaussianHypothesis
 from ._figure import log_figure
+from ._labels import check_groups, labels_of
 from ._loaders import loaders, not_repeated
 from ._source import Extract, Source
 from ._steps import StepCounter, logged_step
@@ -40,6 +41,7 @@ class SymmetryMonitor(Callback):
     If the layout has positions or views it also logs `within_share`: the mean squared distance
     between two real positions of one sample, over that between two of different samples. It is 1
     for independent positions, and 0 when each sample is one point, which no other figure shows.
+    With views and any `pool` but "random", it compares a sample's pooled views.
 
     Under DDP the sample spans all ranks, and all log the same values. Training is not changed in
     any bit, and no value of the embeddings makes the monitor raise: it warns, and logs NaN.
@@ -52,6 +54,8 @@ class SymmetryMonitor(Callback):
             "hidden_states.-1".
         layout, pool: as for `as_rows`. "vnd" also reads views that `torch.cat` has joined.
         mask: the key of the batch that marks the real positions, or a function of the batch.
+        groups: the same for an integer for each sample, if samples depend on each other, as
+            overlapping clips of one video do. It must mean the same in all batches and ranks.
         name: the stem of the logged names. Several monitors need different ones.
         stages: any of "val", "train" and "test".
         every_n_steps: read the training stage after every so many optimizer steps, on the rows
@@ -87,6 +91,7 @@ class SymmetryMonitor(Callback):
         field: str | int | None = None,
         layout: str | None = None,
         mask: Mask | None = None,
+        groups: Mask | None = None,
         pool: str = "random",
         name: str = "sphere",
         stages: Sequence[str] = ("val",),
@@ -105,6 +110,7 @@ class SymmetryMonitor(Callback):
         self.name = str(name)
         self._source = Source(key, module, extract, plain(field))
         self._shaper = Shaper(layout, plain(mask), pool)
+        self._groups = check_groups(plain(groups))
         stages = [stages] if isinstance(stages, str) else stages
         self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
         check_count("the number of stages", len(self._stages))
@@ -116,9 +122,10 @@ class SymmetryMonitor(Callback):
         check_count("max_samples", max_samples, 2)
         if std != 1 and not gaussian:
             raise ValueError("std applies to gaussian=True")
-        hypothesis = Gaussian(plain(std)) if gaussian else None
-        positions = len(layout or "") > len("nd")
-        self._settings = Settings(max_samples, whole_epoch, explain, options, hypothesis, positions)
+        hypothesis = GaussianHypothesis(plain(std)) if gaussian else None
+        self._settings = Settings(
+            max_samples, whole_epoch, explain, options, hypothesis, layout or "", groups is not None
+        )
         self._plot, self._root_seed = bool(plot), Seeds.of(check_count("seed", seed, 0, 2**64)).root
         self._watches: dict[str, dict[int, Watch]] = {}
         if plot:
@@ -155,6 +162,7 @@ class SymmetryMonitor(Callback):
         self._steps, self._has_read = None, False
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._source.close()
         self._counter(trainer).stop_listening()
         if self._has_read or self._stages == ["test"]:
             return
@@ -194,6 +202,7 @@ class SymmetryMonitor(Callback):
         self._collect("test", trainer, model, *step)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._source.close()  # a batch that the model refuses begins, and never ends
         if self._every:
             self._keep_one_epoch()
             self._earlier = self._watches.pop("train", None)
@@ -222,6 +231,7 @@ class SymmetryMonitor(Callback):
         return stage in self._stages and not trainer.sanity_checking
 
     def _begin(self, stage: str, trainer: Trainer, model: LightningModule) -> None:
+        self._source.close()
         if self._active(stage, trainer):
             self._source.begin(model)
 
@@ -246,7 +256,8 @@ class SymmetryMonitor(Callback):
             unpooled: list[tuple[Tensor, str, Tensor | None]] = []
             z, real = self._shaper.rows(z, origin, watch.generator(z.device), unpooled.append)
             count = not_repeated(len(z), known[index], batch_idx) if index < len(known) else len(z)
-            watch.add(z[:count], None if real is None else real[:count])
+            labels = None if self._groups is None else labels_of(self._groups, batch, z)[:count]
+            watch.add(z[:count], None if real is None else real[:count], labels)
             if unpooled and self._settings.has_positions:
                 watch.within.add(*(x[:count] for x in sample_moments(*unpooled[0])))
 

@@ -54,7 +54,9 @@ class Reservoir:
             _check_widths({self._rows.shape[1], z.shape[1]})
         if room > held or z.dtype.itemsize > self._rows.dtype.itemsize:
             keys = torch.full((room,), _NEVER, device=z.device)
-            dtype = torch.promote_types(z.dtype, self._rows.dtype)
+            dtype = (
+                torch.promote_types(z.dtype, self._rows.dtype) if z.is_floating_point() else z.dtype
+            )
             rows = z.new_zeros(room, z.shape[1], dtype=dtype)
             if held:
                 keys[:held], rows[:held] = self._keys, self._rows

@@ -42,7 +42,6 @@ class Source:
 
     def begin(self, model: LightningModule) -> None:
         """Listen to the submodule for one step. Between steps the model carries no hook."""
-        self.close()
         if self.module is not None:
             self._hook.attach(find(model, self.module))
 

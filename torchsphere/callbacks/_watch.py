@@ -6,22 +6,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from .._base.checks import silence, warn
+from .._base.checks import MAX_NUMBER, silence, warn
 from .._base.distributed import Ranks
-from .._base.limits import MAX_NUMBER
 from .._base.numerics import norm, radii
 from .._base.seeds import Seeds
+from .._data.arrays import Array
 from .._data.center import Center, parse_center
+from .._data.groups import labelled
 from .._data.rows import Rows
 from .._diagnosing.evidence import CAUSES
 from .._diagnosing.explain import explain
 from .._diagnosing.explanation import Explanation, first_bandwidth
 from .._diagnosing.local_dimension import NEIGHBOURS, SAMPLES, beside_spherical, distinct_sample
 from .._diagnosing.scores import FEWEST_ROWS, SCORES, effective_rank, radius_spread, score_tidily
-from .._testing.inputs import fit_options
-from .._testing.options import Gaussian, Options
+from .._testing.inputs import fit_options, units_of
+from .._testing.options import GaussianHypothesis, Options
 from .._testing.results.result import SymmetryResult
 from .._testing.symmetry import gaussian_test, symmetry_test
 from ..metrics import StreamingSymmetryTest
@@ -45,16 +47,27 @@ class Settings:
     whole_epoch: bool
     explain: bool
     options: dict[str, Any]
-    gaussian: Gaussian | None = None
-    has_positions: bool = False
+    gaussian: GaussianHypothesis | None = None
+    layout: str = ""
+    grouped: bool = False
 
     def __post_init__(self) -> None:
         parsed = Options.of(**self.options)
         Options.of(gaussian=self.gaussian, **self.shared)
+        if self.grouped and self.whole_epoch:
+            raise ValueError(
+                "whole_epoch=True takes independent rows only: drop it and raise max_samples, or "
+                "call symmetry_test(x, groups=labels, block_size=512) on all rows"
+            )
+        units_of([0, 1] if self.grouped else None, 2, parsed)
         if self.whole_epoch:
             self.stream(0)
         if self.explain and parsed.symmetry.name not in ("spherical", "elliptical"):
             raise ValueError("explain=True splits spherical asymmetry: drop it, or drop symmetry=")
+
+    @property
+    def has_positions(self) -> bool:
+        return len(self.layout) > len("nd")
 
     @property
     def shared(self) -> dict[str, Any]:
@@ -89,8 +102,14 @@ class Watch:
 
     def __init__(self, settings: Settings, seeds: Seeds, ranks: Ranks) -> None:
         self._settings, self._seeds, self._ranks = settings, seeds, ranks
-        generator = seeds.generator("reservoir", torch.device("cpu"), ranks.rank)
-        self._sample = Reservoir(settings.max_samples, generator)
+        # With equal seeds, the two keep the same samples.
+        self._sample, self._labels = (
+            Reservoir(
+                settings.max_samples, seeds.generator("reservoir", torch.device("cpu"), ranks.rank)
+            )
+            for _ in range(2)
+        )
+        self._groups: Array | None = None  # of the sample that is being read
         self._stream = settings.stream(seeds.root) if settings.whole_epoch else None
         self._waiting: list[tuple[Tensor, Tensor]] = []
         self._counts: Tensor | None = None  # of the usable rows, and of those that are not finite
@@ -103,12 +122,14 @@ class Watch:
             self._positions = self._seeds.generator("positions", device, self._ranks.rank)
         return self._positions
 
-    def add(self, z: Tensor, real: Tensor | None = None) -> None:
+    def add(self, z: Tensor, real: Tensor | None = None, labels: Tensor | None = None) -> None:
         finite = (z.abs() <= min(MAX_NUMBER, torch.finfo(z.dtype).max)).all(-1)
         usable = finite if real is None else finite & real
         counts = torch.stack([usable, ~finite]).sum(-1)
         self._counts = counts if self._counts is None else self._counts + counts
         self._sample.add(z, usable)
+        if labels is not None:
+            self._labels.add(labels[:, None], usable)
         self.batches += 1
         if self._stream is not None:
             self._waiting.append((z.clone(), usable))
@@ -136,11 +157,12 @@ class Watch:
                 "that hold NaN or infinity (non-finite values)"
             )
         z = self._sample.rows(ranks)
+        self._groups = self._labels.rows(ranks).flatten().numpy() if settings.grouped else None
         names = _SCALARS + _LOCAL + CAUSES * bool(settings.explain)
         names += _GAUSSIAN * bool(settings.gaussian)
         reading = Reading(label, device, dict.fromkeys(names, math.nan))
         if settings.has_positions:
-            reading.add(within_share=self.within.value(ranks))
+            self._measure_within(reading)
         usable = len(z) if self._stream is None else min(len(z), max(finite))
         if usable < (options := Options.of(**settings.options)).least_rows:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
@@ -158,6 +180,16 @@ class Watch:
         reading.scalars = ranks.gather(reading.scalars)[0]
         return reading
 
+    def _measure_within(self, reading: Reading) -> None:
+        reading.add(within_share=(share := self.within.value(self._ranks)))
+        if math.isnan(share):
+            say = warn if "v" in self._settings.layout else rank_zero_info
+            say(
+                f"{reading.label}: within_share is NaN, since no two samples had several views or "
+                "positions. module= reads a step's first call only, so if the encoder is called "
+                "once for each view, return the stacked views from the step, and use key="
+            )
+
     def _measure_collapse(self, reading: Reading, z: Tensor) -> None:
         center = self._settings.options.get("center")
         if (z == z[0]).all() and (isinstance(center, str) or not z.any()):
@@ -167,21 +199,25 @@ class Watch:
                 "that is spherical, so zeta and the p-value can look perfect, and a checkpoint "
                 "that they choose would be this one: choose by your task's score"
             )
-        elif _is_one_vector(z, parse_center(center)):
+        elif not isinstance(center, str) and _is_one_vector(z, parse_center(center)):
             warn(
                 f"{reading.label}: all embeddings have collapsed to one vector plus a little "
                 "noise. The logged dimensions are those of the noise, however healthy they look"
             )
         reading.add(effective_rank=effective_rank(z), radius_spread=radius_spread(z))
         if len(z) >= FEWEST_ROWS:
-            cosine, dimension, *_ = score_tidily(Rows.of(z), name=reading.label).scores[0]
+            rows = labelled(Rows.of(z), self._groups, FEWEST_ROWS)
+            cosine, dimension, *_ = score_tidily(rows, name=reading.label).scores[0]
             reading.add(mean_cosine=cosine, effective_dimension=dimension)
 
     def _measure_locally(self, reading: Reading, z: Tensor) -> None:
         """A few distinct points have dimension 0. Too few rows leave it NaN."""
-        distinct, _ = distinct_sample(Rows.of(z), SAMPLES, self._seeds)
+        rows = labelled(Rows.of(z), self._groups)
+        distinct, index = distinct_sample(rows, SAMPLES, self._seeds)
         if len(distinct) > NEIGHBOURS:
-            values = beside_spherical(distinct, NEIGHBOURS, _QUERIES, self._seeds)
+            values = beside_spherical(
+                distinct, NEIGHBOURS, _QUERIES, self._seeds, rows.only(index[None]).groups
+            )
             reading.add(**dict(zip(_LOCAL, values, strict=True)))
         elif len(z) > 2 * NEIGHBOURS:
             reading.add(**dict.fromkeys(_LOCAL, 0))
@@ -191,7 +227,7 @@ class Watch:
         if self._stream is not None and self._streamed_enough():
             result = self._stream.to(reading.device).result()
         else:
-            result = symmetry_test(z, generator=self._seeds.root, **options)
+            result = symmetry_test(z, groups=self._groups, generator=self._seeds.root, **options)
         reading.add(zeta=result.zeta[0], zscore=result.zscore[0], pvalue=result.pvalue)
         reading.result = result
 
@@ -205,7 +241,9 @@ class Watch:
         if self._settings.explain and reading.result is not None:
             shared = {k: v for k, v in self._settings.options.items() if k in ("center", "kernel")}
             with silence():  # the test has said it all
-                explanation = explain(z, bandwidth=first_bandwidth(reading.result), **shared)
+                explanation = explain(
+                    z, groups=self._groups, bandwidth=first_bandwidth(reading.result), **shared
+                )
             reading.add(**dict(zip(CAUSES, explanation.parts, strict=True)))
             reading.explanation = explanation
 
@@ -213,7 +251,11 @@ class Watch:
         if (gaussian := self._settings.gaussian) is not None:
             with silence():
                 result = gaussian_test(
-                    z, std=gaussian.std, generator=self._seeds.root, **self._settings.shared
+                    z,
+                    groups=self._groups,
+                    std=gaussian.std,
+                    generator=self._seeds.root,
+                    **self._settings.shared,
                 )
             reading.add(gaussian_pvalue=result.pvalue, fitted_std=result.fitted_std)
             center = parse_center(self._settings.shared.get("center"))

@@ -48,4 +48,6 @@ class WithinShare:
             sums[3] + (origin - center) @ (2 * sums[4:] + sums[0] * (origin - center))
             for origin, sums in parts
         )
-        return float(within / n / (inside / n + between / (n - 1))) if n > 1 else torch.nan
+        if n < 2:
+            return torch.nan
+        return float(within / n / (inside / n + between / (n - 1))) if within else 0.0

@@ -352,3 +352,10 @@ def test_any_json_gives_a_finite_matrix_or_a_value_error(text):
         found = parse_json(text.encode("utf-8", "replace"), Request(sys.intern)).values
         assert found.ndim == 2
         assert np.isfinite(found).all()
+
+
+def test_probabilities_are_the_data_beside_an_index_and_a_label_alone(tmp_path):
+    shares = np.exp(X[:, :3]) / np.exp(X[:, :3]).sum(1, keepdims=True)
+    table = pd.DataFrame({"p": map(json.dumps, shares.tolist()), "y": np.arange(12) % 3})
+    table.to_csv(path := tmp_path / "table.csv", header=False)
+    np.testing.assert_array_equal(read(path)[0], shares)

@@ -25,7 +25,7 @@ def read_parquet(path: Path, request: Request) -> Matrix:
     file = require("pyarrow.parquet", "parquet").ParquetFile(path)
     groups = (file.iter_batches(_BATCH_ROWS, [i]) for i in range(file.num_row_groups))
     batches = [batch for group in groups for batch in group]
-    return _matrix(arrow.Table.from_batches(batches, file.schema_arrow), request)
+    return _labelled(arrow.Table.from_batches(batches, file.schema_arrow), request)
 
 
 def read_arrow(path: Path, request: Request) -> Matrix:
@@ -34,7 +34,13 @@ def read_arrow(path: Path, request: Request) -> Matrix:
     source = arrow.memory_map(str(path))
     is_file = source.read_at(6, 0) == b"ARROW1"
     reader = (arrow.ipc.open_file if is_file else arrow.ipc.open_stream)(source)
-    return _matrix(reader.read_all(), request)
+    return _labelled(reader.read_all(), request)
+
+
+def _labelled(table: Any, request: Request) -> Matrix:
+    label = request.label_column(table.column_names)
+    groups = None if label is None else table.column(label).to_pylist()
+    return _matrix(table, request)._replace(groups=groups)
 
 
 def _matrix(table: Any, request: Request) -> Matrix:
@@ -46,16 +52,18 @@ def _matrix(table: Any, request: Request) -> Matrix:
     other = {i: INDEX for i, name in enumerate(names) if name in index}
     other |= {i: _why_not(c) for i, c in enumerate(columns) if not _is_numeric(c.type)}
 
-    chosen = request.chosen_columns(names)
+    chosen, label = request.chosen_columns(names), request.label_column(names)
     if chosen is None or len(chosen) == 1:
         by_position = {
-            i: dict(_vector_columns(names[i], columns[i], True)) for i in chosen or other
+            i: dict(_vector_columns(names[i], columns[i], True))
+            for i in chosen or other
+            if i != label
         }
         vectors = {
             name: column for inside in by_position.values() for name, column in inside.items()
         }
         others = [describe(i, names) for i in range(len(names)) if not by_position.get(i)]
-        numeric = count_data(name for i, name in enumerate(names) if i not in other)
+        numeric = count_data(name for i, name in enumerate(names) if i not in (*other, label))
         if matrix := choose_vectors(vectors, others, numeric, request):
             return matrix
     request.refuse_key()

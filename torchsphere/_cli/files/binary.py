@@ -33,7 +33,11 @@ def read_npz(path: Path, request: Request) -> Matrix:
             name = member.removesuffix(".npy")
             if not archive.open(member).read(6).startswith(b"\x93NUMPY") and name == member:
                 request.note(f"left out {name!r}: not an array")
-            elif request.key in (None, name) or f"{request.key}.npy" not in archive.namelist():
+            elif (
+                request.key in (None, name)
+                or name == request.groups
+                or f"{request.key}.npy" not in archive.namelist()
+            ):
                 try:
                     arrays[name] = np.lib.format.read_array(archive.open(member))
                 except ValueError as error:
@@ -55,6 +59,8 @@ def read_safetensors(path: Path, request: Request) -> Matrix:
 
 def _only_matrix(arrays: Mapping[str, Any], request: Request) -> Matrix:
     """The array that `--key` names, or else the only matrix of numbers."""
+    groups = arrays.get(request.groups) if request.groups else None
+    arrays = {name: array for name, array in arrays.items() if name != request.groups}
     described = {name: f"{name!r} {tuple(array.shape)}" for name, array in arrays.items()}
     held, used = listed(list(described.values())) or "no arrays", request.key
     if used is None:
@@ -67,7 +73,7 @@ def _only_matrix(arrays: Mapping[str, Any], request: Request) -> Matrix:
             request.note(f"using {described[used]}, the only matrix; left out {listed(others)}")
     elif used not in arrays:
         raise ValueError(f"there is no array {used!r}: the file holds {held}")
-    return Matrix(arrays[used], f"the array {used!r}" if used else UNNAMED)
+    return Matrix(arrays[used], f"the array {used!r}" if used else UNNAMED, groups=groups)
 
 
 def _is_matrix(array: Any) -> bool:

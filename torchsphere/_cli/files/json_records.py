@@ -31,7 +31,7 @@ def parse_json(data: bytes, request: Request) -> Matrix:
     head = list(itertools.islice(documents, 2))
     if not head:
         raise ValueError("the file is empty")
-    tables = _Tables(request.decimal)
+    tables = _Tables(request.decimal, request.groups)
     if len(head) > 1:
         tables.add_rows("", itertools.chain(head, documents), ())
         return tables.matrix(request)
@@ -108,8 +108,9 @@ def _has_columns_outside(table: dict[str, Any]) -> bool:
 class _Tables:
     """The values at each path. A path leaves out the positions in lists, and is named with dots."""
 
-    def __init__(self, decimal: str | None) -> None:
-        self.decimal = decimal
+    def __init__(self, decimal: str | None, label_path: str | None) -> None:
+        self.decimal, self.label_path = decimal, label_path
+        self.labels: dict[int, Any] = {}  # by their row
         self.vectors: dict[str, Collector] = {}
         self.numbers: dict[str, Collector] = {}
         self.written: dict[str, dict[int, str]] = {}  # vectors as strings, by their row
@@ -125,7 +126,9 @@ class _Tables:
     def add(self, path: str, value: Any, within: tuple[str, ...]) -> None:
         while within and isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
             value = value[0]  # a batch of one
-        if isinstance(value, dict) and not within and _is_collection(value):
+        if within and path == self.label_path:
+            self.labels[self.rows[within[-1]] - 1] = value
+        elif isinstance(value, dict) and not within and _is_collection(value):
             self.add_rows(path, value.values(), within)
         elif isinstance(value, dict):
             for key, item in value.items():
@@ -203,6 +206,11 @@ class _Tables:
         return values
 
     def matrix(self, request: Request) -> Matrix:
+        matrix = self._matrix(replace(request, groups=None))
+        rows = range(max(len(matrix.values), len(self.labels)))
+        return matrix._replace(groups=[*map(self.labels.get, rows)] if self.labels else None)
+
+    def _matrix(self, request: Request) -> Matrix:
         vectors = {p or "the rows": self._vectors(p) for p in (*self.written, *self.vectors)}
         numbers = [*self.numbers]
         if request.columns in vectors:

@@ -12,8 +12,9 @@ from ..._data.rows import Rows
 from . import arrow, binary
 from .folders import JSON, format_of, shards_of
 from .json_records import parse_json
+from .labels import labels_in_text
 from .request import Request, listed
-from .table import Matrix, ends_in_totals
+from .table import Matrix, NoDataError, ends_in_totals
 from .text import parse_text
 
 _MAX_TEXT_BYTES = 2**31
@@ -32,7 +33,15 @@ def _read_text(path: Path, request: Request) -> Matrix:
             data += more
     if len(data) > _MAX_TEXT_BYTES:
         raise too_large
-    return (parse_json if format_of(path) in JSON else parse_text)(data, request)
+
+    parse = parse_json if format_of(path) in JSON else parse_text
+    try:
+        matrix = parse(data, request)
+    except NoDataError:  # then vectors that looked like labels are all that the table has
+        matrix = parse(data, replace(request, vectors_only=True))
+    if request.groups is None or parse is parse_json:
+        return matrix
+    return matrix._replace(groups=labels_in_text(data, len(matrix.values), request))
 
 
 _READERS: dict[str, Callable[[Path, Request], Matrix]] = {
@@ -50,10 +59,11 @@ _READERS: dict[str, Callable[[Path, Request], Matrix]] = {
 
 
 class Loaded(NamedTuple):
-    """The rows, and in words which part of the files they are."""
+    """The rows, in words which part of the files they are, and any column of labels."""
 
     rows: Rows
     source: str
+    groups: list[Any] | None = None
 
 
 def load(paths: Sequence[Path], request: Request) -> Loaded:
@@ -74,7 +84,21 @@ def load(paths: Sequence[Path], request: Request) -> Loaded:
     matrices = [_matched(file, shard, first, filled[first]) for file, shard in filled.items()]
     sources = {shard.source: None for shard in filled.values() if not shard.names}
     source = filled[first].source if filled[first].names else listed([*sources], 3)
-    return Loaded(Rows.stacked(matrices, [str(file) for file in filled]), source)
+    groups = None
+    if request.groups is not None:
+        groups = [
+            label for file, shard in filled.items() for label in _labels(file, shard, request)
+        ]
+    return Loaded(Rows.stacked(matrices, [str(file) for file in filled]), source, groups)
+
+
+def _labels(file: Path, shard: Matrix, request: Request) -> Any:
+    if shard.groups is None or request.transpose or len(shard.groups) != len(shard.values):
+        raise ValueError(
+            f"--groups: {request.groups!r} is no file, and {file} has no such column with a label "
+            "for each row: name one that it has, or a file with one label on each line"
+        )
+    return shard.groups
 
 
 def _width(request: Request, path: Path) -> int:
@@ -127,6 +151,6 @@ def _read(path: Path, request: Request) -> Matrix:
         raise ValueError(f"{path}: {error or 'too large for memory: save it as .npy'}") from None
     except Exception as error:
         # Each library has errors of its own for a file that it cannot make sense of.
-        ours = type(error) is ValueError
+        ours = type(error) in (ValueError, NoDataError)
         cause = error if ours else f"truncated, damaged or not a {path.suffix} file ({error})"
         raise ValueError(f"{path}: {cause}") from None

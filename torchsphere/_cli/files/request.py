@@ -17,6 +17,8 @@ class Request:
     header: bool | None = None
     decimal: str | None = None
     transpose: bool = False
+    groups: str | None = None  # the column of labels
+    vectors_only: bool = False  # once the columns of numbers have proved to be no data
 
     def chosen_columns(self, names: Sequence[str | None]) -> list[int] | None:
         """The positions that `--columns` lists: names, numbers from 1, or ranges such as 2-5."""
@@ -38,6 +40,13 @@ class Request:
         if len(set(chosen)) < len(chosen):
             raise ValueError("--columns lists a column twice")
         return chosen
+
+    def label_column(self, names: Sequence[str | None]) -> int | None:
+        """The position of the one that `--groups` names, or numbers from 1, if it is there."""
+        for choices in ([str(i + 1) for i in range(len(names))], names):
+            if self.groups is not None and choices.count(self.groups) == 1:
+                return choices.index(self.groups)
+        return None
 
     def refuse_key(self) -> None:
         if self.key is not None:

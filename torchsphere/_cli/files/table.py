@@ -30,6 +30,11 @@ class Matrix(NamedTuple):
     source: str
     names: list[str] | None = None
     transposed: bool = False  # whether the reader has seen to `--transpose` itself
+    groups: Any = None  # the label of each row
+
+
+class NoDataError(ValueError):
+    """All of a table's columns of numbers, or all but one, are indices and labels."""
 
 
 def describe(position: int, names: Sequence[str | None]) -> str:
@@ -69,6 +74,9 @@ def data_columns(
 
     A name is `None` if the table has no header, and empty if the header has a blank there.
     """
+    if (label := request.label_column(names)) in positions:
+        values = np.delete(values, positions.index(label), 1)
+        positions = [position for position in positions if position != label]
     if request.columns is not None:
         return _named(values, positions, names)
     whole = (values[:_HEAD] == values[:_HEAD].round()).all(0)
@@ -85,7 +93,7 @@ def data_columns(
     ]
     kept = [i for i, position in enumerate(positions) if position not in left_out]
     if len(kept) < 2 and reasons:
-        raise ValueError(
+        raise NoDataError(
             f"found no column of vectors, and only d = {len(kept)} columns of numbers. "
             f"Left out {'; '.join(reasons)}"
         )
@@ -165,7 +173,7 @@ def select_columns(matrix: Matrix, request: Request) -> Matrix:
         return matrix
     span = slice(chosen[0], chosen[-1] + 1)
     taken = values[:, span if chosen == list(range(span.start, span.stop)) else chosen]
-    return Matrix(taken, f"columns {request.columns} of {matrix.source}")
+    return Matrix(taken, f"columns {request.columns} of {matrix.source}", groups=matrix.groups)
 
 
 def _named(values: Array, positions: list[int], names: Sequence[str | None]) -> Matrix:

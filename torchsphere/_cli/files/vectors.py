@@ -77,7 +77,7 @@ def choose_vectors(
     """
     held = {name: f"{name!r} ({v.width} numbers)" for name, v in columns.items()}
     if request.key is None:
-        chosen = _contenders(columns, numeric if request.columns is None else 0)
+        chosen = _contenders(columns, 0 if request.columns or request.vectors_only else numeric)
     elif request.key in columns:
         chosen = [request.key]
     else:

@@ -29,11 +29,6 @@ def check_copies(surveyed: Survey, pvalue: Tensor, retest: Retest, seeds: Seeds)
 
     Of a large batch, only the data sets with the most copies are tested again.
     """
-    if surveyed.mirrored:
-        warn_of_mirrored_ranks()
-        return
-    if not any(surveyed.copies):
-        return
     pvalues, n = pvalue.flatten().tolist(), surveyed.copy.shape[1]
     suspects = [i for i, p in enumerate(pvalues) if p <= _NO_REJECTION and surveyed.copies[i]]
     for i in sorted(suspects, key=lambda i: -surveyed.copies[i])[:_MOST_SETS]:

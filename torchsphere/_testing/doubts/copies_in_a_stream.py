@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._base.numerics import widen
-from ..._data.survey import are_mirrored, find_originals, fingerprints_of, order_of
+from ..._data.copies import are_mirrored, find_originals, fingerprints_of, order_of
 from .copies import pairs_of_copies
 
 _KEPT = 2**15

@@ -5,29 +5,30 @@ import math
 import torch
 from torch import Tensor
 
-from ..._base.advice import ANY_SHAPE, DIFFERENCES, MEDIAN, Advice, Argument, Code
+from ..._base.advice import DIFFERENCES, Advice, Argument, Code
 from ..._base.checks import warn
-from ..._data.own_moments import OwnMoments
 from ..._data.rows import Rows
-from ..._kernels.bandwidth import KernelBank, median_radius
+from ..._kernels.bandwidth import BandwidthSet, median_radius
 from ..._kernels.kernels import floor_bits
 from ..._kernels.quadrature import Angles
 from ..results.result import ABOUT_ESTIMATE
-from ..routes import cost
-from ..routes.route import LOOK_BLOCK, Route
+from ..routes import cost, thresholds
+from ..routes.route import Route
 from .reporting import not_exact
 
 _ALPHA = 0.05
-_LONG = 30  # seconds
+_LONG = 75  # seconds
 
 
-def warn_of_options(route: Route, n: int, noun: str = "observations") -> None:
+def warn_of_options(route: Route) -> None:
     """Warn of what follows from the options and the number of units tested."""
-    options = route.options
+    options, n = route.options, route.n_units
     if options.estimates_center and not route.method.allows_for_fit:
         better = "{} is exact"
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
+        if options.statistic == "omnibus" and not route.omnibus:
+            better += ". With these options statistic='omnibus' cannot, so 'zeta' took its place"
         not_exact(
             Advice(
                 "{} is estimated from the rows under test, so the false-positive rate is not "
@@ -45,37 +46,17 @@ def warn_of_options(route: Route, n: int, noun: str = "observations") -> None:
                 Argument("n_resamples", 19),
             )
         )
-    signs = min(n, route.method.signs(route))
+    signs = route.method.signs(route)
     if signs and not options.gaussian and 0.5 ** (signs - 1) > _ALPHA:
-        cause = f"only {n} {noun} to test" if signs == n else f"fold_size={signs}"
+        cause = f"only {n} {route.units.noun} to test" if signs == n else f"fold_size={signs}"
         least = 0.5 ** (signs - (not route.omnibus or options.symmetry.negates))
         warn(
             Advice(
                 f"with {cause} the p-value is never below {least:.2g}: the swap test needs at "
-                f"least 6 (12 {'groups' if route.size.groups else 'rows'} with {{}})",
+                f"least 6 (12 {route.units.kind} with {{}})",
                 DIFFERENCES,
             )
         )
-
-
-def warn_if_fitted(fitted: OwnMoments, route: Route) -> None:
-    """Warn of rows that were fitted in a way that the test does not allow for."""
-    options = route.options
-    centered, standardised, whitened = (flags.any() for flags in fitted)
-    any_shape = options.elliptical or options.symmetry.negates
-    if (whitened or standardised) and not any_shape:
-        done = "whitened" if whitened else "standardised"
-        call = Advice("{}{}{}", ANY_SHAPE, Code(", ", " "), MEDIAN)
-    elif centered and not isinstance(options.center, str):
-        done, call = "centered", Advice("{}", DIFFERENCES if route.size.groups else MEDIAN)
-    else:
-        return
-    fact = f"rows were {done} by their own moments, so the p-value is not exact"
-    if options.gaussian or (route.size.groups and done != "centered"):
-        not_exact(f"the {fact}: test others", f"The {fact}.")
-    else:
-        loses = "the {} and the test loses power. The call that allows for it has {}"
-        not_exact(Advice(loses, fact, call), Advice("The {}: use {}.", fact, call))
 
 
 def warn_of_cost(route: Route, rows: Rows) -> None:
@@ -83,7 +64,8 @@ def warn_of_cost(route: Route, rows: Rows) -> None:
     options, fixes = route.options, list[str]()
     if rows.m > 1:
         fixes.append("test fewer data sets")
-    if (route.estimate or route).block > 2 * LOOK_BLOCK and not options.elliptical:
+    large = (route.estimate or route).block > 2 * thresholds.LOOK_BLOCK
+    if large and route.method.takes_blocks and not options.elliptical:
         fixes.append(Advice("pass {}, for time linear in the rows", Argument("block_size", 512)))
     if options.method != "auto" and route.omnibus:
         fixes.append("leave method at 'auto'")
@@ -97,34 +79,41 @@ def warn_of_cost(route: Route, rows: Rows) -> None:
 
 def warn_if_long(work: str, flops: float, fix: str) -> None:
     seconds = flops / cost.SECOND
-    if seconds > _LONG * 1.25:  # the refits' own budget is no reason to warn
-        units = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
-        size, unit = next(unit for unit in units if seconds >= 2 * unit[0])
-        time = f"{seconds / size:,.0f} {unit}"
-        slow = f"{work} will be slow: up to about {time} on a small machine"
+    if seconds > _LONG:
+        slow = f"{work} will be slow: up to about {in_words(seconds)} on a small machine"
         warn(Advice("{}. To be quicker, {}", slow, fix))
 
 
-def warn_if_blind(bank: KernelBank, r: Tensor, d: int, pairs: float, dtype: torch.dtype) -> None:
+def in_words(seconds: float) -> str:
+    """For 2 seconds or more."""
+    units = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
+    size, unit = next(unit for unit in units if seconds >= 2 * unit[0])
+    return f"{seconds / size:,.0f} {unit}"
+
+
+def warn_if_blind(
+    bandwidths: BandwidthSet, r: Tensor, d: int, pairs: float, dtype: torch.dtype
+) -> None:
     """Warn if, for some data set, every bandwidth is far too narrow or far too wide."""
-    typical = median_radius(r)[:, None] / bank.sigma
+    typical = median_radius(r)[:, None] / bandwidths.sigma
     too_wide = (typical > 0) & (typical < 0.02)
     too_narrow = typical > 6
     if too_narrow.any():
         # Small values are harmless as long as many pairs share in their sum.
         angles = Angles.of(d, torch.float32, r.device)
         q = 4 * typical[..., None].clamp(max=1e12) ** 2 * angles.haversine
-        values = bank.kernel(bank.kernel.scale * q)
+        values = bandwidths.kernel(bandwidths.kernel.scale * q)
         mean = angles.mean(values)
         sharing = pairs / angles.mean((values / mean[..., None]).square())
         too_narrow &= ~(sharing >= 1) | (mean < math.pow(2, 10 - floor_bits(dtype)))
     blind = (too_wide | too_narrow).all(-1)
     if blind.any():
         first = int(blind.nonzero()[0])
+        sigma = float(bandwidths.sigma[first, 0])
         sees = "nothing but an offset of the mean" if too_wide[first, 0] else "nothing"
         warn(
             Advice(
-                f"the kernel sees {sees}: the bandwidth is {float(bank.sigma[first, 0]):.3g} and a "
+                f"the kernel sees {sees}: the bandwidth is {sigma:.3g} and a "
                 f"typical norm is {float(median_radius(r[first])):.3g}, so the test has little "
                 "power. Use {} or 'median', which follow the scale of the data",
                 Argument("bandwidth", "multi"),

@@ -13,18 +13,16 @@ from ..._data.arrays import narrowest, resolution
 from ..._data.center import spatial_median
 from ..._data.rows import Rows
 from ..._data.standardise import Model, in_span
-from ..._kernels.bandwidth import MULTI, RULES, choose_bank
-from ..._kernels.parts import FINER, Part
+from ..._kernels.bandwidth import MULTI, RULES, choose_bandwidths
+from ..._kernels.parts import Where, parts_of
 from ..._kernels.symmetries import gaussian_like
 from ..options import Options
-from ..pvalue import Ranking, Statistic, joined, rank
+from ..pvalue import Significance, Statistic, joined, significance_of
+from ..routes import thresholds
 from ..routes.route import Route
 from ..swap.resamples import swap_test
 from ..units.rows import ROWS
 from .resamples import refit_test
-
-ROWS_FOR_SKEW = 512
-_SKEW, _CORNERS, _CLUSTERS = Part(FINER, 3), Part(FINER, 4), Part(FINER)
 
 
 class NoShapeError(ValueError):
@@ -33,10 +31,10 @@ class NoShapeError(ValueError):
 
 def by_refitting(
     rows: Rows, route: Route, seeds: Seeds, advance: Advance
-) -> tuple[Ranking, Tensor]:
+) -> tuple[Significance, Tensor]:
     """Rank the statistic among refitted resamples. Also return the residuals that were tested."""
     residuals = fit(rows, route.n, route.options, seeds, route.projection)
-    model, kernels = model_of(route.options), (*route.parts, _SKEW, _CORNERS, _CLUSTERS)
+    model, kernels = model_of(route.options), (*route.parts, *parts_of(Where.REFITS, rows.d))
     return refit_test(residuals, model, kernels, route, rows.ranks, seeds, advance), residuals
 
 
@@ -47,7 +45,7 @@ def model_of(options: Options) -> Model:
 
 def by_symmetrising(
     rows: Rows, route: Route, seeds: Seeds, advance: Advance
-) -> tuple[Ranking, Tensor]:
+) -> tuple[Significance, Tensor]:
     """Swap the directions of all rows, half of them negated, and refit a few rows for their skew.
 
     The two see even and odd degrees, which are independent in large samples.
@@ -55,20 +53,23 @@ def by_symmetrising(
     sample = ROWS.sample(rows, "median", seeds, shuffle=True)
     sample = replace(sample, unit=True, alternate=True)
     lengths = widen(torch.ones(rows.m, 1, device=rows.device))
-    bank, half = choose_bank(route.options.kernel, MULTI, lengths, rows.d), share_of(advance, 0.5)
-    even = swap_test(sample, bank, route, seeds.branch("even"), half)[1]
+    bandwidths = choose_bandwidths(route.options.kernel, MULTI, lengths, rows.d)
+    half = share_of(advance, 0.5)
+    even = swap_test(sample, bandwidths, route, seeds.branch("even"), half)[1]
 
-    def join(odd: Statistic, null: Tensor) -> Ranking:
-        parts = even.parts | {FINER: even.parts[FINER].maximum(odd.zscore[:, 0])}
+    (skew,) = (part for part in parts_of(Where.REFITS, rows.d) if part.degree == 3)
+
+    def join(odd: Statistic, null: Tensor) -> Significance:
+        parts = even.parts | {skew.name: even.parts[skew.name].maximum(odd.zscore[:, 0])}
         value, null = joined(even.statistic, odd.value[:, 0]), joined(even.null_distribution, null)
-        return rank(value, null, parts, stop_after=route.stop_after)
+        return significance_of(value, null, parts, stop_after=route.stop_after)
 
-    residuals = fit(rows, min(rows.n, ROWS_FOR_SKEW), route.options, seeds)
-    skew, model = (
+    residuals = fit(rows, min(rows.n, thresholds.ROWS_FOR_SKEW), route.options, seeds)
+    route, model = (
         replace(route, n_resamples=even.null_distribution.shape[-1]),
         model_of(route.options),
     )
-    return refit_test(residuals, model, [_SKEW], skew, rows.ranks, seeds, half, join), residuals
+    return refit_test(residuals, model, [skew], route, rows.ranks, seeds, half, join), residuals
 
 
 def fit(
@@ -101,8 +102,8 @@ def rescaled(x: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _check_span(rows: Rows, x: Tensor, options: Options) -> None:
-    n, rank = x.shape[1:]
-    dimensions = rows.d if rank >= n - 1 else rank  # so few rows cannot show their span
+    n, span = x.shape[1:]
+    dimensions = rows.d if span >= n - 1 else span  # so few rows cannot show their span
     needed = fewest_for_a_shape(dimensions) * (1 + options.differences)
     if rows.n < needed:
         raise NoShapeError(
@@ -112,10 +113,10 @@ def _check_span(rows: Rows, x: Tensor, options: Options) -> None:
                 ANY_SHAPE,
             )
         )
-    if rank < 2:
+    if span < 2:
         raise NoShapeError(
             Advice(
-                f"the rows span {rank} of their {rows.d} dimensions, and {{}} needs 2: the "
+                f"the rows span {span} of their {rows.d} dimensions, and {{}} needs 2: the "
                 "embeddings have collapsed",
                 ANY_SHAPE,
             )

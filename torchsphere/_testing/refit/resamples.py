@@ -16,10 +16,11 @@ from ..._base.progress import Advance, share_of
 from ..._base.seeds import Seeds
 from ..._base.workspace import chunk_size, panel_rows
 from ..._data.standardise import Model
-from ..._kernels.harmonics import zonal_sums
-from ..._kernels.parts import AXES, Part
+from ..._kernels.harmonics import cosine_kernel_sums
+from ..._kernels.parts import Part
 from ..._kernels.symmetries import gaussian_like, with_radii
-from ..pvalue import Ranking, Statistic, resample_in_rounds
+from ..pvalue import Significance, Statistic, resample_in_rounds
+from ..rotation.parts import part_sums
 from ..routes.route import Route
 
 _FIRST_ROUND = 32  # enough to standardise by
@@ -34,8 +35,8 @@ def refit_test(
     ranks: Ranks,
     seeds: Seeds,
     advance: Advance,
-    join: Callable[[Statistic, Tensor], Ranking] | None = None,
-) -> Ranking:
+    join: Callable[[Statistic, Tensor], Significance] | None = None,
+) -> Significance:
     """Rank residuals `(m, n, d)` in the working type. `join` may rank other parts with them.
 
     Resamples come in rounds, until `route.stop_after` of them have reached a data set's statistic.
@@ -47,16 +48,18 @@ def refit_test(
     r = norm(residuals)
     # Tyler's estimator sees directions only, so without a center to fit the radii do not matter.
     r = r if model.center else r.sign()
-    d, ranking = residuals.shape[2], None
+    d, significance = residuals.shape[2], None
 
     def draw(active: Tensor, done: int, count: int) -> Tensor:
-        nonlocal ranking
+        nonlocal significance
         report = share_of(advance, count / total)
         drawn = _redraw(r[active], d, model, kernels, count, ranks, seeds.branch(done), report)
         sums[active, :, 1 + done : 1 + done + count] = drawn
         statistic, null = _standardised(sums, kernels, r.dtype)
-        ranking = join(statistic, null) if join else statistic.rank(null, stop_after=enough)
-        return ranks.first((ranking.null_distribution >= ranking.statistic[:, None]).sum(-1))
+        significance = join(statistic, null) if join else statistic.among(null, stop_after=enough)
+        return ranks.first(
+            (significance.null_distribution >= significance.statistic[:, None]).sum(-1)
+        )
 
     def round_size(done: int, hits: Tensor) -> int:
         """About as many as the data set that is nearest to stopping still needs."""
@@ -66,8 +69,8 @@ def refit_test(
         return min(2 * done, max(_FIRST_ROUND // 2, (enough - most) * done // (most + 1)))
 
     resample_in_rounds(draw, round_size, m, total, enough, r.device)
-    assert ranking is not None
-    return ranking
+    assert significance is not None
+    return significance
 
 
 def _redraw(
@@ -113,7 +116,14 @@ def _standardised(
 
 def _kernel_sums(x: Tensor, kernels: Sequence[Part]) -> Tensor:
     u = unit_rows(x)
-    sums = zonal_sums(u)
+    sums = cosine_kernel_sums(u)
+    known = {kernel: sums[:, i] for i, kernel in enumerate(("narrow", 1, 2, 3, 4))}
     return torch.stack(
-        [k.features.pair_sum(u) if k == AXES else sums[:, k.degree] for k in kernels], -1
+        [
+            known[part.kernel]
+            if part.kernel in known
+            else part_sums(u[:, None], norm(u), None, [part])[:, 0, 0]
+            for part in kernels
+        ],
+        -1,
     )

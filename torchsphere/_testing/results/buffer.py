@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._base.distributed import Ranks
-from ..._data.standardise import require_one_rank
+from ..._data.standardise import refuse_several_spans
 from ..pvalue import Outcome
 from ..routes.route import Route
 from .result import ABOUT_ESTIMATE, SymmetryResult
@@ -30,12 +30,13 @@ class ResultBuffer:
 
     def put(self, outcome: Outcome, first: int = 0, wanted: list[bool] | None = None) -> None:
         """Store the outcome of the data sets from number `first` on, or of the `wanted` ones."""
-        fields = outcome.estimate._asdict() | outcome.ranking._asdict()
-        fields["_charged"] = fields.pop("charged")
+        fields = outcome.estimate._asdict() | outcome.significance._asdict()
+        fields["_added_steps"] = fields.pop("added_steps")
         parts, self._exhaustive = fields.pop("parts"), fields.pop("exhaustive")
         self._parts = [*parts]
-        self._spans.add(fields.pop("rank") or self._d)
-        require_one_rank(self._spans)
+        self._spans.add(fields.pop("span") or self._d)
+        if len(self._spans) > 1:
+            refuse_several_spans(self._spans)
         for name, values in (fields | parts).items():
             if values is not None:
                 self._store(name, self._ranks.first(values), first, wanted)
@@ -59,7 +60,7 @@ class ResultBuffer:
             name: values.reshape((*self._batch, *values.shape[1:]))
             for name, values in self._fields.items()
         }
-        (rank,) = self._spans
+        (span,) = self._spans
         return SymmetryResult(
             parts={name: shaped.pop(name) for name in self._parts},
             **shaped,
@@ -72,7 +73,7 @@ class ResultBuffer:
             n_tested=route.n_tested,
             first_look=route.is_look,
             rests_on=rests_on,
-            rank=rank,
+            rank=span,
             _caveat=ABOUT_ESTIMATE[route.method.allows_for_fit] if options.estimates_center else "",
             _exhaustive=self._exhaustive,
             _ceiling=route.method.ceiling(route) if route.omnibus else math.inf,

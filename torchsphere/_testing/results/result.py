@@ -1,7 +1,7 @@
 """What a test returns."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import Any
@@ -12,23 +12,14 @@ from torch import Tensor
 from ..._base.advice import Advice, Code
 from ..._base.checks import check_probability
 from ..._base.pickling import public
-from ..._base.workspace import settings
-from ..gaussian import RADII
+from ..._kernels.parts import RADII, meanings
+from ..doubts.reporting import Doubt
+from ..doubts.sequences import IN_SEQUENCE
 
 _NEAR_CEILING = 0.85
 ABOUT_ESTIMATE = {
     False: "The center was estimated, so the false-positive rate is not guaranteed.",
     True: "The center was estimated and the test allows for that: the p-value is nearly exact.",
-}
-_IN_SEQUENCE = (
-    "Neighbouring rows are more alike than others. If they depend on each other, as tokens, views"
-    "\n  or frames do, that alone can reject: pass groups= to symmetry_test. Sorting does no harm."
-)
-_MEANINGS = {
-    "offset": "a common direction",
-    "spread": "stretched, lost or correlated dimensions",
-    "axes": "outsized, dead, binary, saturated or sparse coordinates, or a cause above",
-    "finer": "clusters, corners, skew, or a strong cause above",
 }
 # Each in a line of text, and on a bar. ζ is of all parts together, so it is on no bar.
 _SIZES = {
@@ -66,8 +57,8 @@ class SymmetryResult:
             "finer", less those that do not apply, and in `gaussian_test` "radii". They level off
             near 18 up to d = 256 and near 12 beyond, or at other values with groups or a fit. Empty
             for "zeta".
-        n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, or
-            a sample was taken to bound the time.
+        n_tested: the rows that the p-value rests on: `n`, unless zero rows were left out, a
+            sample was taken to bound the time, or groups of unequal size were subtracted.
         fitted_std: `(...)`, from `gaussian_test`: the root of the mean squared coordinate.
         radial_variation: `(...)`, from `gaussian_test`: how much the squared norms vary, as a
             multiple of a Gaussian's. It is 0 for a shell, and above 1 for heavy tails.
@@ -104,8 +95,7 @@ class SymmetryResult:
     fitted_std: Tensor | None = field(default=None, kw_only=True)
     radial_variation: Tensor | None = field(default=None, kw_only=True)
     n_groups: int | None = field(default=None, kw_only=True)
-    _in_sequence: Tensor | None = field(default=None, kw_only=True)
-    _charged: Tensor | None = field(default=None, kw_only=True)
+    _added_steps: Tensor | None = field(default=None, kw_only=True)
     _hypothesis: str = field(default="", kw_only=True)
     _ceiling: float = field(default=math.inf, kw_only=True)
     _sizes: dict[str, Tensor] | None = field(default=None, kw_only=True)
@@ -116,22 +106,20 @@ class SymmetryResult:
     def __setstate__(self, state: dict[str, Any]) -> None:
         caveat = "" if state["exact"] else ABOUT_ESTIMATE[False]
         added = {"parts": {}, "n_tested": state["n"], "rank": state["d"], "_caveat": caveat}
+        added["_added_steps"] = state.pop("_charged", None)
+        in_sequence = state.pop("_in_sequence", None) and (state["pvalue"] <= 0.05).any()
         vars(self).update(added | state)
+        if in_sequence:
+            vars(self).update(vars(self._with([Doubt(IN_SEQUENCE, exact=True)])))
 
-    def _with_caveats(self, caveats: Iterable[str]) -> "SymmetryResult":
-        """The result with the reasons, if any, why its false-positive rate is not guaranteed."""
-        lines = dict.fromkeys(filter(None, (self._caveat, *caveats)))
-        if not lines:
+    def _with(self, doubts: Iterable[Doubt]) -> "SymmetryResult":
+        """The result that prints these, the gravest last."""
+        own = [Doubt(self._caveat, self.exact)] * bool(self._caveat)
+        doubts = sorted(dict.fromkeys([*own, *doubts]), key=lambda doubt: not doubt.exact)
+        if not doubts:
             return self
-        caveat = Advice.joined("\n  ", lines)
-        return replace(self, exact=False, _caveat=str(caveat), _caveat_as_flags=caveat.flags)
-
-    def _sized(self, measure: Callable[[], dict[str, Tensor]]) -> "SymmetryResult":
-        """With the sizes of its parts, if it may print them. A device is not asked whether."""
-        if self.pvalue.ndim or self._ceiling == math.inf:
-            return self
-        needed = settings(self.pvalue.device).few_calls or self._at_ceiling()
-        return replace(self, _sizes=measure()) if needed else self
+        text, exact = Advice.joined("\n  ", (x.note for x in doubts)), doubts[-1].exact
+        return replace(self, exact=exact, _caveat=str(text), _caveat_as_flags=text.flags)
 
     def causes(self, alpha: float = 0.05) -> dict[str, Tensor]:
         """For each part, `(...)`, whether it stands out: its z-score alone would reject.
@@ -151,8 +139,8 @@ class SymmetryResult:
         if not self._exhaustive:
             values, count = torch.cat([values, self.statistic[..., None]], -1), count + 1
         above = (count.to(self.pvalue.dtype) * alpha + 1e-9).floor().long()
-        if self._charged is not None:  # for a first look
-            above = (above - self._charged).clamp(min=0)
+        if self._added_steps is not None:  # for a first look
+            above = (above - self._added_steps).clamp(min=0)
         index = (count - 1 - above).clamp(min=0)
         return values.sort().values.gather(-1, index[..., None])[..., 0]
 
@@ -180,17 +168,17 @@ class SymmetryResult:
         ]
         if self.first_look:
             lines.append(f"A first look was enough: {self.rests_on}.")
-        elif self._charged is not None:
+        elif self._added_steps is not None:
             for_all = " for all" * bool(self.pvalue.ndim)
             lines.append(f"A first look was not enough{for_all}, so this rests on {self.rests_on}.")
+        elif self.n_groups and self.n_tested < self.n - self._zeros:
+            lines.append(f"Only {self.n_tested:,} rows had a partner to be subtracted from.")
         elif 0 < self.n_tested < self.n - self._zeros:
             lines.append(f"To bound the time, {self.n_tested:,} random rows were tested.")
         if self._zeros:
             lines.append(f"{self._zeros:,} rows were left out, since zero rows would distort it.")
         if 0 < self.rank < self.d:
             lines.append(f"The rows span {self.rank:,} dimensions, and were tested in that span.")
-        if self._in_sequence and (self.pvalue <= 0.05).any():
-            lines.append(_IN_SEQUENCE)
         if self._caveat:
             lines.append(Code(self._caveat, self._caveat_as_flags or self._caveat))
         return Advice.joined("\n  ", [title, *lines])
@@ -207,22 +195,26 @@ class SymmetryResult:
 
     def _at_ceiling(self) -> list[str]:
         """The parts of one data set whose z-scores can hardly grow."""
-        return [
-            name
-            for name, z in self.parts.items()
-            if name != RADII and z >= _NEAR_CEILING * self._ceiling
-        ]
+        return self._least_pvalue_and_ceiling()[1]
+
+    def _least_pvalue_and_ceiling(self) -> tuple[float, list[str]]:
+        """With `_at_ceiling`, from one read of the device."""
+        if self.pvalue.ndim:
+            return float(self.pvalue.min()), []
+        pvalue, *zscores = torch.stack([self.pvalue, *self.parts.values()]).tolist()
+        parts, high = zip(self.parts, zscores, strict=True), _NEAR_CEILING * self._ceiling
+        return pvalue, [name for name, z in parts if name != RADII and z >= high]
 
     def _meaning(self, part: str, briefly: bool = False) -> str:
         """What it is that stands out: its size where the z-scores no longer tell."""
         if self.fitted_std is not None and self.radial_variation is not None and part == RADII:
             sigma, times = float(self.fitted_std), float(self.radial_variation)
-            usual = abs(times - 1) < 3 * math.sqrt((0.5 + 3 / self.d) / self.n)
+            usual = abs(times - 1) < 3 * math.sqrt((0.5 + 3 / self.d) / (self.n_groups or self.n))
             how = "about as they should" if usual else "too much" if times > 1 else "too little"
             lengths = f", and the norms vary {how} ({times:.2f}×)"
             return f"σ\n{sigma:.3g}" if briefly else f"fitted σ is {sigma:.4g}{lengths}"
-        if not (self._sizes and self._at_ceiling()):
-            return _MEANINGS[part]
+        if not (self._sizes and self._at_ceiling() and part in _SIZES):
+            return "" if briefly else meanings()[part]
         return _SIZES[part][briefly].format(float(self._sizes.get(part, self.zeta[0])), self.d)
 
     def _describe_parts(self) -> list[str]:

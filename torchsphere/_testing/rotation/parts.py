@@ -1,26 +1,109 @@
-"""The parts' sums over the pairs of some directions, and their variances under symmetry."""
+"""Every kernel's sum over the pairs of many sets of directions, and its variance under symmetry.
 
-from collections.abc import Sequence
+The resamples of one data set share their radii. So all that depends on those, the weights of the
+pairs and two terms of their distances, is made once for a strip of the matrix and then reused.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from ..._base.numerics import norm, unit_rows, widen
-from ..._kernels.bands import zero_own_pairs
-from ..._kernels.gegenbauer import coefficients, second_coefficients
+from ..._base.numerics import norm, product, unit_rows, widen
+from ..._base.workspace import chunk_size, tile_rows
+from ..._kernels.bandwidth import BandwidthSet
+from ..._kernels.gegenbauer import coefficients
 from ..._kernels.parts import Part, monic_variance
-from ..._kernels.tiles import cosine_tiles
 
 
-def part_sums(z: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor:
-    """`(m, parts)`, for blocks `(m, blocks, n, d)` whose norms have these `scores`."""
-    u, sums = unit_rows(z), {}
-    for part in filter(lambda part: part.has_features, parts):
-        scale = part.scale(scores)
-        sums[part] = part.features.pair_sum(u if scale is None else u * scale[..., None])
-    if others := [part for part in parts if part not in sums]:
-        sums |= zip(others, _by_pairs(u, scores, others), strict=True)
-    return torch.stack([sums[part] for part in parts], 1).sum(-1)
+def part_sums(
+    u: Tensor,
+    r: Tensor,
+    scores: Tensor | None,
+    parts: Sequence[Part],
+    bandwidths: BandwidthSet | None = None,
+) -> Tensor:
+    """The parts' sums over i ≠ j, and then Σ K at any bandwidths, `(m, count, kernels)`.
+
+    `u` is directions `(m, count, n, d)`, at the radii `(m, n)` that have these `scores`.
+    """
+    (m, count, _, d), real = u.shape, r.sign()
+    sums = widen(u.new_zeros(m, count, len(parts) + len(bandwidths or ())))
+
+    # A polynomial's sum is made of Σ wᵢ wⱼ cᵖ, for the powers p of the cosine.
+    by_power: dict[int, list[tuple[int, float, Tensor]]] = {}
+    for i, part in enumerate(parts):
+        if not part.degree:
+            sums[..., i] = part.features.pair_sum(u)
+        for degree, w in part.terms(scores, d) if part.degree else ():
+            for power in range(degree, -1, -2):
+                factor = coefficients(degree, d)[power] / coefficients(degree, d)[degree]
+                by_power.setdefault(power, []).append((i, factor, real if w is None else real * w))
+    weights = {p: torch.stack([w for *_, w in terms], 1) for p, terms in by_power.items()}
+
+    raw = {p: sums.new_zeros(m, count, w.shape[1]) for p, w in weights.items()}
+    if 0 in raw:
+        raw[0] += _over_pairs(weights.pop(0))[:, None]
+    if 1 in raw:  # which needs no pairs
+        w = weights.pop(1)[:, None]
+        raw[1] += widen(norm(product(w, u))).square() - widen(w).square().sum(-1)
+    _add_strips(raw, sums[..., len(parts) :], u, r, weights, bandwidths)
+
+    for power, terms in by_power.items():
+        for (i, factor, _), total in zip(terms, raw[power].unbind(-1), strict=True):
+            sums[..., i].add_(total, alpha=factor)
+    return sums
+
+
+def _add_strips(
+    raw: dict[int, Tensor],
+    kernels: Tensor,
+    u: Tensor,
+    r: Tensor,
+    weights: dict[int, Tensor],
+    bandwidths: BandwidthSet | None,
+) -> None:
+    """A strip is a few rows against all from them on. Few resamples at a time stay in the cache."""
+    (m, count, n, _), device = u.shape, u.device
+    height = min(
+        tile_rows(device) // 8, max(tile_rows(device) // 32, n // 8), chunk_size(4 * n, device)
+    )
+    for start in range(0, n - 1, height):
+        rows, columns = slice(start, start + height), slice(start, n)
+        a, b = r[:, None, rows, None], r[:, None, None, columns]
+        twice = torch.full_like((a * b)[0, 0], 2).triu_(1)
+        of_pairs = {
+            p: (w[..., rows, None] * w[..., None, columns] * twice).flatten(2).mT
+            for p, w in weights.items()
+        }
+        if bandwidths is not None:
+            scale = bandwidths.kernel.scale
+            squares, products = scale * (a * a + b * b), -2 * scale * a * b
+        step = chunk_size(6 * m * twice.numel(), device)
+        for first in range(0, count, step):
+            some = slice(first, first + step)
+            cosines = product(u[:, some, rows], u[:, some, columns].mT)
+            if bandwidths is not None:
+                for k, values in enumerate(
+                    _each(bandwidths, torch.addcmul(squares, products, cosines))
+                ):
+                    kernels[:, some, k] += product(values.flatten(2), twice.flatten()[:, None])[
+                        ..., 0
+                    ]
+            powers = cosines = cosines.flatten(2)
+            for p in range(2, max(weights, default=0) + 1):
+                powers = cosines * cosines if p == 2 else powers.mul_(cosines)
+                if p in of_pairs:
+                    raw[p][:, some] += product(powers, of_pairs[p])
+
+
+def _each(bandwidths: BandwidthSet, q: Tensor) -> Iterator[Tensor]:
+    """The kernel at each bandwidth, from the scaled squared distances `(m, count, a, b)`."""
+    if bandwidths.halving:
+        yield from bandwidths.kernel.halvings(q, len(bandwidths))
+        return
+    for zoom, use_expm1 in bandwidths.each():
+        yield bandwidths.kernel(q * zoom.square().to(q.dtype).view(-1, 1, 1, 1), use_expm1)
 
 
 def part_variances(z: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor:
@@ -39,26 +122,3 @@ def part_variances(z: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> T
 def _over_pairs(w: Tensor) -> Tensor:
     """Σ wᵢ wⱼ over i ≠ j."""
     return widen(w).sum(-1).square() - widen(w).square().sum(-1)
-
-
-def _by_pairs(u: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor:
-    """`(parts, m, blocks)`."""
-    (m, blocks, _, d), real = u.shape, norm(u).sign()
-    sums, terms = widen(u.new_zeros(len(parts), m * blocks)), []
-    for total, part in zip(sums, parts, strict=True):
-        for degree, w in part.terms(scores, d):
-            terms.append((total, degree, w := (real if w is None else real * w).flatten(0, 1)))
-            if constant := coefficients(degree, d)[0]:
-                total.add_(_over_pairs(w), alpha=constant / coefficients(degree, d)[degree])
-    lower = second_coefficients(d, u.dtype, u.device)
-    for rows, columns, cos in cosine_tiles(u.flatten(0, 1)):
-        if rows == columns:
-            zero_own_pairs(cos, 1)
-        square, spare = cos.square(), torch.empty_like(cos)
-        for total, degree, w in terms:
-            values = cos if degree % 2 else square
-            if degree > 2:
-                values = torch.add(square, lower[degree], out=spare).mul_(values)
-            by_column = (w[:, None, rows] @ values)[:, 0] * w[:, columns]
-            total.add_(by_column.sum(-1, dtype=total.dtype), alpha=1 if rows == columns else 2)
-    return sums.view(-1, m, blocks)

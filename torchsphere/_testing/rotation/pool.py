@@ -12,22 +12,12 @@ from torch import Tensor
 
 from ..._base.numerics import norm, unit_rows
 from ..._base.workspace import chunk_size
-from ..._kernels.bandwidth import KernelBank
-from ..._kernels.parts import OFFSET, Part
+from ..._kernels.bandwidth import BandwidthSet
+from ..._kernels.gegenbauer import monic_coefficients
+from ..._kernels.harmonics import Axes
+from ..._kernels.parts import Part
 from ..._kernels.symmetries import gaussian_like
-from ..routes import cost
-from ..routes.route import Route
-
-_TIMES, _MOST = 16, 4096
-_FEWEST_DIMENSIONS = 512  # with fewer, fresh directions are cheap enough
-
-
-def pool_size(route: Route) -> int:
-    """How many directions a rotation test takes its resamples from, or 0 for fresh ones."""
-    size, n, d = _TIMES * route.n, route.n, route.size.d
-    fresh = route.n_resamples * cost.rotation(n, n, d, 0, True)
-    fits = route.block == n and size <= _MOST and d >= _FEWEST_DIMENSIONS
-    return size if fits and route.omnibus and 2 * cost.pool(size, d) < fresh else 0
+from ..._kernels.tiles import inner_products
 
 
 class Pool(NamedTuple):
@@ -42,19 +32,27 @@ class Pool(NamedTuple):
         u = unit_rows(gaussian_like(z[:, :1].expand(-1, size, -1), generator))
         observed = unit_rows(z)
         u[:, : z.shape[1]] = observed.where(norm(observed)[..., None] > 0, u[:, : z.shape[1]])
-        cosines = torch.stack([OFFSET.features.matrix(one, None) for one in u])
-        kernels = [torch.stack([*map(part.features.matrix, u, cosines)]) for part in parts]
-        return cls(torch.stack([cosines, *kernels], 1).flatten(2), size)
+        kernels = u.new_zeros(len(u), 1 + len(parts), size, size)
+        kernels[:, 0] = inner_products(u, u, None)
+        for i, part in enumerate(parts, 1):
+            _fill(kernels[:, i], part, u, kernels[:, 0])
+        return cls(kernels.flatten(2), size)
 
     def redraw(
-        self, sets: Tensor, r: Tensor, bank: KernelBank, count: int, generator: torch.Generator
+        self,
+        sets: Tensor,
+        r: Tensor,
+        bandwidths: BandwidthSet,
+        count: int,
+        generator: torch.Generator,
     ) -> Tensor:
         """The parts' sums and Σ K, `(sets, kernels, count)`, at these sets' radii `(sets, n)`."""
-        (m, n), kernel = r.shape, bank.kernel
+        (m, n), kernel = r.shape, bandwidths.kernel
         apart = 1 - torch.eye(n, dtype=r.dtype, device=r.device)
         a, b = r[:, None, :, None], r[:, None, None]
-        have_directions, sum_dtype = (apart * (a * b).sign())[:, None], bank.sigma.dtype
-        kernels, step, sums = self.kernels[sets], chunk_size(4 * m * n * n, r.device), []
+        have_directions, sum_dtype = (apart * (a * b).sign())[:, None], bandwidths.sigma.dtype
+        kernels = self.kernels if m == len(self.kernels) else self.kernels[sets]
+        step, sums = chunk_size(16 * m * n * n, r.device), []
         for start in range(0, count, step):
             shape = (m, min(step, count - start), self.size)
             index = torch.rand(shape, generator=generator, device=r.device).topk(n).indices
@@ -62,8 +60,21 @@ class Pool(NamedTuple):
             taken = kernels.gather(2, pairs.expand(-1, kernels.shape[1], -1))
             taken = taken.unflatten(2, (-1, n, n))
             q = kernel.scale * (a * a + b * b - 2 * a * b * taken[:, 0])
-            zooms = ((zoom.square().to(q.dtype).view(m, 1, 1, 1), w) for zoom, w in bank.each())
+            zooms = (
+                (zoom.square().to(q.dtype).view(m, 1, 1, 1), w) for zoom, w in bandwidths.each()
+            )
             values = torch.stack([kernel(q * zoom, w) * apart for zoom, w in zooms], 1)
             terms = torch.cat([taken[:, 1:] * have_directions, values], 1)
             sums.append(terms.sum(-1).sum(-1, dtype=sum_dtype))
         return torch.cat(sums, -1)
+
+
+def _fill(values: Tensor, part: Part, u: Tensor, cosines: Tensor) -> None:
+    """Write a part's kernel into zeros, since one such matrix can take 64 MiB."""
+    if not part.degree:
+        for phi in Axes().features(u):
+            values.add_(inner_products(phi, phi, None))
+        return
+    values.fill_(1)
+    for c in monic_coefficients(part.degree, u.shape[-1], u.dtype, u.device)[-1, :-1].flip(0):
+        values.mul_(cosines).add_(c)

@@ -8,24 +8,29 @@ SECOND = 1.2e11
 ACCELERATION = 100  # a guess
 FLOAT64 = 2.5  # times as long
 
-_KERNEL_VALUE = 100  # beside the matrix product
+KERNEL_VALUE = 100  # beside the matrix product
 _REFIT_PAIR = 130  # the five kernels of a cosine
 _DRAW = 700  # a random coordinate, and its share in fitting a center
 _FEATURES = 1300  # the axes part, for a coordinate
-_PASSES = 4000  # checking a coordinate, drawing its twin, and the features of both
+PASSES = 4000  # checking a coordinate, drawing its twin, and the features of both
 _SHAPE_STEPS = 3  # in a resample
 _FIRST_FIT = 150  # the decomposition and the many steps of the observed rows' shape, over n d²
 
 
-def swap(n: int, block: int, d: int, bandwidths: int) -> float:
-    """A whole swap test."""
-    return 1.1 * n * block * (2 * d + _KERNEL_VALUE * bandwidths) + _PASSES * n * d
+def band(n: int, block: int) -> float:
+    """One kernel on the tiles of a swap test, which hold four values for half of the pairs."""
+    return 1.1 * KERNEL_VALUE * n * block
+
+
+def features(n: int, size: int) -> float:
+    """A part from so many features. Finishing their sums costs as much as 2,048 more rows."""
+    return 3.5 * size * (n + 2048)
 
 
 def rotation(n: int, block: int, d: int, bandwidths: int, omnibus: bool) -> float:
     """One resample. ζ̂ alone needs no more dimensions than rows."""
     d = d if omnibus else min(block, d)
-    pairs = n * block * (d + _KERNEL_VALUE * bandwidths / 2)
+    pairs = n * block * (d + KERNEL_VALUE * bandwidths / 2)
     return pairs + (_DRAW + _FEATURES * omnibus) * n * d
 
 

@@ -7,29 +7,24 @@ from typing import NamedTuple
 
 from ..._base.progress import Advance, ignore
 from ..._data.rows import Rows
-from ..._kernels.parts import Part, default_parts
+from ..._kernels.parts import Part, PartSources, Where, parts_of
 from ..inputs import Inputs
 from ..options import Options
-from ..pvalue import Outcome, Ranking
-from . import cost
+from ..pvalue import Outcome, Significance
+from ..units.rows import Units
+from . import cost, thresholds
 
-LOOK_BLOCK = 512
 
-
-class Size(NamedTuple):
-    """All that a route knows of the data: `sets` data sets of `n` rows in `d` dimensions.
-
-    If the rows come in groups, `groups` is how many of those get tested.
-    """
+class Workload(NamedTuple):
+    """All that a route knows of the data: `sets` data sets of `n` rows in `d` dimensions."""
 
     sets: int
     n: int
     d: int
     accelerated: bool = False
-    groups: int | None = None
 
     @classmethod
-    def of(cls, rows: Rows) -> "Size":
+    def of(cls, rows: Rows) -> "Workload":
         return cls(rows.m, rows.n, rows.d, rows.device.type != "cpu")
 
     @property
@@ -44,17 +39,18 @@ class Method(ABC):
         name: what a result calls it.
         allows_for_fit: whether it is nearly exact about an estimated center. All are exact about a
             known one.
+        takes_blocks: whether it works with `block_size`.
     """
 
     name: str
-    allows_for_fit = False
+    allows_for_fit, takes_blocks = False, True
 
     @abstractmethod
     def test(self, inputs: Inputs, route: "Route", advance: Advance) -> Outcome: ...
 
-    def ranking(self, inputs: Inputs, route: "Route") -> Ranking:
+    def significance(self, inputs: Inputs, route: "Route") -> Significance:
         """`test`, for a caller who does not need ζ̂."""
-        return self.test(inputs, route, ignore).ranking
+        return self.test(inputs, route, ignore).significance
 
     @abstractmethod
     def flops(self, route: "Route") -> float:
@@ -90,11 +86,12 @@ class Route:
         estimate: what gives ζ̂, if the method itself does not.
         first_look: a cheap test to try first.
         is_look: whether this is one.
-        sharp: whether the statistic has the weighted parts, and the degrees 3 and 4.
+        statistic: which parts of the table the omnibus statistic has.
     """
 
     options: Options
-    size: Size
+    size: Workload
+    units: Units
     method: Method
     omnibus: bool
     n: int
@@ -105,32 +102,65 @@ class Route:
     estimate: "Route | None" = None
     first_look: "Route | None" = None
     is_look: bool = False
-    sharp: bool = False
+    statistic: Where = Where.PLAIN
 
     @functools.cached_property
-    def parts(self) -> tuple[Part, ...]:
-        """The parts that apply: not those that are fitted away, or that twins cannot change.
+    def n_units(self) -> int:
+        """How many independent units the observations form."""
+        return self.units.among(self.n, self.options)
 
-        Differences are symmetric about the origin, so they have no odd degrees.
-        """
-        options = self.options
-        void = {
-            "offset": options.estimates_center,
-            "spread": options.symmetry.negates or options.elliptical,
-            "axes": options.elliptical,
-        }
-        parts = self._default_parts[0] if self.omnibus else ()
-        parts = tuple(part for part in parts if not void.get(part.name))
-        return tuple(part for part in parts if not (options.differences and part.degree % 2))
+    @functools.cached_property
+    def _all_parts(self) -> tuple[Part, ...]:
+        options, where = self.options, self.statistic
+        for circumstance, holds in (
+            (Where.FITTED_CENTER, options.estimates_center),
+            (Where.FITTED_SHAPE, options.elliptical),
+            (Where.NEGATED, options.symmetry.negates),
+            (Where.DIFFERENCES, options.differences),
+        ):
+            where = where | circumstance if holds else where
+        return parts_of(where, self.size.d, round(max(0, 1 - self.n_units / self.n), 1))
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """Those that apply, besides the `bandwidth_parts`."""
+        return tuple(x for x in self._all_parts if self.omnibus and x.kernel != "bandwidths")
 
     @property
     def bandwidth_parts(self) -> tuple[Part, ...]:
-        return self._default_parts[1:] * len(self.options.bandwidth)
+        each = tuple(part for part in self._all_parts if part.kernel == "bandwidths")
+        return each * len(self.options.bandwidth)
+
+    def sources(self, d: int) -> PartSources:
+        """Each degree comes from features or from the tiles, whichever costs less.
+
+        In blocks, the offset and the spread keep their features, which still cover all pairs.
+        """
+        n = 2048 if self.options.compile else self.n  # so that one graph serves every n
+        by_tiles = cost.band(n, n if self.block == self.n else self.block)
+
+        def takes_features(part: Part) -> bool:
+            if not (part.has_features and part.degree):
+                return part.has_features
+            size, all_pairs = part.features.size(d), part.degree <= 2 and self.block < self.n
+            fit = size <= max(d, thresholds.MOST_FEATURES)
+            return fit and (all_pairs or cost.features(n, size) <= by_tiles)
+
+        sources = PartSources(self.bandwidth_parts, [], {})
+        for part in self.parts:
+            if takes_features(part):
+                sources.featured.setdefault(part.features, []).append(part)
+            else:
+                sources.tiled.append(part)
+        return sources
 
     @property
-    def _default_parts(self) -> tuple[tuple[Part, ...], Part]:
-        dependent = max(0, 1 - (self.size.groups or self.n) / self.n)
-        return default_parts(self.size.d, self.sharp, round(dependent, 1))
+    def pool(self) -> int:
+        """How many directions a rotation test takes its resamples from, or 0 for fresh ones."""
+        size, n, d = thresholds.POOL_TIMES * self.n, self.n, self.size.d
+        fresh = self.n_resamples * cost.rotation(n, n, d, 0, True)
+        fits = self.block == n and size <= thresholds.POOL_MOST and d >= thresholds.POOL_DIMENSIONS
+        return size if fits and self.omnibus and 2 * cost.pool(size, d) < fresh else 0
 
     @property
     def flops(self) -> float:
@@ -147,8 +177,7 @@ class Route:
         rows = f"{self.n_tested:,} {'random ' * (self.n_tested < self.size.n)}rows"
         if self.projection:
             return f"{rows}, projected on {self.projection} random directions"
-        if self.size.groups:
-            rows += f" in {self.size.groups:,} {'pairs of ' * self.options.differences}groups"
+        rows += self.units.in_words(self.options)
         if self.block < self.n:
             return f"{rows} in random blocks of {self.block:,}"
         return f"all pairs of {rows}"

@@ -8,8 +8,9 @@ This stands for `g` in the dense code of docs/method.md, without its n×n matrix
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,13 +22,53 @@ from ..._base.seeds import Seeds
 from ..._base.workspace import chunk_size
 from ..._data.sample import Chunk, Sample
 from ..._kernels import u_statistic
-from ..._kernels.bandwidth import KernelBank
+from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.harmonics import Features, Moments
+from ..._kernels.parts import PartSources
 from ..._kernels.tiles import count_tiles, paired_terms, tiles
 from ..routes.route import Route
-from ..units.rows import Units
-from .kernels import Kernels
-from .signs import OMNIBUS_SIGNS, Signs, add_wrapped
+
+OMNIBUS_SIGNS = 64
+
+
+class Signs(NamedTuple):
+    """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
+
+    Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
+    """
+
+    submatrices: int
+    side: int
+
+    @classmethod
+    def of(cls, n: int, block: int, signs: int) -> "Signs":
+        """About `signs` signs, for `n` rows in blocks of `block`."""
+        side = min(block, signs)
+        return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
+
+    def coarser(self, signs: int) -> "Signs":
+        """The signs that wrap these again, down to about `signs` signs."""
+        side = min(self.side, signs)
+        return Signs(min(self.submatrices, -(-signs // side)), side)
+
+    @property
+    def signs(self) -> int:
+        return self.submatrices * self.side
+
+    def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
+        """Rows `(..., blocks, n, d)` as `(..., a, b, submatrices, side, d)`, padded with zeros."""
+        x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
+        return x.transpose(-4, -3)
+
+    def total(self, x: Tensor, axes: int) -> Tensor:
+        """Add up the sums of finer signs, `(..., submatrices)` and then `axes` sides."""
+        for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
+            turns, rest = divmod(x.shape[dim], period)
+            if (turns, rest) != (1, 0):
+                whole, last = x.split([turns * period, rest], dim)
+                x = whole.unflatten(dim, (turns, period)).sum(dim - 1)
+                x.narrow(dim, 0, rest).add_(last)
+        return x
 
 
 @dataclass(frozen=True)
@@ -41,7 +82,6 @@ class Fold:
         sums: the `u_statistic` summary of the same terms.
         linear: ℓ / 2, `(m, k, submatrices, side)`, if the statistic has that term.
         moments: for each kind of features, those of its parts `(m · parts, ...)`, by `coarse` sign.
-        cross: for groups, the matrix `(m, k, side, side)` whose row sums are `linear`.
         symmetric: whether G is, up to rounding. `add` takes a tile above the diagonal twice.
     """
 
@@ -49,15 +89,14 @@ class Fold:
     sums: Tensor
     linear: Tensor | None
     moments: dict[Features, Moments]
-    cross: Tensor | None = None
     symmetric: bool = False
 
     @classmethod
-    def empty(cls, sigma: Tensor, d: int, route: Route, units: Units, dtype: torch.dtype) -> "Fold":
+    def empty(cls, sigma: Tensor, d: int, route: Route, dtype: torch.dtype) -> "Fold":
         """The fold for the bandwidths `(m, k)`."""
         (m, k), sum_dtype = sigma.shape, accumulation_dtype(sigma.device)
-        fine = units.signs(route.n, route.block, route.options.fold_size)
-        signs, kernels = fine.coarser(OMNIBUS_SIGNS).signs, Kernels.of(route, d)
+        fine = Signs.of(route.n, route.block, route.options.fold_size)
+        signs, kernels = fine.coarser(OMNIBUS_SIGNS).signs, route.sources(d)
         k += len(kernels.tiled)
         zeros = functools.partial(torch.zeros, dtype=dtype, device=sigma.device)
         sizes = {kind: (m * len(parts), kind.size(d)) for kind, parts in kernels.featured.items()}
@@ -84,30 +123,14 @@ class Fold:
 
     def add(
         self,
-        sample: Sample,
-        bank: KernelBank,
+        chunk: Chunk,
+        twins: Tensor,
+        bandwidths: BandwidthSet,
         route: Route,
-        units: Units,
-        seeds: Seeds,
         advance: Advance = ignore,
-        first_block: int = 0,
-    ) -> None:
-        """Add this rank's share of the sample, whose blocks count from `first_block`."""
-        symmetry = route.options.symmetry
-        # Only the user's twins can be bad on one rank alone, and checking costs a wait each time.
-        fallible = sample.augmented is not None or symmetry.name == "custom"
-        for chunk in sample.chunks(bank.unit, route.block, first_block):
-            with (sample.rows.ranks if fallible else Ranks()).together():
-                if chunk is None:
-                    continue
-                twins = units.twins(chunk, symmetry, seeds)
-            self._add_chunk(chunk, twins, bank, route, advance)
-
-    def _add_chunk(
-        self, chunk: Chunk, twins: Tensor, bank: KernelBank, route: Route, advance: Advance
     ) -> None:
         """Add the pairs inside the chunk's blocks, and the features of its rows."""
-        z, team, first = chunk.z, chunk.team, chunk.range.first
+        z, workers, first = chunk.z, chunk.workers, chunk.range.first
         m, k = self.matrix.shape[:2]
         # A row that is its own twin has no terms in G. Rounding must not give it any.
         fixes = route.options.symmetry.fixes or chunk.twins is not None
@@ -116,10 +139,17 @@ class Fold:
         row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
         rest = None if self.linear is None else torch.zeros_like(row_sums)
         reduce = _quadratic_terms if rest is None else _all_terms
-        step = chunk.weight * team.size / (k * count_tiles(z.shape[2], 2, z.device))
-        kernels, scores = Kernels.of(route, z.shape[-1]), bank.scores(z)
-        zonal = kernels.zonal(scores, z.shape[-1])[: k - len(bank)]
-        for tile in tiles((z, twins), bank, team, reduce, zonal=zonal, fused=route.options.compile):
+        step = chunk.weight * workers.size / (k * count_tiles(z.shape[2], 2, z.device))
+        kernels, scores = route.sources(z.shape[-1]), bandwidths.scores(z)
+        polynomials = kernels.polynomials(scores, z.shape[-1])[: k - len(bandwidths)]
+        for tile in tiles(
+            (z, twins),
+            bandwidths,
+            workers,
+            reduce,
+            polynomials=polynomials,
+            fused=route.options.compile,
+        ):
             terms, along_rows, *others = tile.kept
             if moved is not None:
                 terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
@@ -134,14 +164,14 @@ class Fold:
         if rest is not None and self.linear is not None:
             linear = row_sums.add(rest, alpha=2)
             add_wrapped(self.linear, linear if moved is None else linear * moved, (first, 0))
-        row_sums = team.sum(row_sums)
-        if team.rank == 0:
+        row_sums = workers.sum(row_sums)
+        if workers.rank == 0:
             self.sums.add_(u_statistic.summarise(row_sums))
         if self.moments:
             self._add_moments(chunk, twins, kernels, scores)
 
     def _add_moments(
-        self, chunk: Chunk, twins: Tensor, kernels: Kernels, scores: Tensor | None
+        self, chunk: Chunk, twins: Tensor, kernels: PartSources, scores: Tensor | None
     ) -> None:
         fine, coarse = self.fine, self.coarse
 
@@ -149,9 +179,10 @@ class Fold:
             x = coarse.arrange(fine.arrange(x, chunk.range.first))
             return x.reshape(*x.shape[:2], -1, coarse.signs, x.shape[-1])
 
-        (m, blocks, n, d), team = chunk.z.shape, chunk.team
-        step = fine.side * chunk_size(2 * m * blocks * fine.side * d, twins.device)
-        for start in range(0, n, step)[team.rank :: team.size]:
+        (m, blocks, n, d), workers = chunk.z.shape, chunk.workers
+        width = max(kind.width(d) for kind in self.moments)
+        step = fine.side * chunk_size(2 * m * blocks * fine.side * width, twins.device)
+        for start in range(0, n, step)[workers.rank :: workers.size]:
             span = slice(start, start + step)
             u = by_sign(unit_rows(torch.stack([x[:, :, span] for x in (chunk.z, twins)])))
             for kind, moments in self.moments.items():
@@ -173,6 +204,21 @@ class Fold:
         )
 
 
+def with_twins(
+    sample: Sample, sigma: Tensor, route: Route, seeds: Seeds, first_block: int = 0
+) -> Iterator[tuple[Chunk, Tensor]]:
+    """This rank's share of the sample in units of σ, whose blocks count from `first_block`."""
+    symmetry = route.options.symmetry
+    # Only the user's twins can be bad on one rank alone, and checking costs a wait each time.
+    fallible = sample.augmented is not None or symmetry.name == "custom"
+    for chunk in sample.chunks(sigma, route.block, first_block):
+        with (sample.rows.ranks if fallible else Ranks()).together():
+            if chunk is None:
+                continue
+            twins = route.units.twins(chunk, symmetry, seeds)
+        yield chunk, twins
+
+
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
     """G and its row sums, from the kernel between rows x and twins t."""
     terms, _ = paired_terms(xx, xt, tx, tt)
@@ -184,3 +230,23 @@ def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, 
     terms, against_twins = paired_terms(xx, xt, tx, tt)
     mirrored = tx.sum(-2, keepdim=True) - tt.sum(-2, keepdim=True)
     return terms, terms.sum(-1), against_twins.sum(-1), mirrored
+
+
+def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
+    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
+    for dim, offset in enumerate(offsets, -len(offsets)):
+        period, size = target.shape[dim], tile.shape[dim]
+        if offset % period + size > period:
+            tile = _wrapped(tile, dim, period, offset).sum(dim - 1)
+        elif size < period:
+            target = target.narrow(dim, offset % period, size)
+    target.add_(tile, alpha=copies)
+
+
+def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
+    """Split a dimension into turns and places in a turn. `x` starts at place `offset`."""
+    before = offset % period
+    after = -(before + x.shape[dim]) % period
+    if before or after:
+        x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
+    return torch.unflatten(x, dim, (-1, period))

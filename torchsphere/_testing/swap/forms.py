@@ -6,18 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.caching import constants
-from ..._base.numerics import norm, widen
+from ..._base.numerics import gram, norm, widen
+from ..._base.workspace import constants
 from ..._kernels import u_statistic
 from ..._kernels.harmonics import Features, Moments
 from ..._kernels.parts import Part
 from ..pvalue import Statistic
-from .fold import Fold
-from .signs import OMNIBUS_SIGNS
+from .fold import OMNIBUS_SIGNS, Fold
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
-SHARP_GAIN = 1.5
-_LEAST_VARIANCE = 0.01  # of a resample of groups, as a share of the mean
+CAPPED_GAIN = 1.5
 
 
 class Forms(NamedTuple):
@@ -60,12 +58,12 @@ class Forms(NamedTuple):
         return cls(matrix, linear, constant, widen(largest), counts)
 
     def statistic(
-        self, observed: Tensor, parts: tuple[Part, ...] = (), sharp: bool = False
+        self, observed: Tensor, parts: tuple[Part, ...] = (), capped: bool = False
     ) -> Statistic:
         """From the forms where all signs are +1. Over all swaps they vary by 2‖F‖² + ‖linear‖².
 
         Under symmetry that is about 6‖F‖². An asymmetry adds to ‖linear‖, and so lowers its own
-        z-score. The `sharp` statistic lets it do that only beyond a factor.
+        z-score. If `capped`, it does that only beyond `CAPPED_GAIN`.
         """
         dtype = self.matrix.dtype
         small = self.matrix.shape[-1] <= OMNIBUS_SIGNS  # a longer sum would round too much
@@ -74,7 +72,7 @@ class Forms(NamedTuple):
         deviation = size.mul_(math.sqrt(2))
         if self.linear is not None:
             exact = deviation.hypot(norm(self.linear))
-            deviation = exact.div_(SHARP_GAIN).maximum(deviation * 3**0.5) if sharp else exact
+            deviation = exact.div_(CAPPED_GAIN).maximum(deviation * 3**0.5) if capped else exact
         if self.counts is not None:
             deviation.mul_(self.counts)
         tolerance = deviation.add(observed.abs(), alpha=4 / _TIE) * (_TIE * torch.finfo(dtype).eps)
@@ -106,25 +104,6 @@ def omnibus_forms(fold: Fold, n: int, d: int, parts: tuple[Part, ...]) -> Forms:
     return Forms.of(matrix, linear, noise=noise * u_statistic.pairs(fold.sums[:, :1]).sqrt())
 
 
-def variance_forms(fold: Fold) -> tuple[Tensor, Forms]:
-    """For groups, 2 Σ T_gh(s)²: the root of its mean over all swaps, and its share of that mean.
-
-    Each resample is divided by its own root. That nearly keeps the level where each row is
-    spherical but a group is not invariant, and its terms vary more than its twin's.
-    """
-    assert fold.cross is not None
-    g, cross = fold.matrix[:, :, 0], fold.cross
-    g.diagonal(dim1=-2, dim2=-1).zero_()
-    largest = g.abs().maximum(cross.abs()).amax((-2, -1), keepdim=True)
-    g, cross = (x / largest.where(largest > 0, 1) for x in (g, cross))
-    mean = (g.square() + 2 * cross.square()).sum((-2, -1)).clamp(min=1)
-    scaled = cross * (2 * (1 - _LEAST_VARIANCE) / mean[..., None, None])
-    share = Forms.of(
-        (scaled * cross.mT)[:, :, None], 2 * (scaled * g).sum(-2), torch.ones_like(mean)
-    )
-    return widen(largest.flatten(1)) * (2 * mean).sqrt(), share
-
-
 def _terms_from_tiles(fold: Fold) -> tuple[Tensor, Tensor]:
     """G and ℓ / 2 of the kernels that the tiles evaluated, folded again to the coarse signs."""
     coarse, (m, kernels) = fold.coarse, fold.matrix.shape[:2]
@@ -146,7 +125,7 @@ def _terms_from_features(kind: Features, moments: Moments, m: int) -> tuple[Tens
     delta, total, diagonal = kind.finished(moments)
     linear = diagonal[:, None].baddbmm(total[:, None].to(diagonal.dtype), delta.mT, beta=-1)
     signs = delta.shape[1]
-    return delta.bmm(delta.mT).view(m, -1, signs, signs), linear.view(m, -1, signs)
+    return gram(delta).view(m, -1, signs, signs), linear.view(m, -1, signs)
 
 
 @constants

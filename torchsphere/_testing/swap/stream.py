@@ -7,18 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.checks import warn
+from ..._base.checks import MAX_ROWS, warn
 from ..._base.distributed import Ranks
-from ..._base.limits import MAX_ROWS
 from ..._base.numerics import accumulation_dtype, widen
 from ..._base.seeds import Seeds
 from ..._data.center import fit_center
 from ..._data.rows import Rows
 from ..._data.sample import Sample
 from ..._data.survey import survey
-from ..._kernels.bandwidth import KernelBank, fit_bandwidths, follow_data
+from ..._kernels.bandwidth import BandwidthSet, fit_bandwidths, follow_data
 from ..._kernels.harmonics import Moments
-from ..._kernels.parts import PLAIN
+from ..._kernels.parts import AXES, OFFSET, SPREAD, Where
 from ..doubts.copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from ..doubts.copies_in_a_stream import DuplicateSketch, judge
 from ..doubts.options import warn_of_options
@@ -29,18 +28,21 @@ from ..observations import kernels_for
 from ..options import Options
 from ..planning import choose_route
 from ..results.buffer import ResultBuffer
-from ..results.effect_sizes import sizes
+from ..results.effect_sizes import effect_sizes
 from ..results.result import SymmetryResult
-from ..routes.route import Size
+from ..routes.route import Workload
 from ..units.rows import Units
-from .fold import Fold
+from .fold import Fold, with_twins
 from .resamples import resample
 
 # The keys in state dicts. Format 1 had the first six.
 KEYS = (
     *("seen", "pending", "sigma", "wide", "matrix", "sums", "linear"),
-    *(f"{part.name}_{name}" for part in PLAIN for name in Moments._fields),
+    *("offset_difference", "offset_total", "offset_own"),
+    *("spread_difference", "spread_total", "spread_own"),
+    *("axes_difference", "axes_total", "axes_own"),
 )
+_STORED = (OFFSET, SPREAD, AXES)
 
 
 class InOrder(Units):
@@ -58,7 +60,7 @@ class State(NamedTuple):
     Attributes:
         seen: the number of rows so far.
         pending: a buffer `(capacity, d)` whose first `seen % capacity` rows are not folded yet.
-        sigma, use_expm1: those of `KernelBank`. σ is zero until a non-zero row has been folded.
+        sigma, use_expm1: those of `BandwidthSet`. σ is zero until a non-zero row has been folded.
     """
 
     seen: Tensor
@@ -71,7 +73,7 @@ class State(NamedTuple):
         """The state under its `KEYS`. What this statistic does not need is empty."""
         fold = self.fold
         by_key = dict(zip(KEYS, (*self[:4], fold.matrix, fold.sums, fold.linear), strict=False))
-        for part in PLAIN:
+        for part in _STORED:
             moments = zip(Moments._fields, fold.moments.get(part.features, ()), strict=False)
             by_key |= {f"{part.name}_{name}": tensor for name, tensor in moments}
         nothing = self.pending.new_empty(0)
@@ -81,7 +83,7 @@ class State(NamedTuple):
     def of(cls, tensors: Mapping[str, Tensor]) -> "State":
         """The inverse of `tensors`."""
         seen, pending, sigma, use_expm1, matrix, sums, linear = (tensors[key] for key in KEYS[:7])
-        stored = {p: Moments(*(tensors[f"{p.name}_{x}"] for x in Moments._fields)) for p in PLAIN}
+        stored = {p: Moments(*(tensors[f"{p.name}_{x}"] for x in Moments._fields)) for p in _STORED}
         moments = {
             part.features: moments for part, moments in stored.items() if moments.own.numel()
         }
@@ -97,7 +99,9 @@ class Stream:
 
     def __init__(self, options: Options, seeds: Seeds, rank: int, state: State | None) -> None:
         self.options = replace(options, bandwidth=fit_bandwidths(options.bandwidth, ()))
-        self.route = replace(choose_route(self.options, Size(1, MAX_ROWS, 0)), sharp=False)
+        self.route = replace(
+            choose_route(self.options, Workload(1, MAX_ROWS, 2)), statistic=Where.PLAIN
+        )
         self.seeds, self.rank, self.block = seeds, rank, self.route.block
         self._rows_each = 2 if options.differences else 1
         # Enough whole blocks to reach every sign of the fold once:
@@ -107,13 +111,13 @@ class Stream:
         self._only_zeros = state is not None and not (state.pending.any() or state.sigma.any())
         self.state = state or self._start(0, torch.float32, torch.device("cpu"))
         if state is not None and state.sigma.all():
-            self._settled = KernelBank.of(options.kernel, state.sigma, state.use_expm1)
+            self._settled = BandwidthSet.of(options.kernel, state.sigma, state.use_expm1)
 
     def _start(self, d: int, dtype: torch.dtype, device: torch.device) -> State:
         sigma = torch.zeros(
             1, len(self.options.bandwidth), dtype=accumulation_dtype(device), device=device
         )
-        fold = Fold.empty(sigma, d, self.route, InOrder(), dtype)
+        fold = Fold.empty(sigma, d, self.route, dtype)
         pending = torch.zeros(self.capacity, d, dtype=dtype, device=device)
         return State(
             torch.zeros((), dtype=torch.int64, device=device), pending, sigma, sigma > 0, fold
@@ -165,7 +169,7 @@ class Stream:
         with ranks.together():
             if self.seen:
                 Stream(self.options, self.seeds, self.rank, state)._fold(self.seen % self.capacity)
-        # A state without the omnibus statistic's sums, as of format 1, goes on with ζ̂.
+        # A stored state may lack the omnibus statistic's sums. It goes on with ζ̂.
         omnibus = self.route.omnibus and bool(state.fold.moments or not self.seen)
         peers = ranks.gather(
             (self.seen, state.pending.shape[1], state.pending.dtype, self.seeds, omnibus)
@@ -181,26 +185,28 @@ class Stream:
         if others:
             raise ValueError(f"every rank must pass rows of one dimension, got {dims}")
         route = replace(self.route, omnibus=all(have_sums))
-        warn_of_options(route, n)
+        warn_of_options(replace(route, n=n))
 
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         fold, k = state.fold, state.sigma.shape[1]
         if not self.seen:
-            fold = Fold.empty(state.sigma, d, route, InOrder(), dtype)
+            fold = Fold.empty(state.sigma, d, route, dtype)
         if not route.omnibus:
             fold = Fold(fold.matrix[:, :k], fold.sums[:, :k], None, {})
         fold = fold.map(lambda x: ranks.sum(x.to(torch.promote_types(x.dtype, dtype))))
         sigma = ranks.sum(state.sigma) / ranks.sum((state.sigma > 0).long()).clamp(min=1)
         sigma = torch.where(sigma > 0, sigma, 1)
         outcome = resample(fold, n, d, sigma, self.options.symmetry.weight, route, seeds[0])
-        route = replace(route, size=Size(1, sum(seen), d), n=self.options.tested(sum(seen)))
+        route = replace(route, size=Workload(1, sum(seen), d), n=self.options.tested(sum(seen)))
         (buffer := ResultBuffer((sum(seen), d), ranks)).put(outcome)
         result = buffer.result(route)
         blocks = f"{sum(seen):,} rows in consecutive blocks of {self.block:,}"
-        result = result._sized(lambda: sizes(*self._latest(ranks), self.seeds))
-        with collecting() as caveats:
+        if result._at_ceiling():
+            rows, options = self._latest(ranks)
+            result = replace(result, _sizes=effect_sizes(Inputs(rows, None, options, self.seeds)))
+        with collecting() as doubts:
             self._check_copies(result, ranks)
-        return replace(result, rests_on=blocks)._with_caveats(caveats)
+        return replace(result, rests_on=blocks)._with(doubts)
 
     def _latest(self, ranks: Ranks) -> tuple[Rows, Options]:
         """The rows that the ranks' buffers still hold, on the host, and the options for them."""
@@ -231,19 +237,22 @@ class Stream:
         rows, seeds = Rows.of(self.state.pending[:count]), self.seeds.branch("rank", self.rank)
         sample = InOrder().sample(rows, fit_center(self.options.center, rows), seeds)
         sample = replace(sample, unit=self.options.symmetry.unit)
-        bank = self._settled or self._choose_bank(sample)
+        bandwidths = self._settled or self._choose_bandwidths(sample)
         before = self.seen // self.capacity * self.capacity // (self.block * self._rows_each)
-        self.state.fold.add(sample, bank, self.route, InOrder(), seeds, first_block=before)
+        for chunk, twins in with_twins(sample, bandwidths.unit, self.route, seeds, before):
+            self.state.fold.add(chunk, twins, bandwidths, self.route)
 
-    def _choose_bank(self, sample: Sample) -> KernelBank:
+    def _choose_bandwidths(self, sample: Sample) -> BandwidthSet:
         """The bandwidths, fixed for good by the first buffer that holds a non-zero row."""
         r, (_, _, sigma, use_expm1, _) = sample.radii(), self.state
-        bank = kernels_for(r, sample.rows, self.route, sample.n)
+        bandwidths = kernels_for(r, sample.rows, self.route, sample.n)
         if follow_data(self.options.bandwidth):  # without asking the device whether that is now
-            sigma.copy_(sigma.where(sigma > 0, bank.sigma * r.any()))
-            return replace(bank, sigma=sigma.where(sigma > 0, bank.sigma))
+            sigma.copy_(sigma.where(sigma > 0, bandwidths.sigma * r.any()))
+            return replace(bandwidths, sigma=sigma.where(sigma > 0, bandwidths.sigma))
         if r.any():
             self._settled = replace(
-                bank, sigma=sigma.copy_(bank.sigma), use_expm1=use_expm1.copy_(bank.use_expm1)
+                bandwidths,
+                sigma=sigma.copy_(bandwidths.sigma),
+                use_expm1=use_expm1.copy_(bandwidths.use_expm1),
             )
-        return bank
+        return bandwidths

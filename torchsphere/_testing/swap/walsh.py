@@ -6,17 +6,18 @@ Then sᵢsⱼ depends on aᵢ xor aⱼ alone. So the terms are added up by that,
 form at every b. This stands for `all_resamples` in the dense code of docs/method.md.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._base.caching import constants
 from ..._base.numerics import add_at
 from ..._base.seeds import Seeds
+from ..._base.workspace import chunk_size, constants
 from .forms import Forms
 
-_BITS_AT_ONCE = 5
+_BITS_AT_ONCE, _LEAST_BITS = 5, 10
 
 
 class Swaps(NamedTuple):
@@ -25,11 +26,13 @@ class Swaps(NamedTuple):
     Attributes:
         codes: `(submatrices, side)`.
         chosen: the numbers of the resamples, or `None` if the group holds every distinct swap once.
+        flips: `(submatrices, side)`, what multiplies the signs of every swap, in one of `pieces`.
     """
 
     codes: Tensor
     bits: int
     chosen: Tensor | None
+    flips: Tensor | None = None
 
     @classmethod
     def of(cls, forms: Forms, n_resamples: int, seeds: Seeds) -> "Swaps":
@@ -44,14 +47,30 @@ class Swaps(NamedTuple):
         others = torch.randperm(2**bits - 1, generator=generator, device=device)
         return cls(codes, bits, others[:n_resamples] + 1)
 
+    def pieces(self, forms: Forms) -> Iterator["Swaps"]:
+        """The swaps in order, as many at a time as a step can hold. A piece fixes the high bits."""
+        room = max(
+            chunk_size(2 * forms.unit.numel(), self.codes.device), forms.matrix[0, 0].numel()
+        )
+        low = max(_LEAST_BITS, room.bit_length())
+        if self.bits <= low:
+            yield self
+            return
+        places = torch.arange(self.bits - low, device=self.codes.device)
+        for high in range(2 ** len(places)):
+            ones = (((self.codes >> low) & high)[..., None] >> places & 1).sum(-1)
+            yield Swaps(self.codes % 2**low, low, None, 1 - 2 * (ones % 2))
+
     def evaluate(self, forms: Forms) -> Tensor:
         """The forms at every swap of the group, `(m, k, 2 ** bits)`, in their own units."""
         terms = forms.matrix.new_zeros(*forms.unit.shape, 2**self.bits)
-        add_at(
-            terms, (self.codes[:, :, None] ^ self.codes[:, None]).flatten(), forms.matrix.flatten(2)
-        )
-        if forms.linear is not None:
-            add_at(terms, self.codes.flatten(), forms.linear)
+        matrix, linear = forms.matrix, forms.linear
+        if (s := self.flips) is not None:
+            matrix = matrix * (s[:, :, None] * s[:, None])
+            linear = None if linear is None else linear * s.flatten()
+        add_at(terms, (self.codes[:, :, None] ^ self.codes[:, None]).flatten(), matrix.flatten(2))
+        if linear is not None:
+            add_at(terms, self.codes.flatten(), linear)
         if forms.constant is not None:
             terms[..., 0].add_(forms.constant)
         spare = torch.empty_like(terms)

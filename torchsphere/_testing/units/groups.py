@@ -1,23 +1,22 @@
 """Groups as the units of a test. The rows of one may depend on each other in any way."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.distributed import Ranks
+from ..._base.advice import DIFFERENCES
 from ..._base.seeds import Seeds
 from ..._data.arrays import Array
 from ..._data.center import Center
-from ..._data.groups import number_labels, on_device
-from ..._data.own_moments import find_fitted
+from ..._data.groups import from_zero, one_of_each
 from ..._data.rows import Rows
 from ..._data.sample import Chunk, Sample
 from ..._data.survey import survey
 from ..._gradient.learned_bandwidth import FIT_ROWS
 from ..._kernels.symmetries import Symmetry, same_lengths
+from ..doubts.own_moments import OwnMoments, Remedies, find_fitted
 from ..doubts.reporting import not_exact
 from ..options import Options
 from .rows import Units
@@ -30,67 +29,74 @@ class Groups(Units):
     """A group is rotated as a whole and has one sign, and the pairs inside it are left out."""
 
     groups: Array
-    noun = "groups"
-
-    @classmethod
-    def of(cls, labels: Any, n: int, options: Options, ranks: Ranks) -> "Groups":
-        """Check the caller's labels, and refuse what would not be exact with them."""
-        for asked, what, instead in (
-            (options.elliptical, "a fitted shape", "test one row of each group, without groups="),
-            (options.estimates_center, "an estimated center", "pass center='differences'"),
-            (options.method == "rotation", "the rotation test", "leave method at 'auto'"),
-            (
-                options.symmetry.draw_whole is None,
-                "a symmetry function",
-                "transform each group as a whole yourself, and pass the result as augmented=",
-            ),
-            (
-                ranks.size > 1,
-                "several ranks",
-                "gather the rows and the labels, and pass distributed=False",
-            ),
-        ):
-            if asked:
-                raise ValueError(f"groups has no exact test with {what}: {instead}")
-        return cls(number_labels(labels, n))
-
-    def checked(self, options: Options) -> int:
-        """The number of groups that get tested, if that is enough."""
-        if (tested := self.tested(options, len(self.groups))) < 2:
-            raise ValueError(
-                f"these options need at least {options.least_rows} groups with rows that are not "
-                f"zero, to leave 2 to test, got {self.count}: use more groups"
-            )
-        return tested
+    kind = noun = "groups"
+    remedies = Remedies("a rejection may be false", DIFFERENCES, None)
 
     @property
-    def count(self) -> int:
+    def n_groups(self) -> int:
         return int(self.groups.max()) + 1
 
+    def in_words(self, options: Options) -> str:
+        return f" in {self.among(0, options):,} {'pairs of ' * options.differences}groups"
+
+    def among(self, observations: int, options: Options) -> int:
+        return self.tested(options, len(self.groups))
+
+    def independent_rows(self, seeds: Seeds) -> Array | slice:
+        return one_of_each(self.groups, seeds)
+
+    def doubt_independence(self, rows: Rows) -> None:
+        """The caller has said which rows depend on each other."""
+
     def only(self, index: Tensor) -> "Groups":
-        return Groups(np.unique(self.groups[index[0].numpy(force=True)], return_inverse=True)[1])
+        return Groups(from_zero(self.groups[index[0].numpy(force=True)]))
 
     def tested(self, options: Options, n: int) -> int:
-        count = self.count // (1 + options.differences)
-        enough = max(_FEWEST_TO_LEARN_ON, -(-FIT_ROWS * self.count // n))
+        count = self.n_groups // (1 + options.differences)
+        enough = max(_FEWEST_TO_LEARN_ON, -(-FIT_ROWS * self.n_groups // n))
         return count - options.learned * max(2, min(count // 4, enough))
 
-    def are_centered(self, rows: Rows) -> bool:
+    def rows_used(self, options: Options, n: int) -> int:
+        if self.tested(options, n) < 2:
+            raise ValueError(
+                f"these options need at least {options.least_rows} groups with rows that are not "
+                f"zero, to leave 2 to test, got {self.n_groups}: use more groups"
+            )
+        if not options.differences:
+            return n
+        return 2 * int(np.sort(np.bincount(self.groups))[-2::-2].sum())
+
+    def harmful(self, fitted: OwnMoments, rows: Rows, options: Options) -> OwnMoments:
+        """A group may be centered or whitened on its own, since those commute with a rotation.
+
+        Scaling its coordinates does not, though it commutes with the other symmetries.
+        """
+        if not fitted.centered.any():
+            return fitted
         members = np.flatnonzero(self.groups == np.bincount(self.groups).argmax())
         largest = rows.only(torch.from_numpy(members).to(rows.device).expand(rows.m, -1))
-        return bool(find_fitted(survey(largest).sums, largest.n, rows.d).centered.all())
+        own = find_fitted(survey(largest).sums, largest.n, rows.d)
+        scaled = own.whitened | (own.standardised & (options.symmetry.name != "spherical"))
+        return OwnMoments(
+            fitted.centered & ~own.centered,
+            fitted.standardised & ~scaled,
+            fitted.whitened & ~scaled,
+        )
 
     def sample(self, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> Sample:
         """The groups one after the other, in random order.
 
-        For differences, groups of like size are subtracted row by row, as far as the shorter goes.
+        For differences, groups of like size are subtracted, as far as the shorter goes. Their rows
+        are paired at random: as given, sorted rows would match, and what a position has would
+        cancel.
         """
-        rng, sizes = np.random.default_rng(seeds.branch("groups").root), np.bincount(self.groups)
-        chosen = rng.permutation(len(sizes))[:, None]
+        rng, sizes = seeds.on_the_host("groups"), np.bincount(self.groups)
+        chosen, members = rng.permutation(len(sizes))[:, None], self.groups.argsort(kind="stable")
         if isinstance(center, str):
             by_size = chosen[(-sizes[chosen[:, 0]]).argsort(kind="stable")]
             chosen, center = rng.permutation(by_size[: len(sizes) // 2 * 2].reshape(-1, 2)), None
-        members, starts = self.groups.argsort(kind="stable"), sizes.cumsum() - sizes
+            members = np.lexsort((rng.permutation(rows.n), self.groups))
+        starts = sizes.cumsum() - sizes
         used = sizes[chosen[:, -1]]
         groups = np.arange(len(used)).repeat(used)
         places = np.arange(len(groups)) - (used.cumsum() - used)[groups]
@@ -101,7 +107,7 @@ class Groups(Units):
     def hold_out(self, sample: Sample, options: Options, seeds: Seeds) -> tuple[Sample, Sample]:
         assert sample.groups is not None
         first_tested = sample.groups.searchsorted(self.tested(options, sample.rows.n))
-        rng = np.random.default_rng(seeds.branch("held out").root)
+        rng = seeds.on_the_host("held out")
         some = first_tested + rng.permutation(sample.n - first_tested)[:FIT_ROWS]
         return sample.part(some), sample.part(slice(0, first_tested))
 
@@ -111,7 +117,7 @@ class Groups(Units):
         if twins is None:
             generator = seeds.generator("twins", z.device, chunk.range.first)
             return symmetry.draw_groups(z, chunk.groups, generator)
-        inside = on_device(np.diff(chunk.groups) == 0, z)[:, None]
+        inside = (chunk.groups.device.diff() == 0)[:, None]
         if not same_lengths(z.diff(dim=-2) * inside, twins.diff(dim=-2) * inside, slack=0.02):
             not_exact(
                 "the rows of a group are at other distances from each other in augmented than in "
@@ -119,12 +125,3 @@ class Groups(Units):
                 "The groups were not copied as wholes, so the p-value is not exact.",
             )
         return super().twins(chunk, symmetry, seeds)
-
-
-def signs_of(groups: Array, count: int) -> Array:
-    """Which of `count` signs each row has, for some consecutive groups in random order.
-
-    They get as many different signs as there are, and the rows of one sign are consecutive.
-    """
-    first, several = groups[0], groups[-1] - groups[0] + 1
-    return np.asarray(groups % count if several < count else (groups - first) * count // several)

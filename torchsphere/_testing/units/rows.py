@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..._base.advice import ANY_SHAPE, MEDIAN, Advice, Code
 from ..._base.seeds import Seeds
 from ..._data.arrays import Array
 from ..._data.center import ESTIMATES, Center
 from ..._data.rows import Rows
 from ..._data.sample import Chunk, Sample, permutations
 from ..._kernels.symmetries import Symmetry, same_lengths
-from ..doubts.reporting import not_exact
+from ..doubts.own_moments import OwnMoments, Remedies
+from ..doubts.reporting import hint, not_exact
+from ..doubts.sequences import IN_SEQUENCE, follow_each_other
 from ..options import Options
-from ..swap.signs import Signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +23,35 @@ class Units:
 
     Attributes:
         groups: in `Groups`, the number of each row's group.
+        kind, noun: what the caller's units are called, and the tested ones.
     """
 
     groups: Array | None = None
-    noun = "observations"
+    kind, noun = "rows", "observations"
+    remedies = Remedies(
+        "the test loses power", MEDIAN, Advice("{}{}{}", ANY_SHAPE, Code(", ", " "), MEDIAN)
+    )
+
+    @property
+    def n_groups(self) -> int | None:
+        return None
+
+    def in_words(self, options: Options) -> str:
+        """What follows the number of rows in a result's `rests_on`."""
+        return ""
+
+    def among(self, observations: int, options: Options) -> int:
+        """How many units form so many tested observations."""
+        return observations
+
+    def independent_rows(self, seeds: Seeds) -> Array | slice:
+        """One row of each unit."""
+        return slice(None)
+
+    def doubt_independence(self, rows: Rows) -> None:
+        """After a rejection, say if the rows do not look independent."""
+        if follow_each_other(rows):
+            hint(IN_SEQUENCE)
 
     def only(self, index: Tensor) -> "Units":
         """Those of the rows with these numbers, `(m, count)`."""
@@ -34,9 +61,13 @@ class Units:
         """How many of the units in `n` rows are left to test, after pairing and learning."""
         return options.tested(n)
 
-    def are_centered(self, rows: Rows) -> bool:
-        """Whether each has been centered on its own, which keeps the test exact."""
-        return False
+    def rows_used(self, options: Options, n: int) -> int:
+        """How many of `n` rows the test can use."""
+        return n
+
+    def harmful(self, fitted: OwnMoments, rows: Rows, options: Options) -> OwnMoments:
+        """Those ways in which the rows were fitted that make the test inexact."""
+        return fitted
 
     def sample(self, rows: Rows, center: Center, seeds: Seeds, *, shuffle: bool = False) -> Sample:
         """The centered rows, or the differences of their `pairs`."""
@@ -55,10 +86,6 @@ class Units:
         """Split a shuffled sample: some observations to learn a bandwidth on, and some to test."""
         count = sample.n - options.tested(sample.rows.n)
         return sample.part(slice(0, count)), sample.part(slice(count, None))
-
-    def signs(self, n: int, block: int, most: int) -> Signs:
-        """Which of `n` observations swap together."""
-        return Signs.of(n, block, most)
 
     def twins(self, chunk: Chunk, symmetry: Symmetry, seeds: Seeds) -> Tensor:
         """The caller's, or else a random image of each row."""

@@ -3,8 +3,18 @@
 import torch
 from torch import Tensor
 
-from .._base.numerics import directions, norm
+from ..._base.advice import Advice, Code
+from ..._base.numerics import directions, norm
+from ..._base.workspace import chunk_size
+from ..._data.rows import Rows
 
+_ALIKE = (
+    "Neighbouring rows are more alike than others. If they depend on each other, as tokens, views"
+    "\n  or frames do, that {}: pass {}. Sorting does no harm."
+)
+IN_SEQUENCE = Advice(_ALIKE, "alone can reject", Code("groups= to symmetry_test", "--groups"))
+DISTORTED = Advice(_ALIKE, "distorts these numbers", Code("groups=", "--groups"))
+_NEIGHBOURS = 2048
 _CLEAR, _CORRELATION = 4, 0.05  # in standard errors, and the least that matters
 _FEWEST_SORTED = 8  # fewer rows are in order by chance
 
@@ -42,11 +52,18 @@ def looks_sorted(x: Tensor, real: Tensor) -> Tensor:
     return ((ups.minimum(downs) <= 1) & (ups + downs >= _FEWEST_SORTED)).any(-1)
 
 
-def follow_each_other(x: Tensor) -> Tensor:
-    """Whether neighbours among the rows `(m, n, d)` are clearly alike, over all data sets."""
-    u = directions(x)
+def follow_each_other(rows: Rows) -> bool:
+    """Whether neighbours among the first rows are clearly alike, over the first data sets."""
+    count = min(rows.n, _NEIGHBOURS, max(64, chunk_size(4 * rows.d, rows.device)))
+    some = rows.sets(slice(chunk_size(16 * count * rows.d, rows.device)))
+    u = directions(some.take(slice(0, count)))
     real = norm(u)[..., None]
     u = u.addcmul(real, u.sum(1, keepdim=True) / real.sum(1, keepdim=True), value=-1)
     products = torch.linalg.vecdot(u[:, 1:], u[:, :-1])
     least = torch.maximum(_CLEAR * norm(products.flatten()), _CORRELATION * u.square().sum())
-    return torch.gt(products.sum(), least)
+    return bool(products.sum() > least)
+
+
+def lack_labels(rows: Rows) -> bool:
+    """Whether a printout should carry the note `DISTORTED`."""
+    return rows.groups is None and follow_each_other(rows)

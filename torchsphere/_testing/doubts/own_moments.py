@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .arrays import Array
+from ..._base.advice import Advice
+from ..._data.arrays import Array
+from ..options import Options
+from .reporting import not_exact
 
 _CHANCE = 1e-7
 
@@ -41,3 +44,32 @@ def find_fitted(sums: Tensor, rows: int | Array, d: int) -> OwnMoments:
     about_mean, about_origin = equal(moments, min(moments.shape[-1], d * (d + 1) // 2) - 1)
     whitened = (about_mean | about_origin) & (n > d)
     return OwnMoments(centered, centered & equal(moments[1, :, :d], d - 1), whitened)
+
+
+class Remedies(NamedTuple):
+    """The `harm` that a fit does, and the options that allow for a fitted center and shape."""
+
+    harm: str
+    center: object
+    shape: object | None
+
+
+def warn_if_fitted(fitted: OwnMoments, options: Options, remedies: Remedies) -> None:
+    """Warn of rows that were fitted in a way that the test does not allow for."""
+    centered, standardised, whitened = (flags.any() for flags in fitted)
+    any_shape = options.elliptical or options.symmetry.negates
+    if (whitened or standardised) and not any_shape:
+        done, call = "whitened" if whitened else "standardised", remedies.shape
+    elif centered and not isinstance(options.center, str):
+        done, call = "centered", remedies.center
+    else:
+        return
+    fact = f"rows were {done} by their own moments, so the p-value is not exact"
+    if options.gaussian or call is None:
+        fix = "a rejection may be false. Pass the rows as they were before"
+        not_exact(f"the {fact}: {fix}", f"The {fact}.")
+    else:
+        warning = Advice(
+            "the {} and {}. The call that allows for it has {}", fact, remedies.harm, call
+        )
+        not_exact(warning, Advice("The {}: use {}.", fact, call))
