@@ -57,3 +57,6 @@ def as_flags(message: object) -> str:
     if isinstance(message, Exception) and message.args and isinstance(message.args[0], Advice):
         message = message.args[0]
     return message.flags if isinstance(message, Advice | Argument | Code) else str(message)
+
+
+IN_BLOCKS = Advice("pass {}", Argument("block_size", 512))

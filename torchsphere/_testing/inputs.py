@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._base.advice import Advice, Argument
+from .._base.advice import IN_BLOCKS
 from .._base.checks import check_block, check_shape, warn
 from .._base.distributed import Ranks
 from .._base.seeds import GeneratorLike, Seeds
@@ -100,7 +100,7 @@ def fit_options(options: Options, rows: Rows) -> Options:
 
 
 def check_pairs(block: int, d: int) -> None:
-    check_block(block, d, Advice("pass {}", Argument("block_size", 512)))
+    check_block(block, d, IN_BLOCKS)
 
 
 def _check_twins(twins: Rows, rows: Rows, options: Options) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._base.advice import DIFFERENCES, Advice, Argument, Code
+from ..._base.advice import DIFFERENCES, IN_BLOCKS, Advice, Argument, Code
 from ..._base.checks import warn
 from ..._data.rows import Rows
 from ..._kernels.bandwidth import BandwidthSet, median_radius
@@ -61,26 +61,35 @@ def warn_of_options(route: Route) -> None:
 
 def warn_of_cost(route: Route, rows: Rows) -> None:
     """Say at once if the test will take long, and what would shorten it."""
+    slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
+    flops = rows.m * route.flops * slower / rows.ranks.size / route.size.speed
+    if _is_long(flops):
+        warn_if_long(f"the test of {route}", flops, _ways_to_be_quicker(route, rows))
+
+
+def _ways_to_be_quicker(route: Route, rows: Rows) -> Advice:
     options, fixes = route.options, list[str]()
     if rows.m > 1:
         fixes.append("test fewer data sets")
     large = (route.estimate or route).block > 2 * thresholds.LOOK_BLOCK
     if large and route.method.takes_blocks and not options.elliptical:
-        fixes.append(Advice("pass {}, for time linear in the rows", Argument("block_size", 512)))
+        fixes.append(Advice("{}, for time linear in the rows", IN_BLOCKS))
     if options.method != "auto" and route.omnibus:
         fixes.append("leave method at 'auto'")
     fixes += route.method.shortcuts(route)
-    slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
-    if slower > 1:
+    if rows.dtype == torch.float64:
         fixes.append(Advice("use {}", Code("dtype=torch.float32", "--dtype float32")))
-    flops = rows.m * route.flops * slower / rows.ranks.size
-    warn_if_long(f"the test of {route}", flops / route.size.speed, Advice.joined(", or ", fixes))
+    return Advice.joined(", or ", fixes)
+
+
+def _is_long(flops: float) -> bool:
+    return flops / cost.SECOND > _LONG
 
 
 def warn_if_long(work: str, flops: float, fix: str) -> None:
-    seconds = flops / cost.SECOND
-    if seconds > _LONG:
-        slow = f"{work} will be slow: up to about {in_words(seconds)} on a small machine"
+    if _is_long(flops):
+        time = in_words(flops / cost.SECOND)
+        slow = f"{work} will be slow: up to about {time} on a small machine"
         warn(Advice("{}. To be quicker, {}", slow, fix))
 
 
