@@ -1,5 +1,6 @@
 """The observations that get tested: centered, put in order, and cut into chunks of blocks."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -139,10 +140,11 @@ class Sample:
 
     def scaled(self, span: slice, sigma: Tensor) -> list[Tensor]:
         """Some observations divided by `sigma`, and their twins if the caller fixed those."""
-        sides = [self]
-        if self.augmented is not None:
-            sides.append(Sample(self.augmented, self.order, unit=self.unit))
-        return [side.read(span, lambda x: in_units_of(sigma, x, self.rows.dtype)) for side in sides]
+        scale = functools.partial(in_units_of, sigma, dtype=self.rows.dtype)
+        if self.augmented is None:
+            return [self.read(span, scale)]
+        twins = Sample(self.augmented, self.order, unit=self.unit)
+        return [self.read(span, scale), twins.read(span, scale)]
 
     def chunks(self, sigma: Tensor, block: int, first_block: int = 0) -> Iterator[Chunk | None]:
         """This rank's share of the observations, divided by `sigma`.
