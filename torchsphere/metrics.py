@@ -22,6 +22,7 @@ from ._compat.pickles import options_of
 from ._compat.torchmetrics import default_states, is_persistent, set_updated
 from ._data.arrays import Data
 from ._data.center import CenterLike, fit_center
+from ._data.groups import refuses_groups
 from ._data.rows import Rows
 from ._data.survey import require_finite
 from ._kernels.bandwidth import BandwidthsLike
@@ -34,6 +35,7 @@ from ._testing.swap.stream import KEYS, State, Stream
 __all__ = ["StreamingSymmetryTest"]
 
 _FORMAT = 2
+_FOR_GROUPS = "gather the rows, and call symmetry_test(x, groups=labels)"
 
 
 class StreamingSymmetryTest(Metric):
@@ -108,6 +110,7 @@ class StreamingSymmetryTest(Metric):
         self.add_state("seen", torch.tensor(0, device="cpu"), persistent=True)
         self._add_missing_states()
 
+    @refuses_groups(_FOR_GROUPS)
     def update(self, x: Data) -> None:
         """Take in a batch `(n, d)` or one row `(d,)`. A batch that is refused changes nothing."""
         rows = Rows.of(
@@ -143,6 +146,7 @@ class StreamingSymmetryTest(Metric):
         return {"pvalue": result.pvalue, "zeta": result.zeta[0], "zscore": result.zscore[0]}
 
     @torch.jit.unused
+    @refuses_groups(_FOR_GROUPS)
     def forward(self, x: Data) -> None:
         """The same as `update`: a batch may be too small to have a test of its own."""
         self.update(x)

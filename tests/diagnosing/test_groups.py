@@ -151,5 +151,19 @@ def test_bad_labels():
         ts.compare({"a": x, "b": x[1:]}, groups=labels)
     with pytest.raises(ValueError, match="center='differences'"):
         ts.explain(x, groups=labels, center="mean")
-    with pytest.raises(TypeError, match="call symmetry_test"):
-        ts.power(x, 20, groups=labels)
+
+
+@pytest.mark.parametrize(
+    ("call", "instead"),
+    [
+        (ts.symmetry_screen, "call symmetry_test"),
+        (ts.zeta, "read symmetry_test"),
+        (lambda x, **groups: ts.power(x, 20, **groups), "call symmetry_test"),
+        (lambda x, **groups: ts.knn_overlap(x, x, **groups), "one row of each group"),
+        (lambda x, **groups: ts.metrics.StreamingSymmetryTest()(x, **groups), "call symmetry_test"),
+    ],
+)
+def test_a_call_without_groups_names_the_one_to_make(call, instead):
+    x, labels = sequences(10, 4)
+    with pytest.raises(TypeError, match=f"takes no groups: .*{instead}"):
+        call(x, groups=labels)

@@ -1,8 +1,9 @@
 """Rows that come in groups: their labels, and how groups of unequal size are worked on together."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Set
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Set
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,23 @@ from .arrays import Array
 from .rows import Rows
 
 Labels: TypeAlias = Iterable[Hashable]  # also a tensor, an array or a series
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def refuses_groups(instead: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """For a call that needs independent rows: `groups=` gets an error that says what to do."""
+
+    def decorate(call: Callable[P, R]) -> Callable[P, R]:
+        @functools.wraps(call)
+        def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+            if "groups" in kwargs:
+                raise TypeError(f"{call.__qualname__} takes no groups: {instead}")
+            return call(*args, **kwargs)
+
+        return checked
+
+    return decorate
 
 
 def labelled(

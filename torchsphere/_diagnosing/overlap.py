@@ -12,6 +12,7 @@ from .._base.pickling import public
 from .._base.seeds import GeneratorLike, Seeds
 from .._base.workspace import chunk_size
 from .._data.arrays import Data
+from .._data.groups import refuses_groups
 from .._data.packed_bits import warn_of_packed_bits
 from .._data.rows import Rows
 from .._data.sample import permutations
@@ -78,6 +79,7 @@ class Overlap:
         return "\n  ".join(lines)
 
 
+@refuses_groups("pass one row of each group")
 def knn_overlap(
     a: Data, b: Data, *, k: int = 10, max_queries: int = 2000, generator: GeneratorLike = 0
 ) -> Overlap:

@@ -6,12 +6,14 @@ from .._base.checks import check_block, check_option, check_shape
 from .._base.numerics import directions, full_precision, in_units_of, radii
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data, as_real, as_tensor
+from .._data.groups import refuses_groups
 from .._gradient import estimators
 from .._kernels.bandwidth import Bandwidth, BandwidthLike, needs_expm1, unless_none
 from .._kernels.kernels import KernelLike, parse_kernel
 from .._kernels.symmetries import SymmetryLike, parse_symmetry, require_spherical
 
 
+@refuses_groups("read symmetry_test(x, groups=labels).zeta, which has no gradient")
 def zeta(
     x: Data,
     *,

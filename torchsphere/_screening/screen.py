@@ -18,6 +18,7 @@ from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data
 from .._data.center import ESTIMATES, Center, CenterLike, center_for_each, parse_center
+from .._data.groups import refuses_groups
 from .._data.survey import is_discrete
 from .._testing.doubts import screen as doubts
 from .._testing.doubts.options import warn_if_long
@@ -35,6 +36,7 @@ _HANDFUL = 5  # clear faults, which the default resamples are enough to discover
 _FEWEST_RESAMPLES = 1999
 
 
+@refuses_groups("call symmetry_test(x, groups=labels) on each data set")
 def symmetry_screen(
     x: Data,
     lengths: Data | None = None,

@@ -79,8 +79,6 @@ class Options:
         """Check and convert the options as `symmetry_test` takes them."""
         if not isinstance(gaussian, GaussianHypothesis | None):
             raise TypeError("gaussian is no option of symmetry_test: call gaussian_test for that")
-        if "groups" in given:
-            raise TypeError("this call takes independent rows only: for groups, call symmetry_test")
         if unknown := sorted(given.keys() - DEFAULTS):
             raise TypeError(f"unknown option {unknown[0]!r}: use one of {', '.join(DEFAULTS)}")
         if gaussian is not None and gaussian.std is not None:

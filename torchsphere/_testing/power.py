@@ -14,6 +14,7 @@ from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
 from .._base.workspace import chunk_size
 from .._data.arrays import Data, as_tensor
+from .._data.groups import refuses_groups
 from .._data.rows import Rows
 from .._data.survey import require_finite
 from .doubts.options import warn_if_long
@@ -70,6 +71,7 @@ class PowerResult:
         )
 
 
+@refuses_groups("call symmetry_test(x, groups=labels) on simulated data sets")
 def power(
     source: Sampler | Data,
     n: int | Sequence[int],
