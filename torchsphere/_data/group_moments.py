@@ -5,13 +5,13 @@ estimate is a U-statistic over rows of distinct bundles, and a jackknife leaves 
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.numerics import gram, widen
+from .._base.numerics import directions, gram, norm, product, widen
 from .._base.seeds import Seeds
 from .._base.workspace import chunk_size
 from .arrays import Array
@@ -20,6 +20,7 @@ from .moments import Frame, MomentSums, Scatter, effective_dimension, scatter
 from .rows import Rows
 
 BUNDLES = 20
+Turn: TypeAlias = Callable[[Tensor, Array], Tensor]
 
 
 def deal(groups: Array, seeds: Seeds, bundles: int = BUNDLES) -> Array:
@@ -79,55 +80,86 @@ class BundleSums(NamedTuple):
 
 
 def group_moments(
-    rows: Rows, bundles: Array, turn: Callable[[Tensor, Array], Tensor] | None = None
+    rows: Rows, bundles: Array, turn: Turn | None = None
 ) -> tuple[Scatter, BundleSums]:
     """The moments of all rows, and those between bundles.
 
     `turn` may rotate the rows first. It gets some whole groups `(m, rows, d)`, and their numbers.
     """
-    frame, count = Frame.of(rows.pieces(), rows.n), bundles.max() + 1
-    groups = rows.groups if turn is not None and rows.groups is not None else np.arange(rows.n)
+    pieces = _bundle_after_bundle(rows, bundles, turn)
+    if rows.n < rows.d:
+        return _from_the_gram_matrix([x for x, *_ in pieces], np.bincount(bundles))
+
+    frame = Frame.of(rows.pieces(), rows.n)
     if turn is not None:  # which centers them
         frame = Frame(0 * frame.first, frame.unit, 0 * frame.mean)
-
-    def pieces(bundle: int) -> Iterator[Tensor]:
-        index = np.flatnonzero(bundles == bundle)
-        index = index[groups[index].argsort(kind="stable")]
-        labels, step = groups[index], chunk_size(rows.m * rows.d, rows.device)
-        for some in np.split(index, np.unique(labels.searchsorted(labels[::step]))[1:]):
-            x = rows.take(on_device(some, frame.unit).expand(rows.m, -1))
-            yield x if turn is None else turn(x, from_zero(groups[some]))
-
-    each = map(pieces, range(count))
-    if rows.n < rows.d:
-        return _from_the_gram_matrix([torch.cat([*x], 1) for x in each], frame)
-    parts, whole = [], MomentSums.of([], frame)
-    seconds = frame.mean.new_empty(rows.m, count, rows.d, rows.d, dtype=rows.dtype)
-    for second, some in zip(seconds.unbind(1), each, strict=True):
-        part = MomentSums.of(some, frame)
-        whole = MomentSums(*map(torch.add, whole, part))
-        parts.append(part._replace(second=second.copy_(part.second).diagonal(dim1=1, dim2=2)))
-    sums = MomentSums(*(torch.stack(x, 1) for x in zip(*parts, strict=True)))
+    m, count, d, no_rows = rows.m, bundles.max() + 1, rows.d, frame.mean[:, :0]
+    sums = _sums_by_bundle(no_rows, no_rows, np.zeros(count, dtype=int))
+    second, seconds = (
+        no_rows.new_zeros(m, d, d),
+        no_rows.new_zeros(m, count, d, d, dtype=rows.dtype),
+    )
+    for x, start, sizes in pieces:
+        y = frame.centered(x)
+        for total, part in zip(sums, _sums_by_bundle(y, directions(x), sizes), strict=True):
+            total[:, start : start + len(sizes)] += part
+        for bundle, some in enumerate(y.split(sizes.tolist(), 1), start):
+            own = gram(some.mT)
+            second += own
+            seconds[:, bundle] += own
+    whole = MomentSums(*(x.sum(1) for x in sums))._replace(second=second)
     first = sums.first.to(rows.dtype)[:, None]
-    found = (sums.second.sum(-1), gram(seconds.flatten(2)), first @ seconds @ first.mT)
-    return whole.scatter(frame), _bundle_sums(sums, gram(sums.first), *map(widen, found))
+    return whole.scatter(frame), BundleSums(
+        sizes=sums.n,
+        nonzero=sums.nonzero,
+        lengths=sums.second,
+        cosines=gram(sums.directions),
+        products=gram(sums.first),
+        squares=widen(gram(seconds.flatten(2))),
+        triples=widen(first @ seconds @ first.mT),
+    )
 
 
-def _from_the_gram_matrix(bundles: list[Tensor], frame: Frame) -> tuple[Scatter, BundleSums]:
+def _bundle_after_bundle(
+    rows: Rows, bundles: Array, turn: Turn | None
+) -> Iterator[tuple[Tensor, int, Array]]:
+    """Bounded pieces of the rows, each with its first bundle and the sizes from that one on."""
+    uncut = rows.groups if turn is not None and rows.groups is not None else np.arange(rows.n)
+    order = np.lexsort((uncut, bundles))
+    labels = np.cumsum(np.diff(uncut[order], prepend=-1) != 0)  # which count up
+    step = chunk_size(2 * rows.m * rows.d, rows.device)  # to stay in the cache
+    for some in np.split(order, np.unique(labels.searchsorted(labels[::step]))[1:]):
+        x = rows.take(torch.from_numpy(some).to(rows.device).expand(rows.m, -1))
+        x = x if turn is None else turn(x, from_zero(uncut[some]))
+        start = int(bundles[some[0]])
+        yield x, start, np.bincount(bundles[some] - start)
+
+
+def _from_the_gram_matrix(pieces: list[Tensor], sizes: Array) -> tuple[Scatter, BundleSums]:
     """The same for fewer rows than dimensions."""
-    sizes = [x.shape[1] for x in bundles]
-    moments = scatter(lambda: bundles, sum(sizes))
-    parts = (MomentSums.of([x], frame, second=False) for x in bundles)
-    sums, g = MomentSums(*(torch.stack(x, 1) for x in zip(*parts, strict=True))), moments.centered
-    members = on_device(np.eye(len(sizes), dtype=np.float32).repeat(sizes, 0), g).to(g.dtype)
-    toward = g @ members
-    triples = torch.stack([x.mT @ x for x in toward.split(sizes, 1)], 1)
-    lengths, squares = g.diagonal(dim1=1, dim2=2) @ members, members.T @ g.square() @ members
-    return moments, _bundle_sums(sums, members.T @ toward, lengths, squares, triples)
+    moments, u = scatter(lambda: pieces, int(sizes.sum())), torch.cat([*map(directions, pieces)], 1)
+    members, g = _members(sizes, u), moments.centered
+    toward = members @ g
+    return moments, BundleSums(
+        sizes=members.sum(1).expand(len(u), -1),
+        nonzero=norm(u).sign() @ members.T,
+        lengths=g.diagonal(dim1=1, dim2=2) @ members.T,
+        cosines=gram(members @ u),
+        products=toward @ members.T,
+        squares=members @ g.square() @ members.T,
+        triples=torch.stack([*map(gram, toward.split(sizes.tolist(), 2))], 1),
+    )
 
 
-def _bundle_sums(
-    sums: MomentSums, products: Tensor, lengths: Tensor, squares: Tensor, triples: Tensor
-) -> BundleSums:
-    cosines = gram(sums.directions)
-    return BundleSums(sums.n, sums.nonzero, lengths, cosines, products, squares, triples)
+def _members(sizes: Array, like: Tensor) -> Tensor:
+    """The indicator `(bundles, rows)` of consecutive bundles."""
+    return on_device(np.eye(len(sizes), dtype=bool).repeat(sizes, 1), like).to(like.dtype)
+
+
+def _sums_by_bundle(y: Tensor, u: Tensor, sizes: Array) -> MomentSums:
+    """Sums `(m, bundles, ...)` of centered rows and their directions. `second` is its trace."""
+    members, squares = _members(sizes, y), norm(y).square()
+    numbers = torch.stack([torch.ones_like(squares), squares, squares.square(), norm(u).sign()], -1)
+    n, trace, fourth, nonzero = product(members, numbers).unbind(-1)
+    first, third = product(members, y), product(members * squares[:, None], y)
+    return MomentSums(n, first, trace, third, fourth, product(members, u), nonzero)
