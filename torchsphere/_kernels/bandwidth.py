@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -226,6 +226,11 @@ class BandwidthSet:
         zooms = (self.unit[:, None] / self.sigma).unbind(-1)
         needed = [False] * len(self) if self.halving else self.use_expm1.any(0).tolist()
         return [(zoom, self.use_expm1[:, k] if needed[k] else None) for k, zoom in enumerate(zooms)]
+
+    def values(self, q: Tensor) -> Iterator[Tensor]:
+        """The kernel at each bandwidth, from the scaled squared distances `(m, count, a, b)`."""
+        for zoom, use_expm1 in self.each():
+            yield self.kernel(q * zoom.square().to(q.dtype).view(-1, 1, 1, 1), use_expm1)
 
 
 def choose_bandwidths(

@@ -1,21 +1,24 @@
 """The methods of testing, each with its draw, its cost and its memory."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 
 from .._base.advice import Advice, Argument
 from .._base.progress import Advance, ignore
+from .._base.seeds import Seeds
 from .._data.rows import Rows
-from .._data.sample import footprint
+from .._data.sample import Sample, footprint
+from .._kernels.bandwidth import BandwidthSet
 from .._kernels.parts import Where
 from .inputs import Inputs
 from .observations import observations
 from .pvalue import Outcome, Significance
 from .refit.bias import unbiased
 from .refit.fit import by_refitting, by_symmetrising, fit
-from .rotation.groups import BUNDLES, group_rotation_test
+from .rotation.groups import ROTATION_BUNDLES, group_rotation_test
 from .rotation.resamples import rotation_test
 from .routes import cost, thresholds
 from .routes.route import Method, Route
@@ -27,14 +30,21 @@ from .swap.resamples import swap_test
 _MOST_PARTS = 8  # besides the bandwidths
 
 
-class Swap(Method):
-    """Rows trade places with their twins."""
+class _AboutACenter(Method):
+    """A method that takes the center as known. Each names the function that tests its sample."""
 
-    name = "swap"
+    test_sample: Callable[[Sample, BandwidthSet, Route, Seeds, Advance], Outcome]
 
     def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
         sample, bandwidths = observations(inputs, route)
-        return swap_test(sample, bandwidths, route, inputs.seeds, advance)
+        return self.test_sample(sample, bandwidths, route, inputs.seeds, advance)
+
+
+class Swap(_AboutACenter):
+    """Rows trade places with their twins."""
+
+    name = "swap"
+    test_sample = staticmethod(swap_test)
 
     def flops(self, route: Route) -> float:
         n, d, sources = route.n, route.size.d, route.sources(route.size.d)
@@ -71,9 +81,7 @@ class Swap(Method):
 class GroupSwap(Swap):
     """Whole groups trade places with their twins, and each resample is studentised."""
 
-    def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
-        sample, bandwidths = observations(inputs, route)
-        return group_swap_test(sample, bandwidths, route, inputs.seeds, advance)
+    test_sample = staticmethod(group_swap_test)
 
     def numbers_held(self, route: Route, rows: Rows) -> int:
         return 2 * super().numbers_held(route, rows)
@@ -83,14 +91,11 @@ class GroupSwap(Swap):
         return math.sqrt(signs * (signs - 1) / 2)
 
 
-class Rotation(Method):
+class Rotation(_AboutACenter):
     """All directions are drawn anew."""
 
     name = "rotation"
-
-    def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
-        sample, bandwidths = observations(inputs, route)
-        return rotation_test(sample, bandwidths, route, inputs.seeds, advance)
+    test_sample = staticmethod(rotation_test)
 
     def flops(self, route: Route) -> float:
         n, d, k = route.n, route.size.d, len(route.options.bandwidth)
@@ -116,21 +121,20 @@ class GroupRotation(Rotation):
     """Each group is rotated anew as a whole."""
 
     takes_blocks = False
-
-    def test(self, inputs: Inputs, route: Route, advance: Advance) -> Outcome:
-        sample, bandwidths = observations(inputs, route)
-        return group_rotation_test(sample, bandwidths, route, inputs.seeds, advance)
+    test_sample = staticmethod(group_rotation_test)
 
     def flops(self, route: Route) -> float:
         n, d, k = route.n, route.size.d, len(route.options.bandwidth)
-        sums = n * n * (k + 8 * route.omnibus) * min(route.n_units, BUNDLES)
+        sums = n * n * (k + 8 * route.omnibus) * min(route.n_units, ROTATION_BUNDLES)
         return route.n_resamples * (2 * cost.rotation(n, n, d, k, True) + sums)
 
     def numbers_held(self, route: Route, rows: Rows) -> int:
-        return max(SWAP.numbers_held(route, rows), 24 * min(route.n_units, BUNDLES) * route.n)
+        return max(
+            SWAP.numbers_held(route, rows), 24 * min(route.n_units, ROTATION_BUNDLES) * route.n
+        )
 
     def ceiling(self, route: Route) -> float:
-        return math.sqrt(math.comb(min(route.n_units, BUNDLES), 2))
+        return math.sqrt(math.comb(min(route.n_units, ROTATION_BUNDLES), 2))
 
 
 class Refit(Method):

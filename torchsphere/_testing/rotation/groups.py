@@ -28,7 +28,7 @@ from ..pvalue import Outcome, Statistic
 from ..routes.route import Route
 from .resamples import rank_among
 
-BUNDLES = 64
+ROTATION_BUNDLES = 64
 _TIE = 1e-5  # of a deviation
 
 
@@ -80,7 +80,7 @@ def _members(sample: Sample, route: Route, like: Tensor) -> Tensor:
     assert sample.order is not None
     assert route.units.groups is not None
     labels = from_zero(route.units.groups[sample.order[0].numpy(force=True)])
-    return one_hot(on_device(labels % BUNDLES, like)).T.to(like.dtype)
+    return one_hot(on_device(labels % ROTATION_BUNDLES, like)).T.to(like.dtype)
 
 
 def _sum_and_deviation(between: Tensor) -> tuple[Tensor, Tensor]:

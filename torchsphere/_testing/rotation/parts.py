@@ -36,9 +36,10 @@ def part_sums(
         if not part.degree:
             sums[..., i] = part.features.pair_sum(u)
         for degree, w in part.terms(scores, d) if part.degree else ():
+            polynomial, weight = coefficients(degree, d), real if w is None else real * w
             for power in range(degree, -1, -2):
-                factor = coefficients(degree, d)[power] / coefficients(degree, d)[degree]
-                by_power.setdefault(power, []).append((i, factor, real if w is None else real * w))
+                factor = polynomial[power] / polynomial[degree]
+                by_power.setdefault(power, []).append((i, factor, weight))
     weights = {p: torch.stack([w for *_, w in terms], 1) for p, terms in by_power.items()}
 
     raw = {p: sums.new_zeros(m, count, w.shape[1]) for p, w in weights.items()}
@@ -84,12 +85,9 @@ def _add_strips(
             some = slice(first, first + step)
             cosines = product(u[:, some, rows], u[:, some, columns].mT)
             if bandwidths is not None:
-                for k, values in enumerate(
-                    _each(bandwidths, torch.addcmul(squares, products, cosines))
-                ):
-                    kernels[:, some, k] += product(values.flatten(2), twice.flatten()[:, None])[
-                        ..., 0
-                    ]
+                q = torch.addcmul(squares, products, cosines)
+                for k, values in enumerate(_each(bandwidths, q)):
+                    kernels[:, some, k] += product(values.flatten(2), twice.view(-1, 1))[..., 0]
             powers = cosines = cosines.flatten(2)
             for p in range(2, max(weights, default=0) + 1):
                 powers = cosines * cosines if p == 2 else powers.mul_(cosines)
@@ -98,12 +96,10 @@ def _add_strips(
 
 
 def _each(bandwidths: BandwidthSet, q: Tensor) -> Iterator[Tensor]:
-    """The kernel at each bandwidth, from the scaled squared distances `(m, count, a, b)`."""
+    """`bandwidths.values`, by a quicker way if each bandwidth is half the one before."""
     if bandwidths.halving:
-        yield from bandwidths.kernel.halvings(q, len(bandwidths))
-        return
-    for zoom, use_expm1 in bandwidths.each():
-        yield bandwidths.kernel(q * zoom.square().to(q.dtype).view(-1, 1, 1, 1), use_expm1)
+        return bandwidths.kernel.halvings(q, len(bandwidths))
+    return bandwidths.values(q)
 
 
 def part_variances(z: Tensor, scores: Tensor | None, parts: Sequence[Part]) -> Tensor:

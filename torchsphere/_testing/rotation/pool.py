@@ -60,10 +60,7 @@ class Pool(NamedTuple):
             taken = kernels.gather(2, pairs.expand(-1, kernels.shape[1], -1))
             taken = taken.unflatten(2, (-1, n, n))
             q = kernel.scale * (a * a + b * b - 2 * a * b * taken[:, 0])
-            zooms = (
-                (zoom.square().to(q.dtype).view(m, 1, 1, 1), w) for zoom, w in bandwidths.each()
-            )
-            values = torch.stack([kernel(q * zoom, w) * apart for zoom, w in zooms], 1)
+            values = torch.stack([each * apart for each in bandwidths.values(q)], 1)
             terms = torch.cat([taken[:, 1:] * have_directions, values], 1)
             sums.append(terms.sum(-1).sum(-1, dtype=sum_dtype))
         return torch.cat(sums, -1)

@@ -121,7 +121,7 @@ class Route:
             where = where | circumstance if holds else where
         return parts_of(where, self.size.d, round(max(0, 1 - self.n_units / self.n), 1))
 
-    @property
+    @functools.cached_property
     def parts(self) -> tuple[Part, ...]:
         """Those that apply, besides the `bandwidth_parts`."""
         return tuple(x for x in self._all_parts if self.omnibus and x.kernel != "bandwidths")
