@@ -66,9 +66,8 @@ class BundleSums(NamedTuple):
 
         n = self.sizes * apart.amax(0)
         pairs, products = between(n, n), self.products * apart
-        cosine = total(self.cosines * apart) / total(between(self.nonzero, self.nonzero)).clamp(
-            min=1
-        )
+        with_directions = total(between(self.nonzero, self.nonzero)).clamp(min=1)
+        cosine = total(self.cosines * apart) / with_directions
         trace = total(between(self.lengths, n) - products) / total(pairs)
         others = (
             (n.sum(1, keepdim=True) - n)[:, :, None, None] - n[:, None, :, None] - n[:, None, None]
@@ -95,10 +94,8 @@ def group_moments(
         frame = Frame(0 * frame.first, frame.unit, 0 * frame.mean)
     m, count, d, no_rows = rows.m, bundles.max() + 1, rows.d, frame.mean[:, :0]
     sums = _sums_by_bundle(no_rows, no_rows, np.zeros(count, dtype=int))
-    second, seconds = (
-        no_rows.new_zeros(m, d, d),
-        no_rows.new_zeros(m, count, d, d, dtype=rows.dtype),
-    )
+    second = no_rows.new_zeros(m, d, d)
+    seconds = no_rows.new_zeros(m, count, d, d, dtype=rows.dtype)
     for x, start, sizes in pieces:
         y = frame.centered(x)
         for total, part in zip(sums, _sums_by_bundle(y, directions(x), sizes), strict=True):

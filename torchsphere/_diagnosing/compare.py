@@ -86,10 +86,8 @@ def compare(
     given = _labelled({name: _checked(x, name) for name, x in samples.items()}, groups)
     check_cost([*given.values()])
     warn_of_packed_bits([*given.values()])
-    surveys, seeds = (
-        {name: survey(rows, groups=rows.groups) for name, rows in given.items()},
-        Seeds.of(generator),
-    )
+    surveys = {name: survey(rows, groups=rows.groups) for name, rows in given.items()}
+    seeds = Seeds.of(generator)
     orders = {name: _order(rows, surveys, name, seeds) for name, rows in given.items()}
     n, d = [order.shape[1] for order in orders.values()], [rows.d for rows in given.values()]
     units = [given[name].only(order).n_units for name, order in orders.items()]
@@ -226,9 +224,9 @@ def _replicates(
     def first_two(some: Rows) -> Replicates:
         if some.groups is not None:
             return between_replicates(some, bundles)
-        return (
-            of_few if some is rows and rows.n == few.n else score_replicates(some, bundles, ignore)
-        )
+        if some is rows and rows.n == few.n:
+            return of_few
+        return score_replicates(some, bundles, ignore)
 
     zeta, of_few = zeta_replicates(rows, bundles), score_replicates(few, bundles, advance)
     of_all = of_usual = first_two(rows)

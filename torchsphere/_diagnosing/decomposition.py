@@ -61,21 +61,17 @@ def split(
 
     scores, totals, pairs = r.new_empty(m, n, 3), r.new_zeros(()), r.new_zeros(())
     for block in blocks:
-        block_grid, some = (
-            Grid(grid.nodes, grid.basis[:, block]),
-            None if members is None else members[block],
-        )
+        block_grid = Grid(grid.nodes, grid.basis[:, block])
+        some = None if members is None else members[block]
         sums, added = _pair_terms(
             u[:, block], r[:, block], block_grid, tables, kernel, use_expm1, some
         )
         partners = len(block) - (
             1 if some is None else widen(some).sum(0).square().sum() / len(block)
         )
-        scores[:, block], totals, pairs = (
-            sums / partners,
-            totals + added,
-            pairs + len(block) * partners,
-        )
+        scores[:, block] = sums / partners
+        totals = totals + added
+        pairs = pairs + len(block) * partners
     squares = totals if members is None else (totals + totals.mT).square().sum((-2, -1)) / 4
 
     # A row counts toward a direction as much as the kernel can tell directions apart at its radius.
@@ -97,10 +93,9 @@ def _pair_terms(
     """For each part: each row's sum, and all squared terms' or else that between two bundles."""
     m, n, d = u.shape
     counts = (harmonics(1, d), harmonics(2, d))
-    scores, totals = (
-        r.new_zeros(m, n, 3),
-        r.new_zeros(m, 3, *[] if members is None else [members.shape[1]] * 2),
-    )
+    scores = r.new_zeros(m, n, 3)
+    pairs_of_bundles = () if members is None else (members.shape[1],) * 2
+    totals = r.new_zeros(m, 3, *pairs_of_bundles)
     norms, narrow, narrow_tables = r.to(u.dtype), grid.to(u.dtype), [t.to(u.dtype) for t in tables]
     for rows, columns, cos in cosine_tiles(u):
         distances = squared_distances(norms[:, rows], norms[:, columns], cos)

@@ -49,9 +49,8 @@ def zeta_replicates(rows: Rows, bundles: int) -> Replicates:
     n, r = rows.n, rows.per_row(radii)[0]
     bundle, sigma = _bundles(rows, bundles), RULES["median"](r, rows.d)
     members = torch.nn.functional.one_hot(bundle, bundles + 1).to(rows.dtype)
-    sums = r.new_zeros(
-        3, bundles + 1, bundles + 1
-    )  # at σ, at the nudged σ, and the number of pairs
+    # At σ, at the nudged σ, and the number of pairs.
+    sums = r.new_zeros(3, bundles + 1, bundles + 1)
     blocks = 1 if n <= _ALL_PAIRS else n // _BLOCK
     for block in range(blocks):
         span = slice(block * n // blocks, (block + 1) * n // blocks)

@@ -133,8 +133,8 @@ def tiles(
     """This rank's share of the tiles of blocks `(m, blocks, n, d)`, at every bandwidth.
 
     `reduce` gets the kernel's values for each pair of sides, zero for i = j, and must not change
-    them. Each of `polynomials` is one more band, by its terms: a degree, and weights `(m, blocks,
-    n)`.
+    them. Each of `polynomials` is one more band, by its terms: a degree, and weights
+    `(m, blocks, n)`.
     """
     z, kernel = sides[0], bandwidths.kernel
     size, zooms = panel_rows(z.shape[-2], len(sides), z.device), []

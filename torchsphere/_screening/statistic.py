@@ -3,8 +3,7 @@
 A z-score is of Σ wᵢ wⱼ Kₗ(uᵢ·uⱼ) over i ≠ j, where wᵢ is linear in the place of the row's norm in
 their order, which runs from −½ to ½. `_kernels/parts.py` lists them.
 
-How well the z-scores are calibrated affects the power only: every p-value comes from
-ranking.
+How well the z-scores are calibrated affects the power only: every p-value comes from ranking.
 """
 
 import numpy as np
@@ -26,15 +25,12 @@ class ScreenStatistic:
     """
 
     def __init__(self, d: int, longest: int, device: torch.device, *, even: bool = False) -> None:
-        self.d, self._parts, self._tables = (
-            d,
-            parts_of(Where.SCREEN, d),
-            _tables(d, longest, device),
-        )
+        self.d = d
+        self._parts = parts_of(Where.SCREEN, d)
+        self._tables = _tables(d, longest, device)
         weights = [0 if even and part.degree % 2 else part.weight for part in self._parts]
-        self._log_weights = torch.tensor(weights, dtype=torch.float32, device=device).log()[
-            :, None, None
-        ]
+        log_weights = torch.tensor(weights, dtype=torch.float32, device=device).log()
+        self._log_weights = log_weights[:, None, None]
 
     def zscores(self, sums: Tensor, lengths: Tensor) -> Tensor:
         """`(parts, m, k)`, from `sums` `(len(SUMS), m, k)` whose columns have these `lengths`.

@@ -65,10 +65,8 @@ def by_symmetrising(
         return significance_of(value, null, parts, stop_after=route.stop_after)
 
     residuals = fit(rows, min(rows.n, thresholds.ROWS_FOR_SKEW), route.options, seeds)
-    route, model = (
-        replace(route, n_resamples=even.null_distribution.shape[-1]),
-        model_of(route.options),
-    )
+    route = replace(route, n_resamples=even.null_distribution.shape[-1])
+    model = model_of(route.options)
     return refit_test(residuals, model, [skew], route, rows.ranks, seeds, half, join), residuals
 
 

@@ -43,10 +43,8 @@ def rotation_test(
             pool = Pool.of(chunk.z[:, 0], pool_rows, route.parts, fresh)
         sums += _observe(chunk.z, bandwidths, chunk.workers)
         if parts and chunk.workers.rank == 0:
-            u, flat = (
-                unit_rows(chunk.z).flatten(0, 1),
-                None if scores is None else scores.flatten(0, 1),
-            )
+            u = unit_rows(chunk.z).flatten(0, 1)
+            flat = None if scores is None else scores.flatten(0, 1)
             observed = (
                 part_sums(u[:, None], norm(u), flat, parts).view(rows.m, -1, len(parts)).sum(1)
             )

@@ -93,10 +93,8 @@ def fold_groups(
             at, in_blocks = index.device, labels.at(index)
             sides = [x[:, at] if route.block < route.n else x[:, None] for x in (z, twins)]
             found = _add_tiles(terms, sides, in_blocks, bandwidths, route, share_of(advance, share))
-            by_row[:, :k, at], by_row[:, k, at] = (
-                found[:, :k],
-                widen(_partners(in_blocks.groups.device)),
-            )
+            by_row[:, :k, at] = found[:, :k]
+            by_row[:, k, at] = widen(_partners(in_blocks.groups.device))
         by_group = by_row.new_zeros(rows.m, k + 1, labels.groups.host[-1] + 1)
         add_at(by_group, labels.groups.device, by_row)
         sums += u_statistic.summarise_groups(by_group[:, :k], by_group[0, k])
@@ -219,10 +217,8 @@ def _add_features(
 ) -> None:
     """Add up those of the rows and of the twins that have each sign."""
     for kind, sums in features.items():
-        scale, width = (
-            kernels.scales(kind, scores),
-            2 * sums[0, ..., 0, 0].numel() * kind.width(z.shape[-1]),
-        )
+        scale = kernels.scales(kind, scores)
+        width = 2 * sums[0, ..., 0, 0].numel() * kind.width(z.shape[-1])
         step = chunk_size(width, z.device)
         for whole in stacks(signs, width, sums[..., 0, :].numel()):
             for rows, real in zip(
