@@ -250,3 +250,10 @@ def test_rows_centered_by_their_own_mean_differ_by_their_number():
     with pytest.warns(ts.SymmetryWarning, match="own mean"):
         ts.compare({"many": many, "few": few})
     ts.compare({"many": many + 1, "few": few})
+
+
+@pytest.mark.parametrize(("d", "in_the_guide"), [(8, 0.24), (768, 0.27)])
+def test_d_times_zeta_compares_across_widths(d, in_the_guide):
+    found = ts.compare({"half dead": torch.randn(1000, d) * (torch.arange(d) < d // 2)})
+    error = d * float(found.standard_errors["zeta"])
+    assert abs(d * float(found.scores["zeta"]) - in_the_guide) < ERRORS * error + 0.005

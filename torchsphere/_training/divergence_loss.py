@@ -56,7 +56,9 @@ class DivergenceLoss(Loss):
             - "auto": √d, or unit variance in each coordinate.
             - a number.
             - `None`: no penalty on the norms, for embeddings that are normalised. The rows' own
-              mean square then takes the place of radius².
+              mean square then takes the place of radius². If a few rows dwarf the others, it is
+              taken with or without them, whichever is nearer to that of normalised rows. So among
+              tiny rows, one outlier can set the size of the loss.
         block_size: compare only rows inside random blocks of this size, in time linear in n.
         layout, pool, distributed, equal_batches: as for `SphericalLoss`.
 
