@@ -187,6 +187,7 @@ def test_a_candidate_that_has_gained_zero_rows_is_worse(zeros, gate):
     assert "more zero rows" not in gate(candidate, candidate.repeat(2, 1), "--fail-if-worse")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("later_rows", [150, 200])
 def test_independent_samples_fail_for_zero_rows_only_beyond_chance(later_rows, gate):
     def fails(share):

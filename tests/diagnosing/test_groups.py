@@ -83,6 +83,7 @@ def test_zeta_and_its_noise_count_the_pairs_between_groups():
     assert "fewer than 30 groups" in repr(comparison)
 
 
+@pytest.mark.slow
 def test_explain_names_nothing_beyond_its_level_and_knows_its_noise():
     x, labels = sequences(30, 8, 200)
     found = ts.explain(x, groups=labels)
@@ -128,6 +129,7 @@ def test_samples_with_the_same_labels_are_paired_in_any_order():
     assert found.n_groups == [40, 40]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [1.0, None])
 def test_the_gaussian_test_keeps_its_level(std):
     x, labels = sequences(20, 4, 600)

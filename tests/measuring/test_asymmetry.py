@@ -108,6 +108,7 @@ def dense_zscore(x, sigma):
     return terms.sum() / (2 * terms.square().sum()).sqrt()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(30,), (2, 30, 120), (1200,)], ids=str)
 @pytest.mark.parametrize("sigma", [0.3, 3.0])
 def test_the_zscore_and_its_gradients(shape, sigma):
@@ -130,6 +131,7 @@ def test_the_zscore_keeps_no_matrix_of_pairs_and_reads_nothing():
     assert (reads.count, seen.peak < 4 * len(x) ** 2) == (0, True)
 
 
+@pytest.mark.slow
 def test_adam_on_the_zscore_ends_where_fit_does():
     x, module = spokes(200), ts.SphericalAsymmetry(learnable=True)
     optimizer = torch.optim.Adam(module.parameters(), 0.1, maximize=True)

@@ -96,6 +96,7 @@ def test_a_grouped_table_is_refused_with_what_to_pass():
         ts.symmetry_screen(table.groupby(table.index // 20))
 
 
+@pytest.mark.slow
 def test_a_long_data_set_stops_early_and_keeps_its_level():
     short, pvalues = [*torch.randn(200, 5, 2)], []
     for _ in range(150):

@@ -65,6 +65,7 @@ def test_zeta_is_the_analytic_one_between_groups():
     assert float(result.zscore) == pytest.approx(float(terms.sum() / between.norm() / 2**0.5), 1e-5)
 
 
+@pytest.mark.slow
 def test_resamples_are_distributed_as_the_statistic_of_turned_groups():
     x, labels = sequences(8, 3)
     options = {"groups": labels, "method": "rotation"}

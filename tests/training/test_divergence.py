@@ -54,6 +54,7 @@ def test_value_and_gradient_are_those_of_the_method_page(n, d, options, dense, d
     torch.testing.assert_close(found, with_gradient(by_the_page, z), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [2, 3, 20])
 def test_it_has_the_mean_that_rotated_copies_give(d, dense):
     z, loss = stretched(50, d, dtype=torch.float64), ts.DivergenceLoss(bandwidth=0.3)

@@ -190,6 +190,7 @@ def test_a_warm_up_copies_no_number_to_the_device(kind):
     assert not any(copied)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ts.DivergenceLoss, ts.SphericalLoss, ts.SphericalRegularization])
 def test_compiled_code_keeps_the_last_zeta_without_reading_an_earlier_output(kind):
     """A CUDA graph frees its outputs when the next step begins."""
