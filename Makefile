@@ -6,7 +6,7 @@ TORCH = torch==2.13.0
 OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
 BENCHMARKS ?= speed routes resampling counts loss_speed scale files power power.small power.gaussian \
 	level seed groups group_scores time_series screen coverage bandwidths whitening layers overlap beside_a_task \
-	self_supervised latents autoencoder folding world_model fine_tuning
+	self_supervised latents autoencoder folding world_model fine_tuning whole_encoder
 
 .PHONY: demo test test-slow test-releases test-models lint docs test-install test-oldest test-gpu benchmarks reproduce
 .PRECIOUS: $(VENV)/.has-%

@@ -12,15 +12,21 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
+from benchmarks.ours import OURS, TUNED, final_readings, our_loss, trained_together
 from benchmarks.rivals import QuickSIGReg, inverse_multiquadric_mmd, koleo
 from benchmarks.self_supervised.data import SIDE, add_fashion_option, load
-from benchmarks.tuning import Contest, Run, Scores, contest_parser
+from benchmarks.tuning import Contest, Grid, Run, Scores, contest_parser, our_grid
 
 RECIPES = {f"d = {d}": d for d in (8, 32)}
-GRIDS = {"KoLeo": (0.03, 3), "MMD": (0.3, 3), "SIGReg": (0.001, 3)}
+ADVISED = 0.3
+GRIDS = {
+    TUNED: our_grid(ADVISED),
+    "KoLeo": Grid(0.03, 3),
+    "MMD": Grid(0.3, 3),
+    "SIGReg": Grid(0.001, 3),
+}
 NOTHING, FITTED = "no regularizer", "no regularizer, a fitted Gaussian"
-STEPS, BATCH, LEARNING_RATE, WEIGHT, SAMPLES = 1200, 200, 2e-3, 0.1, 10_000
+STEPS, BATCH, LEARNING_RATE, SAMPLES = 1200, 200, 2e-3, 10_000
 
 
 def perceptron(*widths: int) -> nn.Sequential:
@@ -63,7 +69,7 @@ def frechet_distance(a: Tensor, b: Tensor) -> float:
 
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     if run.method in OURS:
-        return our_loss(run.method, d, WEIGHT)
+        return our_loss(run.method, d, run.setting)
     if run.method in (NOTHING, FITTED):
         return lambda z: z.new_zeros(())
     rivals: dict[str, Callable[[Tensor], Tensor]] = {
@@ -94,7 +100,7 @@ def train(fashion: Path, run: Run) -> Scores:
             codes = encoder(data.train.images).double()
             z = (codes.mean(0) + z.double() @ torch.linalg.cholesky(codes.T.cov()).T).float()
         sampled, test = features(decoder(z)), data.test.images.flatten(1)
-        return final_bandwidth(loss) | {
+        return final_readings(loss, encoder(test)) | {
             "merit": -frechet_distance(sampled, features(data.validation.images)),
             "Fréchet distance": frechet_distance(sampled, features(test)),
             "squared error": float(nn.functional.mse_loss(model(test), test)),
@@ -102,11 +108,12 @@ def train(fashion: Path, run: Run) -> Scores:
 
 
 def main() -> None:
-    parser = contest_parser(__doc__, "autoencoder", [*RECIPES], [NOTHING, FITTED, *OURS, *GRIDS])
+    methods = [*dict.fromkeys([NOTHING, FITTED, *OURS, *GRIDS])]
+    parser = contest_parser(__doc__, "autoencoder", [*RECIPES], methods)
     add_fashion_option(parser)
     args = parser.parse_args()
-    shown = {"Fréchet distance": ".1f", "squared error": ".4f"}
-    contest = Contest(args.log, functools.partial(train, args.fashion), GRIDS, shown)
+    shown = {"Fréchet distance": ".1f", "squared error": ".4f", "variance": ".2f"}
+    contest = Contest(args.log, functools.partial(train, args.fashion), GRIDS, shown, ADVISED)
     contest.report(args.recipes, args.methods, args.processes)
 
 

@@ -10,9 +10,9 @@ from torch.nn.functional import normalize
 
 import torchsphere as ts
 from benchmarks import pretrained
-from benchmarks.ours import LEARNED, STUDENT, final_bandwidth, our_loss, trained_together
+from benchmarks.ours import LEARNED, STUDENT, TUNED, final_readings, our_loss, trained_together
 from benchmarks.rivals import info_nce, koleo
-from benchmarks.tuning import Contest, Run, Scores, contest_parser
+from benchmarks.tuning import Contest, Grid, Run, Scores, contest_parser
 
 STEPS, BATCH, VALIDATION, NEIGHBOURS = 300, 256, 1000, 10
 RECIPES = {  # the encoder, the number of its layer from 0, and the learning rate
@@ -22,7 +22,9 @@ RECIPES = {  # the encoder, the number of its layer from 0, and the learning rat
 }
 UNTRAINED, WRONG_RADIUS = "untrained", "Student, default radius"
 METHODS = (UNTRAINED, STUDENT, LEARNED, WRONG_RADIUS)
-GRIDS = {"KoLeo": (1.0, 2), "InfoNCE": (0.05, 2)}
+ADVISED = 2.0
+SHOWN = {"10-NN accuracy": ".1f", "mAP": ".1f", "effective dimension": ".0f"}
+GRIDS = {TUNED: Grid(ADVISED, 2), "KoLeo": Grid(1.0, 2), "InfoNCE": Grid(0.05, 2)}
 
 
 @functools.cache
@@ -38,16 +40,16 @@ def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     if run.method == "KoLeo":
         return lambda z: run.setting * koleo(z, unit=True)
     if run.method == WRONG_RADIUS:
-        return our_loss(STUDENT, d)
-    return our_loss(run.method, d, radius=None)
+        return our_loss(STUDENT, d, run.setting)
+    return our_loss(run.method, d, run.setting, radius=None)
 
 
-def pairs(intents: Tensor) -> Tensor:
-    """`(2, BATCH)`: random rows, and for each one of the same intent."""
-    first = torch.randint(len(intents), (BATCH,))
+def pairs(intents: Tensor, batch: int = BATCH) -> Tensor:
+    """`(2, batch)`: random rows, and for each one of the same intent."""
+    first = torch.randint(len(intents), (batch,))
     order, counts = intents.argsort(), intents.bincount()
     start, count = (counts.cumsum(0) - counts)[intents[first]], counts[intents[first]]
-    return torch.stack([first, order[start + (torch.rand(BATCH) * count).long()]])
+    return torch.stack([first, order[start + (torch.rand(batch) * count).long()]])
 
 
 def search(queries: Tensor, asked: Tensor, corpus: Tensor, intents: Tensor) -> tuple[float, float]:
@@ -83,12 +85,13 @@ def train(run: Run) -> Scores:
     with torch.no_grad():
         accuracy, precision = search(head(test[0]), test[1], head(x), intents)
         merit = sum(search(head(validation[0]), validation[1], head(x), intents))
-    return final_bandwidth(loss) | {"10-NN accuracy": accuracy, "mAP": precision, "merit": merit}
+        readings = final_readings(loss, normalize(head(test[0])))
+    return readings | {"10-NN accuracy": accuracy, "mAP": precision, "merit": merit}
 
 
 def main() -> None:
     args = contest_parser(__doc__, "fine_tuning", [*RECIPES], [*METHODS, *GRIDS]).parse_args()
-    contest = Contest(args.log, train, GRIDS, {"10-NN accuracy": ".1f", "mAP": ".1f"})
+    contest = Contest(args.log, train, GRIDS, SHOWN, ADVISED)
     contest.report(args.recipes, args.methods, args.processes)
 
 

@@ -2,18 +2,19 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 import torchsphere as ts
 
 STUDENT, RULE, LEARNED, SPHERICAL = "Student", "Gaussian", "Gaussian, learned", "SphericalLoss"
-OURS = (STUDENT, RULE, LEARNED, SPHERICAL)
+TUNED = "Student, tuned"
+OURS = (STUDENT, TUNED, RULE, LEARNED, SPHERICAL)
 
 
 def our_loss(
     method: str, d: int, weight: float = 1.0, **options: Any
 ) -> ts.DivergenceLoss | ts.SphericalLoss:
-    """Each as the manual advises it."""
+    """Each with the options that the manual advises."""
     if method == SPHERICAL:
         return ts.SphericalLoss(norms="gaussian", weight=weight * 2 / d, spread=1)
     kernel = "student" if method == STUDENT else "gaussian"
@@ -25,7 +26,13 @@ def trained_together(model: nn.Module, loss: object) -> list[nn.Parameter]:
     return [*model.parameters(), *(loss.parameters() if isinstance(loss, nn.Module) else ())]
 
 
-def final_bandwidth(loss: object) -> dict[str, float]:
-    """As a score, if the loss has one."""
-    bandwidth = getattr(loss, "last_bandwidth", None)
-    return {} if bandwidth is None else {"bandwidth": float(bandwidth)}
+def final_readings(loss: object, z: Tensor) -> dict[str, float]:
+    """What a user could log in the last step, whose embeddings are `z` `(..., n, d)`."""
+    z = z.detach()
+    readings = {
+        "variance": z.var(-2).mean(),
+        "effective dimension": ts.isotropy(z).effective_dimension.mean(),
+        "bandwidth": getattr(loss, "last_bandwidth", None),
+        "divergence": getattr(loss, "last_divergence", None),
+    }
+    return {name: float(value) for name, value in readings.items() if value is not None}

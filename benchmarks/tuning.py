@@ -4,6 +4,7 @@ import argparse
 import functools
 import itertools
 import json
+import math
 import multiprocessing
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -13,21 +14,38 @@ from statistics import fmean, stdev
 from typing import NamedTuple
 
 from benchmarks.measure import header, row
-from benchmarks.ours import LEARNED
+from benchmarks.ours import LEARNED, OURS, STUDENT, TUNED
 
-SEEDS = (0, 1, 2)  # settings are chosen with the first
+SEEDS = (0, 1, 2)
+UNREPORTED_SEED = 3
 MOST_SETTINGS = 9
 
 Scores = dict[str, float]
 
 
 class Run(NamedTuple):
-    """`setting` is a rival's weight or temperature, and otherwise 0."""
+    """`setting` is a weight or a temperature, or 0 for a method that has neither."""
 
     recipe: str
     method: str
     setting: float
     seed: int
+
+
+class Grid(NamedTuple):
+    """Settings that grow by a `ratio`, rounded to so many `digits`. Tuning begins at `start`."""
+
+    start: float
+    ratio: float
+    digits: int = 2
+
+    def at(self, step: int) -> float:
+        return float(f"{self.start * self.ratio**step:.{self.digits}g}")
+
+
+def our_grid(start: float) -> Grid:
+    """The weights 0.1, 0.3, 1, 3 and so on."""
+    return Grid(10 ** (round(2 * math.log10(start)) / 2), 10**0.5, digits=1)
 
 
 def remembered(log: Path, run: object, train: Callable[[], Scores]) -> Scores:
@@ -43,11 +61,11 @@ def remembered(log: Path, run: object, train: Callable[[], Scores]) -> Scores:
     return scores
 
 
-def tune(merit: Callable[[float], float], start: float, ratio: float) -> tuple[float, str]:
+def tune(merit: Callable[[float], float], settings: Grid) -> tuple[float, str]:
     """The best setting, and the range tried. The grid grows until its best setting is inside."""
     steps = [-1, 0, 1]
     while True:
-        grid = [float(f"{start * ratio**step:.2g}") for step in steps]
+        grid = [settings.at(step) for step in steps]
         best = max(grid, key=merit)
         inside = best in grid[1:-1]
         if inside or len(grid) == MOST_SETTINGS:
@@ -62,37 +80,48 @@ class Contest:
 
     Attributes:
         train: one run's scores. Settings are chosen by the one called "merit".
-        grids: for each rival, where its grid starts, and its ratio.
+        grids: the settings of each method that is tuned.
         shown: the scores to print, each with its format.
+        advised: the weight that the manual gives our losses for this job.
+        tuning_seed: it may be a reported one only if the merit comes from a validation split.
     """
 
     log: Path
     train: Callable[[Run], Scores]
-    grids: Mapping[str, tuple[float, float]]
+    grids: Mapping[str, Grid]
     shown: Mapping[str, str]
+    advised: float = 1.0
+    tuning_seed: int = SEEDS[0]
+    seeds: Sequence[int] = SEEDS
 
     def scores(self, run: Run) -> Scores:
+        run = run._replace(method=run.method.replace(TUNED, STUDENT))  # they share their runs
         return remembered(self.log, run, lambda: self.train(run))
 
     def setting(self, recipe: str, method: str) -> tuple[float, str]:
         """The setting to report, and in words how it was chosen."""
 
         def merit(setting: float) -> float:
-            return self.scores(Run(recipe, method, setting, SEEDS[0]))["merit"]
+            return self.scores(Run(recipe, method, setting, self.tuning_seed))["merit"]
 
         if method in self.grids:
-            return tune(merit, *self.grids[method])
+            return tune(merit, self.grids[method])
+        if any(name in method for name in OURS):
+            return self.advised, f"{self.advised:g}"
         return 0.0, ""
 
     def line(self, job: tuple[str, str]) -> list[str]:
         """The setting, and each score's mean and standard error."""
         setting, words = self.setting(*job)
-        runs = [self.scores(Run(*job, setting, seed)) for seed in SEEDS]
+        runs = [self.scores(Run(*job, setting, seed)) for seed in self.seeds]
         if job[1] == LEARNED:
             words = f"ended at {fmean(run['bandwidth'] for run in runs):.2f}"
         cells = []
         for name, form in self.shown.items():
-            values = [run[name] for run in runs]
+            values = [run[name] for run in runs if name in run]
+            if not values:
+                cells.append("")
+                continue
             cells.append(f"{fmean(values):{form}} ± {stdev(values) / len(values) ** 0.5:{form}}")
         return [*job, words, *cells]
 

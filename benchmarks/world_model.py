@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from benchmarks.ours import STUDENT, our_loss
+from benchmarks.ours import STUDENT, TUNED, our_loss
 from benchmarks.rivals import QuickSIGReg, koleo
-from benchmarks.tuning import Contest, Run, Scores, contest_parser
+from benchmarks.tuning import UNREPORTED_SEED, Contest, Grid, Run, Scores, contest_parser, our_grid
 from examples.dots import ACTIONS, WorldModel, episodes, r_squared
 
-STEPS, BATCH, LEARNING_RATE, HELD_OUT, WEIGHT, WIDTH = 800, 64, 3e-3, 2000, 0.1, 32
+STEPS, BATCH, LEARNING_RATE, HELD_OUT, ADVISED, WIDTH = 800, 64, 3e-3, 2000, 0.1, 32
 WORLDS: dict[str, dict[str, Any]] = {
     "plain": {"background": 0.0},
     "backgrounds": {},
@@ -25,7 +25,11 @@ ERRORS = {
     "both": {"action": True, "change": True},
 }
 RAW, UNTRAINED, NOTHING = "raw pixels", "untrained", "no regularizer"
-GRIDS = {"both: KoLeo": (0.1, 4), "both: SIGReg": (0.003, 4)}
+GRIDS = {
+    f"both: {TUNED}": our_grid(ADVISED),
+    "both: KoLeo": Grid(0.1, 4),
+    "both: SIGReg": Grid(0.003, 4),
+}
 METHODS = [RAW, UNTRAINED, *(f"{x}: {STUDENT}" for x in ERRORS), *GRIDS]
 METHODS += [f"{x}: {NOTHING}" for x in ("the action", "both")]
 
@@ -33,7 +37,7 @@ METHODS += [f"{x}: {NOTHING}" for x in ("the action", "both")]
 def regularizer(name: str, weight: float) -> Callable[[Tensor], Tensor]:
     """For embeddings `(time, n, d)`, so that only different episodes are compared."""
     if name == STUDENT:
-        return our_loss(STUDENT, WIDTH, WEIGHT)
+        return our_loss(STUDENT, WIDTH, weight)
     if name == NOTHING:
         return lambda z: z.new_zeros(())
     rival = koleo if name == "KoLeo" else QuickSIGReg(2 * WIDTH)
@@ -68,9 +72,8 @@ def within_share(z: Tensor) -> float:
 
 def main() -> None:
     args = contest_parser(__doc__, "world_model", [*WORLDS], METHODS).parse_args()
-    contest = Contest(
-        args.log, train, GRIDS, dict.fromkeys(("steered", "free", "within share"), ".2f")
-    )
+    shown = dict.fromkeys(("steered", "free", "within share"), ".2f")
+    contest = Contest(args.log, train, GRIDS, shown, ADVISED, UNREPORTED_SEED)
     contest.report(args.recipes, args.methods, args.processes)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
+from benchmarks.ours import OURS, final_readings, our_loss, trained_together
 from benchmarks.rivals import QuickSIGReg, VICReg, info_nce, koleo
 from benchmarks.tuning import Run, Scores
 from examples.dots import r_squared
@@ -24,7 +24,7 @@ def encoder(d: int) -> nn.Module:
 
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     if run.method in OURS:
-        return our_loss(run.method, d)
+        return our_loss(run.method, d, run.setting)
     if run.method == "InfoNCE":
         return lambda z: info_nce(z, run.setting, by_distance=True)
     rivals: dict[str, Callable[[Tensor], Tensor]] = {
@@ -62,4 +62,4 @@ def _trained_encoder(run: Run) -> tuple[nn.Module, Scores]:
         (invariance + loss(z)).backward()
         optimizer.step()
         schedule.step()
-    return model, final_bandwidth(loss)
+    return model, final_readings(loss, z)

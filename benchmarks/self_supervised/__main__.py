@@ -1,4 +1,4 @@
-"""Tune each rival in each recipe, run ours untuned, and report accuracies over three seeds.
+"""Tune each method on a validation split, and report test accuracies over three seeds.
 
 Every run is saved as it ends, so an interrupted benchmark resumes.
 """
@@ -6,24 +6,27 @@ Every run is saved as it ends, so an interrupted benchmark resumes.
 import functools
 from pathlib import Path
 
-from benchmarks.ours import OURS
+from benchmarks.ours import OURS, TUNED
 from benchmarks.rivals import QuickSIGReg
-from benchmarks.tuning import Contest, contest_parser
+from benchmarks.tuning import Contest, Grid, contest_parser, our_grid
 
 from .data import add_fashion_option
 from .training import FLOORS, RECIPES, train
 
+ADVISED = 3.0
 GRIDS = {
-    "KoLeo": (1.0, 2),
-    "SIGReg": (0.27, 3),
-    "VISReg": (2.7, 3),
-    "VICReg": (3.0, 3),
-    "InfoNCE": (0.2, 2),
+    TUNED: our_grid(ADVISED),
+    "KoLeo": Grid(1.0, 2),
+    "SIGReg": Grid(0.27, 3),
+    "VISReg": Grid(2.7, 3),
+    "VICReg": Grid(3.0, 3),
+    "InfoNCE": Grid(0.2, 2),
 }
 
 
 def main() -> None:
-    parser = contest_parser(__doc__, "self_supervised", [*RECIPES], [*FLOORS, *OURS, *GRIDS])
+    methods = [*dict.fromkeys([*FLOORS, *OURS, *GRIDS])]
+    parser = contest_parser(__doc__, "self_supervised", [*RECIPES], methods)
     add_fashion_option(parser)
     parser.add_argument("--cifar", type=Path, help="CIFAR-10 at 16×16, as an .npz: see load_cifar")
     args = parser.parse_args()
@@ -32,8 +35,9 @@ def main() -> None:
         print("CIFAR-10 is left out: pass its file as --cifar.")
     if "SIGReg" in args.methods:
         QuickSIGReg().check()
-    shown = {"test linear": ".1f", "test neighbours": ".1f"}
-    contest = Contest(args.log, functools.partial(train, args.fashion, args.cifar), GRIDS, shown)
+    shown = {"test linear": ".1f", "test neighbours": ".1f", "variance": ".2f"}
+    one_run = functools.partial(train, args.fashion, args.cifar)
+    contest = Contest(args.log, one_run, GRIDS, shown, ADVISED)
     contest.report(recipes, args.methods, args.processes)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from benchmarks.ours import OURS, final_bandwidth, our_loss, trained_together
+from benchmarks.ours import OURS, final_readings, our_loss, trained_together
 from benchmarks.rivals import QuickSIGReg, VICReg, VISReg, info_nce, koleo
 from benchmarks.tuning import Run, Scores
 
@@ -66,7 +66,7 @@ def _hidden(inputs: int) -> list[nn.Module]:
 def regularizer(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     """For views `(2, n, d)`."""
     if run.method in OURS:
-        return our_loss(run.method, d)
+        return our_loss(run.method, d, run.setting)
     if run.method == "InfoNCE":
         return lambda z: info_nce(z, run.setting)
     rival = REGULARIZERS[run.method]()
@@ -100,7 +100,7 @@ def _fit(features: nn.Module, images: Tensor, run: Run) -> Scores:
         (invariance + loss(z)).backward()
         optimizer.step()
         schedule.step()
-    return final_bandwidth(loss)
+    return final_readings(loss, z)
 
 
 def probe(model: nn.Module, data: Splits, labels: int, label_sets: int) -> Scores:
