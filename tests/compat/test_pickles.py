@@ -15,7 +15,7 @@ from .test_stored import STORED
 
 pytestmark = pytest.mark.filterwarnings("ignore:the bandwidth was fitted")
 X = functions.rows()
-VERSIONS = [*"12345", "5b"]  # a letter marks a later release of the same format
+VERSIONS = [*"12345", "5b", "5c"]  # a letter marks a later release of the same format
 
 
 def saved(item):
@@ -151,7 +151,7 @@ def gradient_through(module, mask):
 
 
 @pytest.mark.parametrize("again", [False, True])
-@pytest.mark.parametrize("version", ["1", "4", "5b"])
+@pytest.mark.parametrize("version", ["1", "4", "5b", "5c"])
 def test_a_model_with_an_attached_layer(version, again):
     stored = torch.load(STORED / f"attached{version}.pt", weights_only=False)
     stored = torch.load(saved(stored), weights_only=False) if again else stored

@@ -55,6 +55,8 @@ def test_the_scheduler(state):
         ("format1.json", "test a.npy --explain"),
         ("format1_omnibus.json", "test a.npy --explain"),
         ("format1b.json", "test a.npy --explain"),
+        ("format1c.json", "test a.npy --explain"),
+        ("compare1c.json", "compare a.npy b.npy --fail-if-worse"),
         ("compare1.json", "compare a.npy b.npy --fail-if-worse"),
         ("compare1b.json", "compare a.npy b.npy --fail-if-worse"),
     ],
@@ -96,11 +98,20 @@ def test_a_divergence_and_the_scheduler_s_second_format():
     assert model.weights[-1] == pytest.approx(math.exp(0.12))
 
 
-def test_a_stream_of_the_default_statistic_keeps_its_keys():
-    stored = torch.load(STORED / "stream2b.pt", weights_only=True)
+@pytest.mark.parametrize("name", ["stream2b.pt", "stream2c.pt"])
+def test_a_stream_of_the_default_statistic_keeps_its_keys(name):
+    stored = torch.load(STORED / name, weights_only=True)
     loaded, fresh = (StreamingSymmetryTest(4, fold_size=8, generator=0) for _ in range(2))
     loaded.load_state_dict(stored)
     loaded.update(functions.rows()[21:])
     fresh.update(functions.rows())
     torch.testing.assert_close(loaded.result().parts, fresh.result().parts)
     assert [*fresh.state_dict()] == [*stored]
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "student"])
+def test_a_state_that_names_no_kernel_loads_without_a_warning(kernel):
+    stored = torch.load(STORED / "kernels5c.pt", weights_only=True)[kernel]
+    (loss := ts.DivergenceLoss(kernel=kernel)).load_state_dict(stored["state"])
+    torch.manual_seed(0)
+    torch.testing.assert_close(loss(functions.rows()), stored["value"])

@@ -7,7 +7,7 @@ import torch
 
 from .differences import by_chance, change
 
-RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf", "119657a", "0e8416e")
+RELEASES = ("81dd6a0", "dc3112a", "d77d161", "100e0bf", "119657a", "0e8416e", "5e658c2")
 BY_VALUE = RELEASES[-2:]  # of the others, what ran must still run
 LOST = object()  # the field is gone
 

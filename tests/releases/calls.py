@@ -240,12 +240,35 @@ def grouped():
         "a learned bandwidth": functools.partial(test, bandwidth="learned"),
         "central symmetry": functools.partial(test, symmetry="central"),
         "local_dimension": lambda x: ts.local_dimension(x, groups=labels),  # which early ones lack
+        "rotation": functools.partial(test, method="rotation"),
+        "gaussian_test": lambda x: ts.gaussian_test(x, groups=labels, generator=0),
+        "isotropy": lambda x: ts.isotropy(x, groups=labels),
+        "explain": lambda x: ts.explain(x, groups=labels),
+        "compare": lambda x: ts.compare({"a": x, "b": x.sin()}, groups=labels).to_dict(),
     }
     kinds = ("spherical", "cone", "bfloat16", "zero rows", "mostly collapsed")
     return {
         f"{name} with groups / {kind}": functools.partial(takers[name], given[kind][-120:])
         for name, kind in itertools.product(takers, kinds)
     }
+
+
+def reloaded(make, x):
+    """A loss's value after its state has gone through a file, and after a round trip of its type."""
+    (loss := make()).load_state_dict(dict(make().state_dict()))
+    torch.manual_seed(0)
+    return loss(x), loss.double().float()(x), [*loss.state_dict()], loss.weight.dtype
+
+
+def states():
+    makers = {
+        "Student": lambda: ts.DivergenceLoss(0.5, kernel="student"),
+        "Gaussian": lambda: ts.DivergenceLoss(learnable=True, bandwidth=0.3),
+        "Gaussian in half precision": lambda: ts.DivergenceLoss(0.5).half().float(),
+        "SphericalLoss": lambda: ts.SphericalLoss(weight=0.25, spread=1),
+    }
+    x = inputs()["cone"]
+    return {f"reloaded / {k}": functools.partial(reloaded, make, x) for k, make in makers.items()}
 
 
 def large():
@@ -268,6 +291,16 @@ def large():
         "symmetry_test() / very wide": lambda: test(wide.view(8, -1) - 1),
         "isotropy / many data sets with a zero row": lambda: ts.isotropy(many),
         "symmetry_test() / few dimensions": lambda: test(wide.view(-1, 4)[:3000] - 1),
+        "symmetry_test(method=rotation) / in blocks": lambda: test(
+            pair[1, :900], method="rotation", block_size=128, n_resamples=39
+        ),
+        "symmetry_test(groups) / many tiles": lambda: test(
+            pair[1, :2500], groups=torch.arange(2500) // 7
+        ),
+        "DivergenceLoss / many tiles": lambda: with_gradient(ts.DivergenceLoss(), pair[0, :1500]),
+        "SphericalLoss / many tiles": lambda: with_gradient(
+            ts.SphericalLoss(spread=1, norms="gaussian"), pair[0, :1500]
+        ),
         "explain / wide": lambda: ts.explain(wide),
         "compare / wide": lambda: ts.compare({"a": wide, "b": wide[:100] - 1}).to_dict(),
     }
@@ -300,4 +333,4 @@ def cases():
         "SphericalLoss with a resumed optimizer": lambda: resumed(given["cone"], "SphericalLoss"),
         "the warning's module": lambda: type(ts.SymmetryWarning.__module__) is str,
     }
-    return crossed | others | tokens() | grouped() | large()
+    return crossed | others | tokens() | grouped() | states() | large()

@@ -142,7 +142,21 @@ def cases():
     unrelated[1, 0] = 0
     np.save("one.npy", unrelated[0])
     np.save("another.npy", unrelated[1])
+    track = np.arange(400) // 8
+    labelled = pd.DataFrame(unrelated[0]).add_prefix("x").assign(track=[f"t{i}" for i in track])
+    labelled.to_csv("tracks.csv", index=False)
+    labelled.assign(track=track).to_csv("numbered.tsv", sep="\t")
+    labelled.assign(track=track).to_parquet("tracks.parquet")
+    labelled.to_json("tracks.jsonl", orient="records", lines=True)
+    np.savez("tracks.npz", x=unrelated[0], track=track)
+    np.save("track.npy", track)
+    np.savetxt("track.txt", track, "%d")
+    with_labels = ("tracks.csv", "numbered.tsv", "tracks.parquet", "tracks.jsonl", "tracks.npz")
     lines = [
+        *(f"test {name} --seed 0 --json --groups track" for name in with_labels),
+        *(f"test one.npy --seed 0 --json --groups track.{kind}" for kind in ("npy", "txt")),
+        "test tracks.csv --seed 0 --json --groups 9",
+        "compare tracks.csv tracks.parquet --json --groups 9 --fail-if-worse",
         "compare one.npy another.npy --fail-if-worse",
         *(f"test a.npy --seed 0 --json {flags}" for flags in FLAGS),
         "test b.npy --seed 0 --explain --plot a.png --whitening layer.pt",

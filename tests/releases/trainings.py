@@ -82,6 +82,16 @@ def watched_sequences(layout, pool):
     return trainer(lambda: monitor).validate(Echo(), DataLoader(z.bfloat16(), 16), verbose=False)
 
 
+def watched_groups(as_labels):
+    class Echo(L.LightningModule):
+        def validation_step(self, batch):
+            return {"z": batch[0]}
+
+    clips = [*zip(inputs()["spherical"], (torch.arange(120) // 3).tolist(), strict=True)]
+    monitor = callbacks.SymmetryMonitor("z", groups=lambda x: as_labels(x[1]), n_resamples=39)
+    return trainer(lambda: monitor).validate(Echo(), DataLoader(clips, 16), verbose=False)
+
+
 def cases():
     """Each case's name, and the function that runs it."""
     monitor = functools.partial(callbacks.SymmetryMonitor, n_resamples=39)
@@ -127,6 +137,10 @@ def cases():
             ("nvtd", "random"),
         )
     }
+    for name, as_labels in (("a tensor", torch.clone), ("a list", torch.Tensor.tolist)):
+        others[f"Trainer with monitor / groups in {name}"] = functools.partial(
+            watched_groups, as_labels
+        )
     others["Trainer with monitor / validated after the fit"] = validated_after_the_fit
     return {
         f"Trainer with {name} / {run}": functools.partial(fitted, watchers[name], **options)
