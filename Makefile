@@ -1,8 +1,9 @@
 # Each command sets up what it needs in a virtual environment of its own.
 PYTHON ?= python3
-VENV ?= .venv
-RUN = $(VENV)/bin/python -m
 TORCH = torch==2.13.0
+# Another TORCH gets another environment, since pip would keep a build of the same version.
+VENV ?= .venv$(if $(filter file,$(origin TORCH)),,-$(firstword $(shell echo '$(TORCH)' | cksum)))
+RUN = $(VENV)/bin/python -m
 OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
 BENCHMARKS ?= speed routes resampling counts loss_speed scale files power power.small power.gaussian \
 	level seed groups group_scores time_series screen coverage bandwidths whitening layers overlap beside_a_task \
@@ -43,10 +44,10 @@ test-oldest:
 	$(MAKE) test test-slow VENV=$(VENV)-oldest PINS='$(OLDEST)' TORCH='$(filter "torch==%,$(OLDEST))'
 
 # With a GPU, pass a TORCH that has CUDA, if the pinned one does not.
-test-gpu: $(VENV)/.has-test $(VENV)/.has-benchmarks
+test-gpu: $(VENV)/.has-test
 	$(VENV)/bin/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch sees no GPU')"
-	$(RUN) pytest -q -k cuda
-	$(RUN) benchmarks.speed --device cuda
+	$(RUN) pytest -q --ignore tests/pretrained -k cuda
+	$(RUN) benchmarks.gpu
 
 benchmarks: $(VENV)/.has-benchmarks
 	$(RUN) pip install -q --no-deps lightly==1.6.0 quadratik==1.2.0

@@ -121,7 +121,7 @@ def cached(name: str, inputs: bytes, compute: Callable[[], Tensor]) -> Tensor:
     if not path.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         with torch.no_grad():
-            torch.save(compute(), part := path.with_suffix(f".{os.getpid()}"))
+            torch.save(compute().cpu(), part := path.with_suffix(f".{os.getpid()}"))
         part.replace(path)
-    found: Tensor = torch.load(path, mmap=True)
-    return found
+    found: Tensor = torch.load(path, "cpu", mmap=True)
+    return found.to(torch.get_default_device())

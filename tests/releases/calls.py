@@ -254,7 +254,7 @@ def grouped():
 
 
 def reloaded(make, x):
-    """A loss's value after its state has gone through a file, and after a round trip of its type."""
+    """A loss's value after its state was loaded, and after a round trip of its type."""
     (loss := make()).load_state_dict(dict(make().state_dict()))
     torch.manual_seed(0)
     return loss(x), loss.double().float()(x), [*loss.state_dict()], loss.weight.dtype

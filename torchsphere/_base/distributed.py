@@ -42,7 +42,10 @@ class Ranks:
 
     @classmethod
     def of(cls, distributed: RanksLike, data: object = None) -> "Ranks":
-        """This process alone (`False`), all processes (`True`), or a process group."""
+        """This process alone (`False`), all processes (`True`), or a process group.
+
+        `data` is their device, or anything that has one.
+        """
         if (distributed := check_ranks(distributed)) is False:
             return cls()
         if not is_distributed():
@@ -51,7 +54,7 @@ class Ranks:
                 "torch.distributed.init_process_group() first"
             )
         group = None if isinstance(distributed, bool) else distributed
-        device = getattr(data, "device", None)
+        device = getattr(data, "device", data)
         device = device if isinstance(device, torch.device) else None
         return cls(dist.get_rank(group), dist.get_world_size(group), group, device)
 

@@ -1,15 +1,8 @@
-"""The use of memory: the sizes of tiles and of the steps of loops, and constants that are kept."""
+"""The use of memory: the sizes of tiles and of the steps of loops."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 import torch
-
-from .._compat.pytorch import makes_fake_tensors
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class Tiling(NamedTuple):
@@ -49,15 +42,3 @@ def panel_rows(n: int, sides: int, device: torch.device) -> int:
         return 2 * usual
     panels = 1 if settings(device).few_calls else min(4, max(1, n // (48 * sides)))
     return min(usual, -(-n // panels))
-
-
-def constants(make: Callable[P, T]) -> Callable[P, T]:
-    """Remember small tensors that depend on the arguments alone, except while tracing."""
-    remembered = functools.lru_cache(256)(torch.inference_mode(False)(make))
-
-    @functools.wraps(make)
-    def get(*args: P.args, **kwargs: P.kwargs) -> T:
-        tracing = torch.compiler.is_compiling() or makes_fake_tensors()
-        return make(*args, **kwargs) if tracing else remembered(*args, **kwargs)  # type: ignore[arg-type]
-
-    return get

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
 
     sources = [x.source for x in loaded.values()]
     if args.json:
-        report = _as_json(comparison, sources, args.seed)
+        report = _as_json(comparison, sources, args.seed) | {"device": str(args.device)}
         if args.fail_if_worse:
             report |= {"worse": worse, "limits": limits}
         if overlaps:

@@ -4,6 +4,7 @@ import argparse
 import importlib
 import re
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -143,13 +144,14 @@ def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group("reading the files").add_argument
+    add = command.add_argument_group("reading the files, and computing").add_argument
     add(
         "--dtype",
         choices=("float64", "float32"),
         default="float64",
         help="what to compute in, however the file stores it (default: float64; float32 is faster)",
     )
+    add("--device", default="cpu", help="where to compute, such as cuda or cuda:1 (default: cpu)")
     add("--columns", help="names, numbers from 1 or ranges, such as 2-5,height")
     add(
         "--groups",
@@ -184,8 +186,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
     try:
         from .._base.checks import SymmetryWarning
+        from .._base.devices import check_device
 
         run = importlib.import_module(_COMMANDS[args.command], __package__).run
+        args.device = check_device(args.device)
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", SymmetryWarning)
@@ -195,6 +199,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _CLOSED
     except (ValueError, TypeError, ImportError, OSError, MemoryError) as error:
         _say("error", error)
+        return _BAD_INPUT
+    except Exception as error:  # Python's own status would be the 1 of a failed check
+        if isinstance(error, RuntimeError) and "out of memory" in str(error):
+            _say("error", f"{args.device} is out of memory: take fewer rows, or --device cpu")
+        else:
+            traceback.print_exc()
         return _BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -65,6 +65,7 @@ def as_json(
         "kernel": args.kernel,
         "block_size": args.block_size,
         "seed": seed,
+        "device": str(args.device),
         "n_resamples": int(result.n_resamples),
         "n_tested": result.n_tested,
         "first_look": result.first_look,

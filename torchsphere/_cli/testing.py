@@ -76,7 +76,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
         scores = isotropy(scored, generator=seed)
         show(f"\n{scores}".replace(DISTORTED, DISTORTED.flags))
     if args.whitening is not None:
-        layer = whitening(replace(rows, groups=None), **remedy)
+        layer = whitening(replace(rows, groups=None), **remedy).cpu()
         torch.save(layer.state_dict(), args.whitening)
         note(f"saved the state dict of {layer} in {args.whitening}")
 

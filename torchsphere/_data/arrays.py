@@ -1,5 +1,6 @@
 """Turn what users pass into tensors and arrays of real numbers."""
 
+import contextlib
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -15,12 +16,13 @@ if TYPE_CHECKING:  # also data frames, columns of vectors, and whatever else Num
 else:  # what `help` shows
     Data = Tensor | np.ndarray | list
 
+_DLPACK_CPU = 1
 _UNEQUAL_SIZES = "To test data sets of unequal sizes, use symmetry_screen"
 
 
 def as_real(x: Any, name: str = "x") -> Tensor | Array:
     """A tensor or a NumPy array of real numbers. It shares memory with `x` where it can."""
-    if isinstance(x, Tensor):
+    if isinstance(x := from_dlpack(x), Tensor):
         if hasattr(x, "placements"):
             raise TypeError(
                 f"{name} is a DTensor: pass {name}.full_tensor(), or if its rows are sharded, "
@@ -63,6 +65,16 @@ def as_real(x: Any, name: str = "x") -> Tensor | Array:
         return array.astype(np.float64)
     held = f"dtype {array.dtype}" if array.ndim else type(x).__name__
     raise TypeError(f"{name} must be a tensor or an array of real numbers, got {held}")
+
+
+def from_dlpack(x: Any) -> Any:
+    """An array such as CuPy's as a tensor on its own device. What NumPy can read in place stays."""
+    if hasattr(x, "__dlpack__") and not isinstance(x, Tensor | np.ndarray):
+        # If torch lacks its device or its type, NumPy may still be able to copy it.
+        with contextlib.suppress(AssertionError, BufferError, RuntimeError, TypeError, ValueError):
+            if not hasattr(x, "__array__") or x.__dlpack_device__()[0] != _DLPACK_CPU:
+                return torch.from_dlpack(x)
+    return x
 
 
 def as_tensor(x: Any, name: str = "x") -> Tensor:

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.constants import constants
 from .._base.numerics import accumulation_dtype, radii, widen
-from .._base.workspace import chunk_size, constants
+from .._base.workspace import chunk_size
 from .rows import Rows, first_of
 
 ROWS_COMPARED = 2**21

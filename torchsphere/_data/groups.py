@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.seeds import Seeds
 from .._base.workspace import chunk_size
-from .arrays import Array
+from .arrays import Array, from_dlpack
 from .rows import Rows
 
 Labels: TypeAlias = Iterable[Hashable]  # also a tensor, an array or a series
@@ -61,20 +61,8 @@ def number_labels(groups: Any, n: int, seen: dict[object, int] | None = None) ->
 
     Calls that share `seen` give equal labels equal numbers.
     """
-    labels = _as_array(groups)
-    if labels.shape != (n,):
-        raise ValueError(
-            f"groups must hold one label for each of the {n:,} rows, got shape {labels.shape}. A "
-            "batch shares them, and a mask on the rows must be applied to the labels too"
-        )
-    of_objects = labels.dtype.kind in "OT"
-    missing = np.array([*map(_is_missing, labels)]) if of_objects else labels != labels
-    if (missing := missing | np.ma.getmask(groups)).any():
-        raise ValueError(
-            f"groups has no label for row {missing.argmax()} (counting from 0): give such rows "
-            "their labels, or leave them out"
-        )
-    if of_objects or seen is not None:
+    labels = checked_labels(groups, n)
+    if labels.dtype.kind in "OT" or seen is not None:
         seen = {} if seen is None else seen
         numbers = np.array([seen.setdefault(label, len(seen)) for label in labels.tolist()])
     else:
@@ -88,8 +76,27 @@ def number_labels(groups: Any, n: int, seen: dict[object, int] | None = None) ->
     return numbers
 
 
+def checked_labels(groups: Any, n: int | None = None, name: str = "groups") -> Array:
+    """The labels as an array on the host. There must be `n`, if that is known, and none missing."""
+    labels = _as_array(groups)
+    if labels.ndim != 1 or n not in (None, len(labels)):
+        rows = "row" if n is None else f"of the {n:,} rows"
+        raise ValueError(
+            f"{name} must hold one label for each {rows}, got shape {labels.shape}. A "
+            "batch shares them, and a mask on the rows must be applied to the labels too"
+        )
+    of_objects = labels.dtype.kind in "OT"
+    missing = np.array([*map(_is_missing, labels)], bool) if of_objects else labels != labels
+    if (missing := missing | np.ma.getmask(groups)).any():
+        raise ValueError(
+            f"{name} has no label for row {missing.argmax()} (counting from 0): give such rows "
+            "their labels, or leave them out"
+        )
+    return labels
+
+
 def _as_array(groups: Any) -> Array:
-    if isinstance(groups, Tensor):
+    if isinstance(groups := from_dlpack(groups), Tensor):
         return (groups.cpu().double() if groups.is_floating_point() else groups).numpy(force=True)
     # NumPy would turn a NaN among strings into "nan", and pairs into a second axis.
     one_by_one = isinstance(groups, Iterable) and not hasattr(groups, "__array__")

@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.advice import Advice, Code
 from .._base.checks import MAX_NUMBER, check_shape
+from .._base.devices import common_device
 from .._base.distributed import Ranks
 from .._base.numerics import accumulation_dtype
 from .._base.workspace import chunk_size
@@ -26,6 +28,7 @@ class Rows:
         shards: this rank's rows, as consecutive pieces of shape `(m, rows, d)`.
         names: what messages call each shard.
         batch: the leading dimensions as the caller gave them.
+        device: where to compute. The shards may be elsewhere, and then move a piece at a time.
         stored: the type that pieces are returned in, which holds them exactly.
         dtype: the type to compute in.
         counts: the number of rows on each rank.
@@ -98,6 +101,19 @@ class Rows:
         """The number of this rank's first row among all."""
         return sum(self.counts[: self.ranks.rank])
 
+    def to(self, device: torch.device | None) -> "Rows":
+        """The same rows, to be computed on another device. Nothing is moved yet."""
+        if device is None or device == self.device:
+            return self
+        stored = self.stored
+        if accumulation_dtype(device) != torch.float64:
+            if self.dtype == torch.float64:
+                narrow = Code("rows of float32", "--dtype float32")
+                raise ValueError(Advice("{} has no float64: pass {}", device.type, narrow))
+            stored = torch.float32
+        kept = None if self.kept is None else self.kept.to(device)
+        return replace(self, device=device, stored=stored, kept=kept)
+
     def local(self) -> "Rows":
         """This rank's rows, as a data set of their own."""
         return replace(self, counts=(self.counts[self.ranks.rank],), ranks=Ranks())
@@ -112,7 +128,8 @@ class Rows:
             raise ValueError(f"every rank must pass rows of shape (n, d) with one d, got {shapes}")
         dtype = _widest([dtype for shape, dtype in peers if shape[0]])
         counts = tuple(shape[0] for shape in shapes)
-        return replace(self, stored=dtype, dtype=dtype, counts=counts, ranks=ranks)
+        here = self.to(common_device(self.device, self.n > 0, ranks))
+        return replace(here, stored=dtype, dtype=dtype, counts=counts, ranks=ranks)
 
     def sets(self, which: slice | list[int]) -> "Rows":
         """Some of the data sets."""
@@ -145,7 +162,7 @@ class Rows:
         parts, room = [], step
         for shard in self.shards:
             while shard.shape[1]:
-                parts.append(as_tensor(shard[:, :room]))
+                parts.append(self._here(shard[:, :room]))
                 shard, room = shard[:, room:], room - parts[-1].shape[1]
                 if not room:
                     yield _joined(parts)
@@ -173,22 +190,29 @@ class Rows:
         """
         if isinstance(index, slice):
             if self.ranks.size == 1 and len(self.shards) == 1 and self.kept is None:
-                return as_tensor(self.shards[0][:, index])
+                return self._here(self.shards[0][:, index])
             index = torch.arange(index.start, index.stop, device=self.device).expand(self.m, -1)
         index = index.long()
         return self._take_here(index) if self.ranks.size == 1 else self._fetch(index[0])[None]
 
     def _take_here(self, index: Tensor) -> Tensor:
-        index = self._in_shards(index)
-        sets = torch.arange(self.m, device=self.device)[:, None].expand_as(index)
+        first = self.shards[0]
+        home = first.device if isinstance(first, Tensor) else torch.device("cpu")
+        index = self._in_shards(index).to(home)
+        sets = torch.arange(self.m, device=home)[:, None].expand_as(index)
         if len(self.shards) == 1:
-            return _pick(self.shards[0], sets, index).to(self.stored)
-        taken = torch.empty(*index.shape, self.d, dtype=self.stored, device=self.device)
+            return self._here(_pick(first, sets, index)).to(self.stored)
+        taken = torch.empty(*index.shape, self.d, dtype=self.stored, device=home)
         for shard in self.shards:
             inside = (index >= 0) & (index < shard.shape[1])
             taken[inside] = _pick(shard, sets[inside], index[inside]).to(self.stored)
             index = index - shard.shape[1]
-        return taken
+        return self._here(taken)
+
+    def _here(self, piece: Tensor | Array) -> Tensor:
+        """Some rows of a shard, on the device."""
+        x = as_tensor(piece)
+        return x if x.device == self.device else x.to(self.device, self.stored)
 
     def _fetch(self, index: Tensor) -> Tensor:
         """Ask the ranks that hold these rows for them, and serve their requests in turn."""

@@ -12,8 +12,9 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from .._base.constants import constants
 from .._base.fusion import Fused, of_any_size
-from .._base.workspace import chunk_size, constants
+from .._base.workspace import chunk_size
 from .gegenbauer import cofactor
 from .kernels import Kernel
 

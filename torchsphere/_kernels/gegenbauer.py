@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.workspace import constants
+from .._base.constants import constants
 
 DEGREES = (1, 2, 3, 4)
 

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.constants import constants
 from .._base.numerics import gram, norm, product, widen
-from .._base.workspace import constants
 from .bands import zero_own_pairs
 from .gegenbauer import DEGREES, coefficients, harmonics, polynomial
 from .tiles import cosine_tiles

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base.autograd import linearised
-from .._base.workspace import constants
+from .._base.constants import constants
 
 FEW_NODES = 24
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.checks import check_option
-from .._base.workspace import constants
+from .._base.constants import constants
 
 KernelLike: TypeAlias = str | Callable[[Tensor], Tensor]
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._base.constants import constants
 from .._base.numerics import accumulation_dtype
-from .._base.workspace import chunk_size, constants
+from .._base.workspace import chunk_size
 from .kernels import Kernel
 
 

@@ -11,8 +11,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._base.constants import constants
 from .._base.numerics import norm
-from .._base.workspace import chunk_size, constants, panel_rows, tile_rows
+from .._base.workspace import chunk_size, panel_rows, tile_rows
 from .._data.arrays import Array
 from .._kernels.gegenbauer import DEGREES, coefficients, harmonics
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.checks import MAX_RESULT_NUMBERS, silence
+from .._base.devices import DeviceLike, if_available
 from .._base.distributed import Ranks, RanksLike
 from .._base.numerics import full_precision
 from .._base.progress import Advance, ignore, progress_bar, share_of
@@ -55,6 +56,7 @@ def run_test(
     *,
     augmented: Data | None = None,
     groups: object = None,
+    device: DeviceLike = None,
     distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
@@ -65,10 +67,10 @@ def run_test(
     `options` are the keywords of `Options.of`. `simulated` is the number of data sets in a power
     simulation that these belong to, which has warned of its cost already.
     """
-    ranks = Ranks.of(distributed, x)
+    ranks = Ranks.of(distributed, x if device is None else if_available(device))
     progress = progress and ranks.rank == 0
     with torch.no_grad(), collecting() as doubts:
-        inputs = validate(x, augmented, groups, options, generator, ranks)
+        inputs = validate(x, augmented, groups, options, generator, device, ranks)
         plan = make_plan(inputs, simulated, progress)
         with full_precision(inputs.rows.device):
             result = run(plan.inputs, plan.route, progress=progress, warn_if_slow=not simulated)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._base.advice import IN_BLOCKS
 from .._base.checks import check_block, check_shape, warn
+from .._base.devices import DeviceLike, check_device
 from .._base.distributed import Ranks
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data
@@ -60,12 +61,14 @@ def validate(
     groups: object,
     given: Mapping[str, Any],
     generator: GeneratorLike,
+    device: DeviceLike,
     ranks: Ranks,
 ) -> Inputs:
     """Check the arguments, and join the ranks' rows. An error on one rank is raised on all."""
     with ranks.together():
-        options, rows = Options.of(**given), Rows.of(x)
-        twins = None if augmented is None else Rows.of(augmented, "augmented")
+        place = None if device is None else check_device(device)
+        options, rows = Options.of(**given), Rows.of(x).to(place)
+        twins = None if augmented is None else Rows.of(augmented, "augmented").to(place)
         seeds = Seeds.of(generator)
     seeds = _agree(options, seeds, twins is not None, ranks)
     rows, twins = rows.joined(ranks), None if twins is None else twins.joined(ranks)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._base.constants import constants
 from .._base.numerics import widen
-from .._base.workspace import constants
 from .._kernels.parts import Part, meanings
 
 SHARPNESS = 1.5  # β in the omnibus statistic, log Σ weight · exp(βz) / β

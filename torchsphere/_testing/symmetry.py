@@ -1,5 +1,6 @@
 """The test of symmetry, and the test that latents are N(0, σ²I)."""
 
+from .._base.devices import DeviceLike
 from .._base.distributed import RanksLike
 from .._base.seeds import GeneratorLike
 from .._data.arrays import Data
@@ -29,6 +30,7 @@ def symmetry_test(
     fold_size: int = FOLD_SIZE,
     stop_after: int | None = None,
     compile: bool = False,
+    device: DeviceLike = None,
     distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
@@ -92,6 +94,8 @@ def symmetry_test(
             The p-value stays valid. With an estimated center or shape it stops by default, once
             the verdict at 0.05 is clear, and a number above B prevents that.
         compile: use `torch.compile`, for long swap tests. Without a compiler, it warns and goes on.
+        device: where to compute, such as "cuda". `None` is the device of `x`. Rows that are kept
+            elsewhere move a piece at a time, so with `block_size` they need not fit on it.
         distributed: `True` or a process group, to test the rows `(n, d)` of all ranks together.
             Every rank must make the call, and all get the same result.
         progress: show a progress bar on a terminal.
@@ -101,8 +105,8 @@ def symmetry_test(
         A `SymmetryResult`, whose `pvalue` has shape `(...)`.
 
     Raises:
-        ValueError: if `x` holds NaN or infinity, has fewer than 2 rows or columns, or if the
-            options conflict.
+        ValueError: if `x` holds NaN or infinity, has fewer than 2 rows or columns, if the
+            options conflict, or if the device is missing.
 
     Warns:
         SymmetryWarning: if the p-value could mislead, as with duplicates or rows that were
@@ -127,6 +131,7 @@ def symmetry_test(
         options,
         augmented=augmented,
         groups=groups,
+        device=device,
         distributed=distributed,
         progress=progress,
         generator=generator,
@@ -145,6 +150,7 @@ def gaussian_test(
     block_size: int | None = None,
     fold_size: int = FOLD_SIZE,
     compile: bool = False,
+    device: DeviceLike = None,
     distributed: RanksLike = False,
     progress: bool = False,
     generator: GeneratorLike = None,
@@ -161,7 +167,7 @@ def gaussian_test(
         std: σ, or `None` for any σ.
         center: the mean `(d,)`, if it is known and not zero.
         method, kernel, n_resamples, block_size, fold_size: as for `symmetry_test`.
-        compile, distributed, progress, generator: as for `symmetry_test`.
+        compile, device, distributed, progress, generator: as for `symmetry_test`.
 
     Returns:
         A `SymmetryResult` that also has `fitted_std` and `radial_variation`. Its ζ̂ is of the rows
@@ -180,5 +186,11 @@ def gaussian_test(
     """
     options = options_among(locals()) | {"gaussian": GaussianHypothesis(std)}
     return run_test(
-        x, options, groups=groups, distributed=distributed, progress=progress, generator=generator
+        x,
+        options,
+        groups=groups,
+        device=device,
+        distributed=distributed,
+        progress=progress,
+        generator=generator,
     )

@@ -216,7 +216,8 @@ def with_twins(
             if chunk is None:
                 continue
             twins = route.units.twins(chunk, symmetry, seeds)
-        yield chunk, twins
+        # Unlike GPUs draw unlike numbers from one seed, and the workers need the same twins.
+        yield chunk, twins if chunk.twins is not None else chunk.workers.first(twins)
 
 
 def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:

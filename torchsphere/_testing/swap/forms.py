@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.constants import constants
 from ..._base.numerics import gram, norm, widen
-from ..._base.workspace import constants
 from ..._kernels import u_statistic
 from ..._kernels.harmonics import Features, Moments
 from ..._kernels.parts import Part

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._base.constants import constants
 from ..._base.numerics import add_at
 from ..._base.seeds import Seeds
-from ..._base.workspace import chunk_size, constants
+from ..._base.workspace import chunk_size
 from .forms import Forms
 
 _BITS_AT_ONCE, _LEAST_BITS = 5, 10
