@@ -1,7 +1,7 @@
 """What the commands do alike before their work: read the files, and check where a plot goes."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +11,8 @@ from .._base.checks import check_shape, require
 from .._data.groups import labelled
 from .._data.rows import Rows
 from .._data.survey import survey
-from .files.labels import read_labels
-from .files.load import Loaded, load
+from .files.dialect import is_missing
+from .files.load import Loaded, load, load_labels
 from .files.request import Request
 
 
@@ -37,14 +37,27 @@ def read(
     own_file = args.groups is not None and Path(args.groups).is_file()
     rows, source, groups = load(paths, replace(request, groups=None if own_file else args.groups))
     check_shape(rows.shape, name=rows.names[0])
+    groups = load_labels(Path(args.groups)) if own_file else groups
     try:
-        rows = labelled(rows, read_labels(Path(args.groups)) if own_file else groups, seen=seen)
+        rows = labelled(rows, groups, seen=seen)
     except ValueError as error:
         cause = str(error).partition(". A batch")[0]
         raise ValueError(f"--groups {args.groups}, for {rows.names[0]}: {cause}") from None
+    if groups is not None:
+        notes += (f"--groups {args.groups}: {doubt}" for doubt in _doubts(groups))
     for message in dict.fromkeys(notes):
         note(message)
-    return Loaded(replace(rows, dtype=getattr(torch, args.dtype)), source)
+    return Loaded(replace(rows, dtype=getattr(torch, args.dtype)).to(args.device), source)
+
+
+def _doubts(labels: list[object]) -> Iterator[str]:
+    if len(distinct := dict.fromkeys(labels)) == len(labels):
+        yield (
+            f"every row is its own group, as if there were no labels. The first is {labels[0]!r}: "
+            "if that is or holds a row's number, name the labels alone"
+        )
+    if unknown := [x for x in distinct if isinstance(x, str) and is_missing(x)]:
+        yield f"{unknown[0]!r} counts as a label. If it means that one is missing, remove its rows"
 
 
 def without_duplicates(rows: Rows, note: Callable[[str], None]) -> Rows:

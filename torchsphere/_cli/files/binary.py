@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..._base.checks import require
-from .plain_pickle import NO_PICKLES, StoredArray, load_plain
+from .plain_pickle import NO_PICKLES, StoredArray, load_plain, stored_labels
 from .request import Request, listed
 from .table import UNNAMED, Matrix, select_columns
 
@@ -49,7 +49,7 @@ def read_npz(path: Path, request: Request) -> Matrix:
 
 def read_torch(path: Path, request: Request) -> Matrix:
     saved = load_plain(path)
-    return select_columns(_only_matrix(dict(_tensors(saved, "")), request), request)
+    return select_columns(_only_matrix(dict(_tensors(saved, "", request.groups)), request), request)
 
 
 def read_safetensors(path: Path, request: Request) -> Matrix:
@@ -81,12 +81,14 @@ def _is_matrix(array: Any) -> bool:
     return numeric and len(array.shape) == 2 and array.shape[1] > 1
 
 
-def _tensors(saved: Any, name: str) -> Iterator[tuple[str, Any]]:
-    """The tensors and arrays in nested containers, under dotted names."""
-    if isinstance(saved, torch.Tensor):
+def _tensors(saved: Any, name: str, labels: str | None) -> Iterator[tuple[str, Any]]:
+    """The tensors and arrays in nested containers, under dotted names, and any `labels`."""
+    if name == labels:
+        yield name, stored_labels(saved)
+    elif isinstance(saved, torch.Tensor):
         yield name, saved.detach()
     elif isinstance(saved, StoredArray) and saved.values is not None:
         yield name, saved.values
     elif isinstance(saved, Mapping | list | tuple):
         for key, item in saved.items() if isinstance(saved, Mapping) else enumerate(saved):
-            yield from _tensors(item, f"{name}.{key}" if name else str(key))
+            yield from _tensors(item, f"{name}.{key}" if name else str(key), labels)

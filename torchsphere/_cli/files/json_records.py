@@ -128,6 +128,8 @@ class _Tables:
             value = value[0]  # a batch of one
         if within and path == self.label_path:
             self.labels[self.rows[within[-1]] - 1] = value
+        elif path == self.label_path and isinstance(value, list):  # beside a list of vectors
+            self.labels = dict(enumerate(value))
         elif isinstance(value, dict) and not within and _is_collection(value):
             self.add_rows(path, value.values(), within)
         elif isinstance(value, dict):

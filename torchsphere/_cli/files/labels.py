@@ -1,40 +1,45 @@
-"""The labels of `--groups`, from a file of their own or from a column of text."""
+"""The labels of `--groups`: from a file of their own, and as text whatever their format."""
 
+import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from .dialect import decode, find_separator, is_missing, is_whole, records, split_lines
-from .plain_pickle import load_plain
-from .request import Request
+from .dialect import decode
+from .plain_pickle import load_plain, stored_labels
+
+_WHOLE_AS_FLOAT = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0")
 
 
 def read_labels(path: Path) -> Any:
-    """An array, a tensor, or one label on each line."""
+    """An array, a tensor, a list, or one label on each line."""
     if path.suffix.lower() == ".npy":
         return np.load(path, allow_pickle=False)
     if path.suffix.lower() in (".pt", ".pth"):
-        return load_plain(path)
-    return [_label(line) for line in decode(path.read_bytes()).rstrip().splitlines()]
+        return stored_labels(load_plain(path))
+    return decode(path.read_bytes()).rstrip().splitlines()
 
 
-def labels_in_text(data: bytes, count: int, request: Request) -> list[object] | None:
-    """The column's last `count` cells, which are those of the rows that were read."""
-    lines = split_lines(decode(data))
-    table = [row.cells for row in records(lines, find_separator(lines)) if not row.commented]
-    header, rows = table[-count - 1] if len(table) > count else [], table[-count:]
-    width = min(map(len, rows))
-    if width == len(header) + 1:  # R and pandas leave the index without a name
-        header = ["", *header]
-    position = request.label_column(header if len(header) >= width else [None] * width)
-    if position is None or position >= width or len(rows) < count:
+def as_text(labels: Any) -> list[object]:
+    """Each label as text, or `None` if it is blank. So shards may differ in their formats."""
+    if isinstance(labels, np.ndarray | torch.Tensor):
+        if labels.ndim != 1:
+            raise ValueError(f"expected a list of labels, got shape {tuple(labels.shape)}")
+        labels = labels.tolist()
+    return [*map(_text, labels)]
+
+
+def _text(label: Any) -> object:
+    """007 is not 7. But 7.0 is, since pandas writes whole numbers both ways."""
+    if isinstance(label, np.ndarray | torch.Tensor):
+        label = label.tolist()
+    if isinstance(label, list | tuple):
+        return tuple(map(_text, label))
+    if label is None or label != label:
         return None
-    return [_label(row[position]) for row in rows]
-
-
-def _label(cell: str) -> object:
-    """7, 7.0 and the 7 of another shard's format are one label. All white space is alike."""
-    if not (cell := " ".join(cell.split())) or is_missing(cell):
-        return None
-    return int(whole) if is_whole(whole := cell.removesuffix(".0")) and whole.isdecimal() else cell
+    text = label.decode(errors="surrogateescape") if isinstance(label, bytes) else str(label)
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    return (whole[1] if (whole := _WHOLE_AS_FLOAT.fullmatch(text)) else text) or None

@@ -1,8 +1,9 @@
 """From paths to rows."""
 
+import contextlib
 import functools
 import gzip
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from ..._data.rows import Rows
 from . import arrow, binary
 from .folders import JSON, format_of, shards_of
 from .json_records import parse_json
-from .labels import labels_in_text
+from .labels import as_text, read_labels
 from .request import Request, listed
 from .table import Matrix, NoDataError, ends_in_totals
 from .text import parse_text
@@ -36,12 +37,9 @@ def _read_text(path: Path, request: Request) -> Matrix:
 
     parse = parse_json if format_of(path) in JSON else parse_text
     try:
-        matrix = parse(data, request)
+        return parse(data, request)
     except NoDataError:  # then vectors that looked like labels are all that the table has
-        matrix = parse(data, replace(request, vectors_only=True))
-    if request.groups is None or parse is parse_json:
-        return matrix
-    return matrix._replace(groups=labels_in_text(data, len(matrix.values), request))
+        return parse(data, replace(request, vectors_only=True))
 
 
 _READERS: dict[str, Callable[[Path, Request], Matrix]] = {
@@ -92,13 +90,21 @@ def load(paths: Sequence[Path], request: Request) -> Loaded:
     return Loaded(Rows.stacked(matrices, [str(file) for file in filled]), source, groups)
 
 
-def _labels(file: Path, shard: Matrix, request: Request) -> Any:
-    if shard.groups is None or request.transpose or len(shard.groups) != len(shard.values):
+def load_labels(path: Path) -> list[object]:
+    """Those in a file of their own."""
+    with _blaming(path):
+        return as_text(read_labels(path))
+
+
+def _labels(file: Path, shard: Matrix, request: Request) -> list[object]:
+    with _blaming(file):
+        labels = [] if shard.groups is None else as_text(shard.groups)
+    if len(labels) != len(shard.values):
         raise ValueError(
             f"--groups: {request.groups!r} is no file, and {file} has no such column with a label "
             "for each row: name one that it has, or a file with one label on each line"
         )
-    return shard.groups
+    return labels
 
 
 def _width(request: Request, path: Path) -> int:
@@ -137,7 +143,7 @@ def _matched(file: Path, shard: Matrix, first: Path, model: Matrix) -> Any:
 
 def _read(path: Path, request: Request) -> Matrix:
     reader = _READERS.get(path.suffix.lower(), _read_text)
-    try:
+    with _blaming(path):
         path.stat()
         if reader is not _read_text and (request.header, request.decimal) != (None, None):
             raise ValueError("--header and --decimal apply to text files only")
@@ -145,6 +151,13 @@ def _read(path: Path, request: Request) -> Matrix:
         if request.transpose and not matrix.transposed:
             return Matrix(matrix.values.T, f"{matrix.source}, transposed")
         return matrix
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Whatever goes wrong in reading a file becomes a `ValueError` that names it."""
+    try:
+        yield
     except (FileNotFoundError, PermissionError) as error:
         raise ValueError(f"{path}: {error.strerror}") from None
     except (ImportError, MemoryError) as error:

@@ -17,7 +17,7 @@ from ..._data.arrays import Array
 from .request import listed
 
 NO_PICKLES = "it holds Python objects, which are never unpickled: save plain arrays or tensors"
-_NUMBERS = re.compile(r"[biuf]\d+")
+_NUMBERS, _TEXT = re.compile(r"[biuf]\d+"), re.compile(r"[SU][1-9]\d*")
 _INERT = re.compile(
     r"numpy\.(ndarray|_?core\.multiarray\.scalar)|argparse\.Namespace|types\.SimpleNamespace"
     r"|pathlib\.(_local\.)?\w*Path|datetime\.(date|datetime|time|timedelta|timezone)"
@@ -42,15 +42,20 @@ class _Dtype:
 
 
 class StoredArray(_Inert):
-    """A NumPy array. `values` stays `None` unless it holds numbers."""
+    """A NumPy array. It has `values` if it holds numbers, and `words` if text or objects."""
 
     values: Array | None = None
+    words: Any = None
 
     def __setstate__(self, state: Any) -> None:
         *_, shape, dtype, fortran, data = state
         if _NUMBERS.fullmatch(dtype.code) and isinstance(data, bytes):
             flat = np.frombuffer(data, np.dtype(dtype.code).newbyteorder(dtype.order))
             self.values = flat.reshape(shape, order="F" if fortran else "C")
+        elif _TEXT.fullmatch(dtype.code) and isinstance(data, bytes) and len(shape) == 1:
+            self.words = np.frombuffer(data, np.dtype(dtype.code).newbyteorder(dtype.order))
+        elif isinstance(data, list) and len(shape) == 1:
+            self.words = data
 
 
 _STAND_INS: dict[str, Any] = {
@@ -79,3 +84,17 @@ def load_plain(path: Path) -> Any:
             return torch.load(path, "cpu", weights_only=True, mmap=zipped)
     except pickle.UnpicklingError:
         raise ValueError(f"the file is damaged, or {NO_PICKLES}") from None
+
+
+def stored_labels(saved: Any) -> Any:
+    """A tensor, an array or a list that `load_plain` gave, if it can hold labels."""
+    if isinstance(saved, StoredArray):
+        saved = saved.words if saved.values is None else saved.values
+    is_list = isinstance(saved, list | tuple) and not any(map(_is_inert, saved))
+    if not (is_list or isinstance(saved, torch.Tensor | np.ndarray)):
+        raise ValueError("save the labels as a tensor, an array, or a list of Python's own values")
+    return saved
+
+
+def _is_inert(item: Any) -> bool:
+    return any(map(_is_inert, item)) if isinstance(item, list | tuple) else isinstance(item, _Inert)

@@ -42,8 +42,8 @@ class Request:
         return chosen
 
     def label_column(self, names: Sequence[str | None]) -> int | None:
-        """The position of the one that `--groups` names, or numbers from 1, if it is there."""
-        for choices in ([str(i + 1) for i in range(len(names))], names):
+        """The position of the one that `--groups` names, or else numbers from 1, if it is there."""
+        for choices in (names, [str(i + 1) for i in range(len(names))]):
             if self.groups is not None and choices.count(self.groups) == 1:
                 return choices.index(self.groups)
         return None

@@ -81,7 +81,7 @@ def data_columns(
         return _named(values, positions, names)
     whole = (values[:_HEAD] == values[:_HEAD].round()).all(0)
     whole[whole] = (values[:, whole] == values[:, whole].round()).all(0)
-    left_out = dict(left_out)
+    left_out = {position: why for position, why in left_out.items() if position != label}
     for i in np.flatnonzero(whole):
         position = positions[i]
         role = _role(values[:, i], position, names[position], among_fractions=not whole.all())

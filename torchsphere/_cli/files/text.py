@@ -56,6 +56,8 @@ def parse_text(data: bytes, request: Request) -> Matrix:
         _refuse_split_vectors(first_rows, layout, separator)
         layout.other.update(_labels(first_rows, layout))
         positions = [i for i in range(len(layout.names)) if i not in layout.other]
+    label = request.label_column(layout.names)
+    positions = [i for i in positions if i != label]  # labels need not be numbers
     seen = [
         (row.line, row.cells[i])
         for row in first_rows
@@ -72,7 +74,11 @@ def parse_text(data: bytes, request: Request) -> Matrix:
             count += 1
         matrix = np.asarray(values).reshape(count, len(positions))
     check_count_line(head[0].line, layout.promised, len(matrix))
-    return data_columns(matrix, positions, layout.names, layout.other, request)
+    found = data_columns(matrix, positions, layout.names, layout.other, request)
+    if label is None:
+        return found
+    rows = _body(records(lines, separator), separator, layout, request)
+    return found._replace(groups=[row.cells[label] for row in rows])
 
 
 def _plain_numbers(
@@ -156,7 +162,7 @@ def _body(
         cells, extra = row.cells, len(row.cells) - width
         keyed = separator == " " and layout.other == {0: TEXT} and not row.commented
         if keyed and extra > 0 and not is_number(cells[extra]):  # a key with spaces in it
-            del cells[:extra]
+            cells[: extra + 1] = [" ".join(cells[: extra + 1])]
         # In a column of words, "#" is a word like any other.
         word = layout.other.get(0) == TEXT and len(cells) == width and is_number(cells[-1])
         if row.commented and not word:

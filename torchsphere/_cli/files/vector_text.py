@@ -180,7 +180,8 @@ def _read(
     above, body = _split(rows(), positions, width, request)
     head, notes = [row.cells for row in itertools.islice(body, _SAMPLE_ROWS)], list[str]()
     names, count_line = _heading(above, width, request.header, notes.append)
-    chosen = request.chosen_columns(names)
+    chosen, label = request.chosen_columns(names), request.label_column(names)
+    positions = [i for i in positions if i != label] or positions
     if chosen is not None and (len(chosen) > 1 or chosen[0] not in positions):
         return None
 
@@ -203,7 +204,7 @@ def _read(
 
     unique = {i: name for i, name in enumerate(names) if name and names.count(name) == 1}
     keys = {i: unique.get(i, str(i + 1)) for i in chosen or positions}
-    others = [i for i in range(width) if i not in positions]
+    others = [i for i in range(width) if i not in (*positions, label)]
     votes = Counter(i for cells in head for i, cell in enumerate(cells) if is_scalar(cell))
     numeric = count_data(names[i] for i in others if 2 * votes[i] > len(head))
     vectors = {key: column(i, key) for i, key in keys.items()}
@@ -213,6 +214,9 @@ def _read(
             check_count_line(count_line.line, int(count_line.cells[0]), len(matrix.values))
         for note in notes:
             request.note(note)
+        if label is not None:
+            body = _split(rows(), positions, width, request)[1]
+            matrix = matrix._replace(groups=["".join(row.cells[label : label + 1]) for row in body])
     return matrix
 
 

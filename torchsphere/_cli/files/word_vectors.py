@@ -44,7 +44,8 @@ def read_word_vectors(lines: list[str], request: Request) -> Matrix | None:
     check_count_line(first, promised, len(body))
     request.note(f"left out line {first}: a count of the rows, and each line's key")
     matrix = column.matrix("the vectors", lambda row: f"line {body[row][0]}")
-    return Matrix(matrix, "the numbers after each line's key")
+    labels = [_WORD.findall(line)[:-d] for _, line in body] if request.groups == "1" else None
+    return Matrix(matrix, "the numbers after each line's key", groups=labels)
 
 
 def _key(line: str, d: int) -> list[str]:
