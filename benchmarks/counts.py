@@ -10,6 +10,7 @@ from benchmarks.counting import Operators, Reads, as_on_an_accelerator
 from benchmarks.measure import Task, header, row
 from torchsphere._base.distributed import Ranks
 from torchsphere._base.seeds import Seeds
+from torchsphere.callbacks._fallback import Fallback
 from torchsphere.callbacks._watch import Settings, Watch
 from torchsphere.metrics import StreamingSymmetryTest
 
@@ -23,7 +24,7 @@ def stream_update() -> Task:
 
 
 def monitor_batch() -> Task:
-    watch = Watch(Settings(2048, False, False, {}), Seeds.of(0), Ranks())
+    watch = Watch(Settings(2048, False, False, {}), Seeds.of(0), Ranks(), Fallback())
     return functools.partial(watch.add, torch.randn(4096, 128), None)
 
 

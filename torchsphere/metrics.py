@@ -109,6 +109,7 @@ class StreamingSymmetryTest(Metric):
         self.add_state("header", self._header(Seeds.of(generator).root, 0), persistent=True)
         self.add_state("seen", torch.tensor(0, device="cpu"), persistent=True)
         self._add_missing_states()
+        self._hide_from_the_compiler()
 
     @refuses_groups(_FOR_GROUPS)
     def update(self, x: Data) -> None:
@@ -191,6 +192,11 @@ class StreamingSymmetryTest(Metric):
             [_FORMAT, root, rank, *self._layout, zlib.crc32(names.encode())], device="cpu"
         )
 
+    def _hide_from_the_compiler(self) -> None:
+        """The stream counts on the host, so a compiled step would be traced anew for each batch."""
+        for name in ("update", "compute"):  # with the wrappers of `Metric`, which count too
+            vars(self)[name] = torch.compiler.disable(vars(self)[name])
+
     def _add_missing_states(self) -> None:
         for name in KEYS:
             if name not in default_states(self):
@@ -225,6 +231,7 @@ class StreamingSymmetryTest(Metric):
         super().__setstate__(state)
         self._options, self._stream = Options.of(method="swap", **self._given), None
         self._add_missing_states()
+        self._hide_from_the_compiler()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "header" in state_dict:

@@ -83,10 +83,10 @@ def test_the_sample_is_bounded_and_uniform():
     for seed in range(200):
         reservoir = Reservoir(20, torch.Generator().manual_seed(seed))
         for batch in torch.arange(300.0)[:, None].tensor_split([3, 100, 110, 290]):
-            reservoir.add(batch)
+            reservoir.add(reservoir.draw_keys(len(batch)), batch)
             assert len(reservoir._rows) <= 20
-        assert len(reservoir.rows(Ranks()).unique()) == 20
-        means.append(reservoir.rows(Ranks()).mean())
+        assert len(reservoir.sample(Ranks())[0].unique()) == 20
+        means.append(reservoir.sample(Ranks())[0].mean())
     assert_mean(torch.stack(means), 149.5)
 
 

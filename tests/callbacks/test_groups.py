@@ -43,5 +43,5 @@ def test_what_is_refused():
         SymmetryMonitor("z", groups="video", whole_epoch=True)
     with pytest.raises(ValueError, match="center='differences'"):
         SymmetryMonitor("z", groups="video", center="median")
-    with pytest.raises(ValueError, match="one integer for each"):
-        logged(torch.randn(60, 4), ["a"] * 60, groups="video")
+    with pytest.raises(ValueError, match="one label for each"):
+        logged(torch.randn(60, 4), range(60), groups=lambda batch: batch["video"][1:])

@@ -1,15 +1,17 @@
 """The callback that tests embeddings while a model trains."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
 from .._base.checks import check_count, check_option, require, warn
-from .._base.distributed import Ranks
+from .._base.distributed import Ranks, RanksLike
 from .._base.numerics import accumulation_dtype
 from .._base.pickling import plain, public
 from .._base.seeds import Seeds
@@ -19,14 +21,16 @@ from .._data.layout import sample_moments
 from .._models.masks import Mask, has_targets
 from .._models.shapes import Origin, Shaper
 from .._testing.options import GaussianHypothesis
+from ._fallback import Fallback
 from ._figure import log_figure
-from ._labels import check_groups, labels_of
+from ._labels import BatchLabels
 from ._loaders import loaders, not_repeated
 from ._source import Extract, Source
 from ._steps import StepCounter, logged_step
 from ._watch import Settings, Watch
 
-_DERIVED = ("_source", "_shaper", "_settings", "_seeds", "_watches", "_steps", "_earlier")
+_DERIVED: tuple[str, ...] = ("_source", "_shaper", "_settings", "_seeds", "_watches", "_steps")
+_DERIVED += ("_earlier", "_fallback", "_labels")
 
 
 @public("torchsphere.callbacks")
@@ -43,8 +47,9 @@ class SymmetryMonitor(Callback):
     for independent positions, and 0 when each sample is one point, which no other figure shows.
     With views and any `pool` but "random", it compares a sample's pooled views.
 
-    Under DDP the sample spans all ranks, and all log the same values. Training is not changed in
-    any bit, and no value of the embeddings makes the monitor raise: it warns, and logs NaN.
+    The sample spans all data-parallel ranks, and all log the same values. Training is not changed
+    in any bit, and no value of the embeddings makes the monitor raise: it warns, and logs NaN. If
+    the device runs out of memory, it warns once and goes on with the CPU.
 
     Args:
         key: take the embeddings from this key of the dict that the step returns,
@@ -54,8 +59,9 @@ class SymmetryMonitor(Callback):
             "hidden_states.-1".
         layout, pool: as for `as_rows`. "vnd" also reads views that `torch.cat` has joined.
         mask: the key of the batch that marks the real positions, or a function of the batch.
-        groups: the same for an integer for each sample, if samples depend on each other, as
-            overlapping clips of one video do. It must mean the same in all batches and ranks.
+        groups: the same for labels as `symmetry_test` takes them, if samples depend on each other,
+            as overlapping clips of one video do. A label must mean the same in all batches and
+            ranks. The number of groups in the sample is logged as `groups`.
         name: the stem of the logged names. Several monitors need different ones.
         stages: any of "val", "train" and "test".
         every_n_steps: read the training stage after every so many optimizer steps, on the rows
@@ -108,9 +114,10 @@ class SymmetryMonitor(Callback):
         arguments = {k: v for k, v in locals().items() if k not in ("self", "options", "__class__")}
         self._arguments = {k: plain(v) for k, v in (arguments | options).items()}
         self.name = str(name)
-        self._source = Source(key, module, extract, plain(field))
+        self._fallback = Fallback()
+        self._source = Source(key, module, extract, plain(field), self._fallback)
         self._shaper = Shaper(layout, plain(mask), pool)
-        self._groups = check_groups(plain(groups))
+        self._labels = None if groups is None else BatchLabels(plain(groups))
         stages = [stages] if isinstance(stages, str) else stages
         self._stages = [check_option("stage", stage, ("val", "train", "test")) for stage in stages]
         check_count("the number of stages", len(self._stages))
@@ -142,7 +149,7 @@ class SymmetryMonitor(Callback):
         vars(self).update({k: v for k, v in state.items() if k not in _DERIVED})
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._watches, self._earlier = {}, None
+        self._watches, self._earlier, self._fallback.on_host = {}, None, False
         if self._source.module is not None:
             make_compiled_code_see_hooks()
         for other in getattr(trainer, "callbacks", []):
@@ -177,16 +184,18 @@ class SymmetryMonitor(Callback):
         say = rank_zero_info if can_validate and not self._every else warn
         say(f"the monitor {self.name!r} gave no reading in this fit, since {why}")
 
-    def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
         if self._every:
             self._step = self._counter(trainer).begin_batch()
-        self._begin("train", trainer, model)
+        self._begin("train", trainer, model, *step[:1])
 
-    def on_validation_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
-        self._begin("val", trainer, model)
+    def on_validation_batch_start(
+        self, trainer: Trainer, model: LightningModule, *step: Any
+    ) -> None:
+        self._begin("val", trainer, model, *step[:1])
 
-    def on_test_batch_start(self, trainer: Trainer, model: LightningModule, *_: Any) -> None:
-        self._begin("test", trainer, model)
+    def on_test_batch_start(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
+        self._begin("test", trainer, model, *step[:1])
 
     def on_train_batch_end(self, trainer: Trainer, model: LightningModule, *step: Any) -> None:
         self._collect("train", trainer, model, *step)
@@ -230,10 +239,14 @@ class SymmetryMonitor(Callback):
     def _active(self, stage: str, trainer: Trainer) -> bool:
         return stage in self._stages and not trainer.sanity_checking
 
-    def _begin(self, stage: str, trainer: Trainer, model: LightningModule) -> None:
+    def _begin(
+        self, stage: str, trainer: Trainer, model: LightningModule, batch: Any = None
+    ) -> None:
         self._source.close()
-        if self._active(stage, trainer):
+        if stage in self._stages and (self._labels or not trainer.sanity_checking):
             self._source.begin(model)
+            if self._labels:
+                self._labels.before_the_step(stage, batch)
 
     def _collect(
         self,
@@ -246,26 +259,49 @@ class SymmetryMonitor(Callback):
         index: int = 0,
     ) -> None:
         if not self._active(stage, trainer):
+            if stage in self._stages and self._labels:
+                self._check_early(self._labels, model, outputs, batch)
             return
         self._watches.setdefault(stage, {})  # marks that the stage has had a batch
-        z = self._source.end(model, batch, outputs)
-        if z is not None:
-            watch, known = self._watch(stage, index, trainer), loaders(trainer, stage)
-            named = batch if isinstance(batch, Mapping) else {}
-            origin = Origin(batch, named, self._source.module or "", has_targets(named))
-            unpooled: list[tuple[Tensor, str, Tensor | None]] = []
-            z, real = self._shaper.rows(z, origin, watch.generator(z.device), unpooled.append)
-            count = not_repeated(len(z), known[index], batch_idx) if index < len(known) else len(z)
-            labels = None if self._groups is None else labels_of(self._groups, batch, z)[:count]
-            watch.add(z[:count], None if real is None else real[:count], labels)
-            if unpooled and self._settings.has_positions:
-                watch.within.add(*(x[:count] for x in sample_moments(*unpooled[0])))
+        if (z := self._source.end(model, batch, outputs)) is None:
+            return
+        watch, known = self._watch(stage, index, trainer), loaders(trainer, stage)
+        z, real, moments = self._fallback.run(self._rows_of, z, batch, watch.generator)
+        count = not_repeated(len(z), known[index], batch_idx) if index < len(known) else len(z)
+        labels = self._labels.of_rows(len(z), stage, batch)[:count] if self._labels else None
+        watch.add(z[:count], None if real is None else real[:count], labels)
+        if moments:
+            self._fallback.run(watch.within.add, *(x[:count] for x in moments))
+
+    def _rows_of(
+        self, z: Tensor, batch: Any, generator: Callable[[torch.device], torch.Generator]
+    ) -> tuple[Tensor, Tensor | None, tuple[Tensor, ...]]:
+        """One row for each sample, which are real, and any moments of the samples' positions."""
+        named = batch if isinstance(batch, Mapping) else {}
+        origin = Origin(batch, named, self._source.module or "", has_targets(named))
+        unpooled: list[tuple[Tensor, str, Tensor | None]] = []
+        rows, real = self._shaper.rows(z, origin, generator(z.device), unpooled.append)
+        has_positions = unpooled and self._settings.has_positions
+        return rows, real, sample_moments(*unpooled[0]) if has_positions else ()
+
+    def _check_early(
+        self, labels: BatchLabels, model: LightningModule, outputs: Any, batch: Any
+    ) -> None:
+        """In the sanity check, so that labels that cannot work do not cost an epoch."""
+        try:
+            if (z := self._source.end(model, batch, outputs)) is None:
+                return
+        except ValueError:  # a step may skip work in the sanity check
+            return
+        positions = functools.partial(Seeds(self._root_seed).generator, "positions")
+        rows, *_ = self._fallback.run(self._rows_of, z, batch, positions)
+        labels.of_rows(len(rows), "val", batch)
 
     def _watch(self, stage: str, index: int, trainer: Trainer) -> Watch:
         watches = self._watches.setdefault(stage, {})
         if index not in watches:
             seeds = Seeds(self._root_seed).branch(stage, index, trainer.global_step)
-            watches[index] = Watch(self._settings, seeds, _ranks(trainer))
+            watches[index] = Watch(self._settings, seeds, _ranks(trainer), self._fallback)
         return watches[index]
 
     def _report(self, stage: str, trainer: Trainer, model: LightningModule) -> None:
@@ -319,4 +355,8 @@ def _log(model: LightningModule, scalars: dict[str, float], by_steps: bool) -> N
 
 
 def _ranks(trainer: Trainer) -> Ranks:
-    return Ranks.if_running(trainer.world_size > 1, trainer.lightning_module)
+    """The data-parallel ones. Under tensor parallelism, several ranks hold the same batch."""
+    group: RanksLike = trainer.world_size > 1
+    if group and isinstance(trainer.strategy, ModelParallelStrategy):
+        group = trainer.strategy.device_mesh["data_parallel"].get_group()
+    return Ranks.if_running(group, trainer.lightning_module)

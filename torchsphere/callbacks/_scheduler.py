@@ -154,7 +154,6 @@ class LossWeightScheduler(Callback):
             return
         fresh, latest = self._scheduled()._fresh_zeta, self._scheduled().last_zeta
         if fresh is not None and latest is not None:
-            # This is a copy, since a CUDA graph overwrites its outputs.
             earlier = math.nan if self._zeta is None else self._zeta
             self._zeta = latest.where(fresh.isfinite(), earlier)
         if stepped and latest is not None:

@@ -12,6 +12,7 @@ from .._models.calls import evaluating
 from .._models.hooks import Hook
 from .._models.modules import find
 from .._models.outputs import Field, check_field, pick
+from ._fallback import Fallback
 
 Extract: TypeAlias = Callable[..., Tensor]
 
@@ -24,7 +25,8 @@ class Source:
         key: str | None,
         module: str | None,
         extract: Extract | None,
-        field: Field = None,
+        field: Field,
+        fallback: Fallback,
     ) -> None:
         if sum(given is not None for given in (key, module, extract)) != 1:
             raise ValueError(
@@ -39,6 +41,7 @@ class Source:
         self.key, self.module, self.extract = key, module, extract
         self.field, self._hook = check_field(field), Hook(self._catch)
         self._caught: Tensor | None = None
+        self._fallback = fallback
 
     def begin(self, model: LightningModule) -> None:
         """Listen to the submodule for one step. Between steps the model carries no hook."""
@@ -68,7 +71,8 @@ class Source:
     def _catch(self, module: nn.Module, inputs: Any, output: Any) -> None:
         # Later calls in a step are usually other views of the same samples, so not independent.
         if self._caught is None and output is not None:
-            self._caught = pick(output, self.field, str(self)).detach().clone()
+            z = pick(output, self.field, str(self)).detach()
+            self._caught = self._fallback.run(torch.clone, z)
 
     def _pick(self, embeddings: Any) -> Tensor | None:
         return None if embeddings is None else pick(embeddings, self.field, str(self))

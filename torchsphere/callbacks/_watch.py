@@ -27,6 +27,8 @@ from .._testing.options import GaussianHypothesis, Options
 from .._testing.results.result import SymmetryResult
 from .._testing.symmetry import gaussian_test, symmetry_test
 from ..metrics import StreamingSymmetryTest
+from ._fallback import Fallback
+from ._labels import as_groups
 from ._reservoir import Reservoir
 from ._within import WithinShare
 
@@ -87,7 +89,6 @@ class Reading:
     """Scalars by name, which are NaN where the rows allowed none, and their sources."""
 
     label: str
-    device: torch.device
     scalars: dict[str, float]
     result: SymmetryResult | None = None
     explanation: Explanation | None = None
@@ -100,55 +101,63 @@ class Reading:
 class Watch:
     """Collects with generators of its own and no wait for the device, so training cannot tell."""
 
-    def __init__(self, settings: Settings, seeds: Seeds, ranks: Ranks) -> None:
-        self._settings, self._seeds, self._ranks = settings, seeds, ranks
-        # With equal seeds, the two keep the same samples.
-        self._sample, self._labels = (
-            Reservoir(
-                settings.max_samples, seeds.generator("reservoir", torch.device("cpu"), ranks.rank)
-            )
-            for _ in range(2)
-        )
+    def __init__(self, settings: Settings, seeds: Seeds, ranks: Ranks, fallback: Fallback) -> None:
+        self._settings, self._seeds, self._ranks, self._fallback = settings, seeds, ranks, fallback
+        keys = seeds.generator("reservoir", torch.device("cpu"), ranks.rank)
+        self._sample = Reservoir(settings.max_samples, keys)
         self._groups: Array | None = None  # of the sample that is being read
         self._stream = settings.stream(seeds.root) if settings.whole_epoch else None
         self._waiting: list[tuple[Tensor, Tensor]] = []
         self._counts: Tensor | None = None  # of the usable rows, and of those that are not finite
-        self._positions: torch.Generator | None = None
+        self._positions: dict[torch.device, torch.Generator] = {}
         self.within, self.batches = WithinShare(), 0
 
     def generator(self, device: torch.device) -> torch.Generator:
         """What picks positions."""
-        if self._positions is None:
-            self._positions = self._seeds.generator("positions", device, self._ranks.rank)
-        return self._positions
+        if device not in self._positions:
+            self._positions[device] = self._seeds.generator("positions", device, self._ranks.rank)
+        return self._positions[device]
 
     def add(self, z: Tensor, real: Tensor | None = None, labels: Tensor | None = None) -> None:
+        self._fallback.run(self._add, self._sample.draw_keys(len(z)), z, real, labels)
+        self.batches += 1
+        if sum(len(z) for z, _ in self._waiting) >= min(
+            _STREAMED_ROWS, _DEVICE_NUMBERS // z.shape[1]
+        ):
+            self._flush()
+
+    def _add(self, keys: Tensor, z: Tensor, real: Tensor | None, labels: Tensor | None) -> None:
+        """Whatever takes memory comes before the sample is changed."""
         finite = (z.abs() <= min(MAX_NUMBER, torch.finfo(z.dtype).max)).all(-1)
         usable = finite if real is None else finite & real
         counts = torch.stack([usable, ~finite]).sum(-1)
-        self._counts = counts if self._counts is None else self._counts + counts
-        self._sample.add(z, usable)
-        if labels is not None:
-            self._labels.add(labels[:, None], usable)
-        self.batches += 1
-        if self._stream is not None:
-            self._waiting.append((z.clone(), usable))
-            waiting = sum(len(z) for z, _ in self._waiting)
-            if waiting >= min(_STREAMED_ROWS, _DEVICE_NUMBERS // z.shape[1]):
-                self._flush(self._stream)
+        counts = counts if self._counts is None else counts + self._counts.to(z.device)
+        for_the_stream = [] if self._stream is None else [(z.clone(), usable)]
+        self._sample.add(keys, z, usable, labels)
+        self._counts = counts
+        self._waiting += for_the_stream
 
-    def _flush(self, stream: StreamingSymmetryTest) -> None:
+    def _flush(self) -> None:
         """Leaving rows out takes a read from the device, so many batches share one."""
         waiting, self._waiting = self._waiting, []
-        for _, alike in itertools.groupby(waiting, lambda pair: pair[0].shape[1]):
-            z, usable = map(torch.cat, zip(*alike, strict=True))
-            stream.to(z.device).update(z[usable])
+        if self._stream is None:
+            return
+        if self._fallback.on_host:
+            waiting = [(z.cpu(), usable.cpu()) for z, usable in waiting]
+        try:
+            for _, alike in itertools.groupby(waiting, lambda pair: pair[0].shape[1]):
+                z, usable = map(torch.cat, zip(*alike, strict=True))
+                self._stream.to(z.device).update(z[usable])
+        except RuntimeError as error:  # sums that are half updated would make the test inexact
+            self._fallback.notice(error, ". This one reading tests the sample, not the whole epoch")
+            self._stream = None
 
     def read(self, label: str, device: torch.device) -> Reading:
         """Test the rows of all ranks, which must all call this."""
         settings, ranks = self._settings, self._ranks
-        if self._stream is not None:
-            self._flush(self._stream)
+        self._flush()
+        if not all(ranks.gather(self._stream is not None)):
+            self._stream = None
         counts = [0, 0] if self._counts is None else self._counts.tolist()
         finite, dropped = zip(*ranks.gather(counts), strict=True)
         if sum(dropped):
@@ -156,11 +165,13 @@ class Watch:
                 f"{label}: left out {sum(dropped):,} of {sum(dropped) + sum(finite):,} embeddings "
                 "that hold NaN or infinity (non-finite values)"
             )
-        z = self._sample.rows(ranks)
-        self._groups = self._labels.rows(ranks).flatten().numpy() if settings.grouped else None
+        z, labels = self._sample.sample(ranks)
         names = _SCALARS + _LOCAL + CAUSES * bool(settings.explain)
         names += _GAUSSIAN * bool(settings.gaussian)
-        reading = Reading(label, device, dict.fromkeys(names, math.nan))
+        reading = Reading(label, dict.fromkeys(names, math.nan))
+        if settings.grouped:
+            self._groups = as_groups(labels)
+            reading.add(groups=len(labels.unique()))
         if settings.has_positions:
             self._measure_within(reading)
         usable = len(z) if self._stream is None else min(len(z), max(finite))
@@ -168,12 +179,16 @@ class Watch:
             warn(f"{label}: {usable} finite embeddings are too few to test, so NaN is logged")
             return reading
 
-        tested = z.to(device) if z.numel() <= _DEVICE_NUMBERS else z
+        if self._stream is not None and not self._streamed_enough():
+            self._stream = None
+        tested = z
+        if z.numel() <= _DEVICE_NUMBERS:
+            tested = self._fallback.run(lambda: z if self._fallback.on_host else z.to(device))
         fit_options(options, Rows.of(tested))  # options that do not fit the shape are an error
         tests = (self._measure_locally, self._test, self._explain, self._test_gaussian)
         for measure, rows in ((self._measure_collapse, z), *((test, tested) for test in tests)):
             try:
-                measure(reading, rows)
+                self._fallback.run(measure, reading, rows)
             except (ValueError, torch.linalg.LinAlgError) as error:  # type: ignore[attr-defined]
                 # Whatever the embeddings have become, the run that is being watched must go on.
                 warn(f"{label}: NaN is logged, as {error}")
@@ -224,8 +239,9 @@ class Watch:
 
     def _test(self, reading: Reading, z: Tensor) -> None:
         options = self._settings.options
-        if self._stream is not None and self._streamed_enough():
-            result = self._stream.to(reading.device).result()
+        if self._stream is not None:
+            # The ranks join their sums, so none may run out of memory alone.
+            result = self._stream.cpu().result()
         else:
             result = symmetry_test(z, groups=self._groups, generator=self._seeds.root, **options)
         reading.add(zeta=result.zeta[0], zscore=result.zscore[0], pvalue=result.pvalue)

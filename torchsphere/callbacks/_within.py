@@ -16,7 +16,7 @@ class WithinShare:
     def __init__(self) -> None:
         # For the latest width: a point near the embeddings, and sums over the samples. They are
         # of 1, the variance within, that without Bessel's correction, ‖mean‖², and the mean.
-        self._sums: dict[int, tuple[Tensor, Tensor]] = {}
+        self._sums: dict[int, tuple[Tensor, ...]] = {}
 
     def add(self, count: Tensor, mean: Tensor, squares: Tensor) -> None:
         """Take in `sample_moments`."""
@@ -24,7 +24,7 @@ class WithinShare:
         mean, d = widen(mean).where(counts, 0), mean.shape[1]
         if d not in self._sums:  # about the origin the sums would cancel for a narrow cone
             self._sums = {d: (mean.sum(0) / counts.sum().clamp(min=1), mean.new_zeros(4 + d))}
-        origin, sums = self._sums[d]
+        origin, sums = self._sums[d] = tuple(x.to(mean.device) for x in self._sums[d])
         mean -= origin
         scalars = [
             torch.ones_like(squares),
