@@ -200,3 +200,9 @@ def outside_selective_checkpointing() -> Iterator[None]:
         return
     with torch.utils._python_dispatch._pop_mode_temporarily(), outside_selective_checkpointing():
         yield
+
+
+def metadata_of(state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Where a module's version goes in a state dict. Without that, what is written is dropped."""
+    entry: dict[str, Any] = getattr(state_dict, "_metadata", {}).get(prefix[:-1], {})
+    return entry

@@ -44,6 +44,9 @@ def pool_positions(
         raise ValueError(
             f"layout {layout!r} names {len(layout)} axes, but z has shape {tuple(z.shape)}"
         )
+    if _is_float8(z):
+        rows, real = pool_positions(z.float(), layout, mask, pool, random_keys)
+        return Pooled(rows.to(z.dtype), real)
     if mask is not None:
         mask = _arranged(_checked(mask, z, layout).unsqueeze(layout.index("d")), layout)
     z = _arranged(z, layout)
@@ -85,11 +88,16 @@ def sample_moments(z: Tensor, layout: str, mask: Tensor | None) -> tuple[Tensor,
 
 def _moments(z: Tensor, real: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """By way of one of the sample's own positions, so that equal ones differ by exactly zero."""
-    z, real = (x.transpose(0, 1).flatten(1, 2) for x in (z, real))
+    z, real = (x.transpose(0, 1).flatten(1, 2) for x in (z.float() if _is_float8(z) else z, real))
     first = widen(z.take_along_dim(real.byte().argmax(1, keepdim=True), 1))
     z, count = (z - first).masked_fill_(~real, 0), real.sum((1, 2))  # padding may hold NaN
     mean = z.sum(1, keepdim=True) / count.clamp(min=1)[:, None, None]
     return count, (first + mean)[:, 0], z.sub_(mean).mul_(real).square_().sum((1, 2))
+
+
+def _is_float8(z: Tensor) -> bool:
+    """Few operators take those types."""
+    return z.is_floating_point() and z.dtype.itemsize == 1
 
 
 def likely_layouts(

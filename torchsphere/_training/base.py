@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, Self, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._base.checks import check_count, check_option, check_positive, warn
+from .._base.checks import check_block, check_count, check_option, check_positive, warn
 from .._base.distributed import RanksLike, check_ranks
 from .._base.numerics import full_precision
 from .._base.pickling import plain
@@ -23,7 +23,7 @@ from .._kernels.kernels import Kernel, parse_kernel
 from .norms import NORMS
 from .objective import Objective
 from .preparation import Preparation, unlikely_views
-from .readings import Readings
+from .readings import SHOWN, Readings, shown
 from .weight import Weighted
 
 _LONELY_CALLS = 8  # in a row, which no short last batch explains
@@ -59,7 +59,8 @@ class Regularizer(Weighted):
     _lonely = 0
     _explicit = False  # whether the user has chosen the weight
     # For a scheduler, which clears it. It is NaN if a mask has left no pair.
-    _fresh_zeta: Tensor | None = None
+    _fresh_zeta = shown("_fresh_zeta")
+    last_zeta = shown("last_zeta")
 
     def __init__(
         self,
@@ -74,8 +75,8 @@ class Regularizer(Weighted):
         self.radius: Any = _check_radius(radius)  # a parameter may be assigned later
         self.block_size, self.layout, self.pool = block_size, layout, pool
         self.distributed, self.equal_batches = distributed, equal_batches
-        self.last_zeta: Tensor | None = None
         self._readings = Readings(self._READINGS, {})
+        self.last_zeta = None
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "kernel":
@@ -122,6 +123,7 @@ class Regularizer(Weighted):
         with full_precision(z.device):
             batch = Preparation(*options, self._random_keys).batch(z, mask)
             _, n, d = batch.z.shape
+            check_block(min(n, self.block_size or n), d, "pass block_size=256")
             self._notice_shape(z.shape, n)
             radius = math.sqrt(d) if self.radius == "auto" else self.radius
             self._notice_scale(batch.z, radius)
@@ -151,12 +153,23 @@ class Regularizer(Weighted):
             )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        for name, value in self._shown().items():  # those from a graph are in what is moved
+            setattr(self, f"_held_{name}", value)
         self._readings.follow(fn)
         return super()._apply(fn, recurse)
 
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if isinstance(self.radius, nn.Parameter):  # a state from before that was assigned
+            state_dict.setdefault(prefix + "radius", self.radius.detach())
+        super()._load_from_state_dict(state_dict, prefix, *args)  # type: ignore[no-untyped-call]
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in SHOWN if f"_held_{name}" in vars(self)}
+
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()  # type: ignore[no-untyped-call]
-        return {k: v for k, v in state.items() if k not in ("_kernel", "_readings", "_fresh_zeta")}
+        state = super().__getstate__() | self._shown()  # type: ignore[no-untyped-call]
+        derived = ("_kernel", "_readings", "_fresh_zeta", *(f"_held_{name}" for name in SHOWN))
+        return {k: v for k, v in state.items() if k not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         factor = state.pop("_factor", None)
@@ -164,6 +177,10 @@ class Regularizer(Weighted):
         self._set_factor(None if factor is None else float(factor))
         known = {name: state.get(f"last_{name}") for name in self._READINGS}
         self._readings = Readings(self._READINGS, known)
+        for name in SHOWN:
+            if hasattr(type(self), name):
+                setattr(self, name, vars(self).pop(name, None))
+        self._fresh_zeta = None
         if "kernel" in state:
             self.kernel = state["kernel"]
 

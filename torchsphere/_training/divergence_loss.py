@@ -8,14 +8,16 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._base.checks import check_flag, check_option, check_positive, warn
+from .._base.devices import is_capturing
 from .._base.numerics import norm
 from .._base.pickling import public
-from .._compat.pytorch import makes_fake_tensors, under_torch_func
+from .._compat.pytorch import makes_fake_tensors, metadata_of, under_torch_func
 from .._data.arrays import as_tensor
 from .batch import scale_gradient
 from .density_kernels import DENSITY_KERNELS
 from .divergence_objective import DivergenceObjective
 from .loss import Loss
+from .readings import shown
 
 _NARROWEST, _WIDEST = 0.18, 0.7
 _SPEED = 10.0  # log τ over the parameter, so that an ordinary learning rate moves it in time
@@ -89,6 +91,8 @@ class DivergenceLoss(Loss):
     __jit_unused_properties__ = ("bandwidth", "weight")
     _READINGS = ("zeta", "divergence")
     _looked = False
+    last_divergence = shown("last_divergence")
+    last_bandwidth = shown("last_bandwidth")
 
     # The state dict holds both, so it gives the same σ whatever the options of the loss it is for.
     start_bandwidth: Tensor
@@ -110,8 +114,7 @@ class DivergenceLoss(Loss):
     ) -> None:
         super().__init__(radius, block_size, layout, pool, distributed, equal_batches)
         self.kernel = kernel
-        self.last_divergence: Tensor | None = None
-        self.last_bandwidth: Tensor | None = None
+        self.last_divergence = self.last_bandwidth = None
         self._bandwidth = _checked_bandwidth(bandwidth)
         self._register_weight(None if weight is _DEFAULT_WEIGHT else weight)
         self._register("start_bandwidth", learnable=False)
@@ -149,7 +152,7 @@ class DivergenceLoss(Loss):
         """Look once for unit rows at the default radius, unless looking is ruled out."""
         if torch.compiler.is_compiling() or self._looked or self.radius != "auto" or not radius:
             return
-        capturing = z.is_cuda and torch.cuda.is_current_stream_capturing()
+        capturing = is_capturing(z.device)
         no_values = z.is_meta or makes_fake_tensors() or under_torch_func()
         if capturing or no_values or torch.jit.is_tracing() or z.shape[1] < 2:  # type: ignore[attr-defined, no-untyped-call]
             return
@@ -178,6 +181,20 @@ class DivergenceLoss(Loss):
         width = high - low
         phase = (moved - low) % (2 * width)
         return low + phase.where(phase <= width, 2 * width - phase)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        """The kernel is metadata, since sharded checkpoints that lack a key fail to load."""
+        super()._save_to_state_dict(destination, prefix, *args)  # type: ignore[no-untyped-call]
+        metadata_of(destination, prefix)["kernel"] = self.kernel
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (stored := args[0].get("kernel", self.kernel)) != self.kernel:
+            warn(
+                f"the loaded state is of kernel={stored!r}, and brings its weight and bandwidth to "
+                f"this loss of kernel={self.kernel!r}. To resume, pass kernel={stored!r}. To "
+                "change the kernel, assign the weight and bandwidth=None after loading"
+            )
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _on_load(self, name: str, value: Tensor, prefix: str) -> None:
         super()._on_load(name, value, prefix)

@@ -1,7 +1,7 @@
 """The regularizer as a layer, whose strength means the same in every model."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 import torch.distributed as dist
@@ -16,6 +16,7 @@ from .._kernels.kernels import KernelLike
 from .._models.attachment import Attachment
 from .._models.outputs import Field
 from .base import Regularizer
+from .device_copies import DeviceCopies
 from .share import with_share
 from .spherical_objective import SphericalObjective
 
@@ -74,10 +75,10 @@ class SphericalRegularization(Regularizer):
     ) -> None:
         super().__init__(radius, block_size, layout, pool, distributed, equal_batches)
         self.spread, self.estimator, self.kernel = spread, "analytic", kernel
-        # A tensor, so that compiled code follows a change. On the host, where no cast reaches it.
+        # On the host, where no cast reaches it. The step reads its copy on the device.
         self._strength = torch.zeros((), dtype=torch.float64, device="cpu")
+        self._scalars = DeviceCopies(0.0, _first_count())
         self.strength = strength
-        self._draws = _new_counter()
 
     @property
     def strength(self) -> float:
@@ -150,8 +151,8 @@ class SphericalRegularization(Regularizer):
             )
             return z
 
-        share = self._weight_in_force().float()
-        return with_share(self._checked(z), lambda z: self._evaluate(z, mask), share)
+        share = self._scalars.on(self._checked(z).device).share.clone()
+        return with_share(z, lambda z: self._evaluate(z, mask), share)
 
     def _objective(self, d: int, radius: float | None) -> SphericalObjective:
         return SphericalObjective(
@@ -170,14 +171,31 @@ class SphericalRegularization(Regularizer):
         A reentrant checkpoint runs first without gradients, when the layer draws nothing, and must
         then meet the same dropout masks again. An exported program may not advance the counter.
         """
-        counter = self._draws.clone() if is_exporting() else self._draws
-        return hashed_keys(counter, shape, device)
+        counter = self._scalars.on(device).counter
+        return hashed_keys(counter.clone() if is_exporting() else counter, shape, device)
 
     def _random_order(self, n: int, device: torch.device) -> Tensor:
         return self._random_keys((n,), device).argsort()
 
+    def _set_factor(self, factor: float | None) -> None:
+        super()._set_factor(factor)
+        self._scalars.set_share(float(self._weight_in_force()))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Be ready on the new device before a first call, which may be compiled or captured."""
+        self._scalars.on(fn(torch.empty(0, dtype=torch.float32, device="cpu")).device)
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["_draws"] = torch.tensor(state.pop("_scalars").count(), device="cpu")
+        return state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_draws": _new_counter()} | upgraded_layer(state))
+        state = dict(upgraded_layer(state))
+        scalars = DeviceCopies(0.0, int(state.pop("_draws", _first_count())))
+        # `map_location` moves all tensors of a pickle.
+        super().__setstate__(state | {"_strength": state["_strength"].cpu(), "_scalars": scalars})
 
     def _own_weight(self) -> Tensor:
         return self._strength
@@ -189,6 +207,6 @@ class SphericalRegularization(Regularizer):
         )
 
 
-def _new_counter() -> Tensor:
+def _first_count() -> int:
     """It starts from the global seed, so that `torch.manual_seed` repeats a run."""
-    return torch.full((), torch.initial_seed() * 1_000_003 % 2**32, device="cpu")
+    return torch.initial_seed() * 1_000_003 % 2**32

@@ -1,13 +1,15 @@
 """A regularizer as a term of the loss, with its weight in the state dict."""
 
 import math
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, Self, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from .._base.checks import check_positive, warn
+from .._compat.pytorch import TRACING_TAKES_OBJECTS, own_tensors
 from .._models.scalar_module import ScalarModule
 from .base import Regularizer
 from .weight import WeightInForce
@@ -48,6 +50,8 @@ class Loss(ScalarModule, Regularizer):
             A scalar, in float32 or float64.
         """
         loss = self._evaluate(self._checked(z), mask)
+        if TRACING_TAKES_OBJECTS or not torch.compiler.is_compiling():
+            _undo_rounding(self)
         # A subclass may have its own `weight`. A parametrization hides ours, with the factor.
         weight = self._weight_in_force() if is_parametrized(self, "weight") else self.weight
         return (weight.to(loss.dtype, copy=True) if isinstance(weight, Tensor) else weight) * loss
@@ -55,6 +59,16 @@ class Loss(ScalarModule, Regularizer):
     def _own_weight(self) -> Tensor:
         parametrized = is_parametrized(self, "weight")
         return self.weight if parametrized else cast(Tensor, self.__getattr__("weight"))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast to half precision passes the weight over, since it rounds a small one to zero."""
+        if (weight := _buffered_weight(self)) is None or weight.is_meta:
+            return super()._apply(fn, recurse)
+        exact = weight.detach()
+        super()._apply(fn, recurse)
+        if (moved := self._own_weight()).dtype.itemsize < 4:
+            moved.data = exact.to(moved.device, torch.float32)
+        return self
 
     def _initial(self) -> dict[str, float]:
         return {"weight": self._initial_weight}
@@ -91,3 +105,19 @@ class Loss(ScalarModule, Regularizer):
         if not isinstance(weight, Tensor):
             return weight
         return self._initial_weight if weight.is_meta else weight.item()
+
+
+def _buffered_weight(loss: Loss) -> Tensor | None:
+    """`None` if the user has made it a parameter, or has parametrized it."""
+    weight = own_tensors(loss).get("weight")
+    return None if weight is None or isinstance(weight, nn.Parameter) else weight
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def _undo_rounding(loss: Loss) -> None:
+    """FSDP's mixed precision casts the buffer behind the module's back. Put the weight back."""
+    weight = _buffered_weight(loss)
+    if weight is not None and weight.dtype.itemsize < 4 and type(weight) is Tensor:
+        with torch.inference_mode(False):
+            exact = torch.full_like(weight, loss._initial_weight, dtype=torch.float32)
+            weight.data = exact.where(weight == exact.to(weight.dtype), weight.float())

@@ -8,8 +8,8 @@ from scipy import special
 from torch import Tensor
 
 from .._base.autograd import linearised
+from .._base.constants import constants
 from .._base.numerics import norm, widen
-from .._base.workspace import constants
 
 NORMS = ("equal", "gaussian")
 
