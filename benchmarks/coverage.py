@@ -10,7 +10,7 @@ from torch import Tensor
 import torchsphere as ts
 from benchmarks.measure import header, row, run_parts
 from benchmarks.whitening.tasks import definitions
-from torchsphere._base.checks import silence
+from torchsphere._base.warning import silence
 from torchsphere._data.rows import Rows
 from torchsphere._diagnosing.gate import failures
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torchsphere._kernels.tiles import inner_products
+from torchsphere._pairs.tiles import inner_products
 
 Task = Callable[[], object]
 

@@ -12,7 +12,7 @@ import torchsphere as ts
 from benchmarks.measure import Task, header, peak_mib, row, run_parts, seconds
 from benchmarks.pretrained import MOST_TOKENS, TEXT_MODELS, cached, wordnet
 from benchmarks.whitening.tasks import Search, definitions, searches
-from torchsphere._base.checks import silence
+from torchsphere._base.warning import silence
 from torchsphere._data.rows import Rows
 from torchsphere._diagnosing.gate import failures
 

@@ -21,10 +21,10 @@ from torch import Tensor
 import torchsphere as ts
 from benchmarks import pretrained
 from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
+from torchsphere._base.slowness import SECOND
 from torchsphere._diagnosing import explain as _explain
 from torchsphere._testing.options import Options
 from torchsphere._testing.planning import choose_route
-from torchsphere._testing.routes import cost
 from torchsphere._testing.routes.route import Workload
 
 B = 999
@@ -259,7 +259,7 @@ def prices() -> None:
         x, start = torch.randn(n, d).exp(), time.perf_counter()
         float(ts.symmetry_test(x, **options).pvalue)
         taken = time.perf_counter() - start
-        price = choose_route(Options.of(**options), Workload(1, n, d)).flops / cost.SECOND
+        price = choose_route(Options.of(**options), Workload(1, n, d)).flops / SECOND
         row(f"{n}×{d}", options, f"{price:.1f}", f"{price / taken:.2f}")
 
 

@@ -32,8 +32,9 @@ def imports():
 
 
 LAYERS = [
-    *("_compat", "_base", "_data", "_kernels", "_gradient", "_models", "_testing", "_screening"),
-    *("_diagnosing", "_measuring", "_training", "metrics", "plots", "callbacks", "_cli"),
+    *("_compat", "_base", "_data", "_kernels", "_pairs", "_gradient", "_models", "_testing"),
+    *("_screening", "_diagnosing", "_measuring", "_training", "metrics", "plots", "callbacks"),
+    "_cli",
 ]
 
 

@@ -26,7 +26,7 @@ _HOMES = {
     "SphericalLoss": "._training.spherical_loss",
     "SphericalRegularization": "._training.layer",
     "SymmetryResult": "._testing.results.result",
-    "SymmetryWarning": "._base.checks",
+    "SymmetryWarning": "._base.warning",
     "as_rows": "._models.as_rows",
     "collect": "._models.collect",
     "compare": "._diagnosing.compare",
@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from . import callbacks as callbacks
     from . import metrics as metrics
     from . import plots as plots
-    from ._base.checks import SymmetryWarning as SymmetryWarning
+    from ._base.warning import SymmetryWarning as SymmetryWarning
     from ._diagnosing.compare import compare as compare
     from ._diagnosing.comparison import Comparison as Comparison
     from ._diagnosing.explain import explain as explain

@@ -13,11 +13,13 @@ from torch import Tensor
 from torch.nn import Module
 from torchmetrics import Metric
 
-from ._base.checks import check_block, check_count, warn
+from ._base.checks import check_count
 from ._base.distributed import Ranks, check_ranks
-from ._base.numerics import full_precision
+from ._base.limits import check_block
 from ._base.pickling import plain
+from ._base.precision import full_precision
 from ._base.seeds import GeneratorLike, Seeds
+from ._base.warning import warn
 from ._compat.pickles import options_of
 from ._compat.torchmetrics import default_states, is_persistent, set_updated
 from ._data.arrays import Data

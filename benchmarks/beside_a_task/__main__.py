@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import torchsphere as ts
 from benchmarks.measure import header, row
-from torchsphere._base.checks import silence
+from torchsphere._base.warning import silence
 
 from .methods import DEFAULT, GRIDS, RIVALS, regularizer
 from .recipes import RECIPES

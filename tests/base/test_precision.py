@@ -7,7 +7,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchsphere as ts
-from torchsphere._base.numerics import full_precision
+from torchsphere._base.precision import full_precision
 
 from ..reference import stretched
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchsphere as ts
-from torchsphere._base.numerics import full_precision
+from torchsphere._base.precision import full_precision
 
 from .. import reference
 from ..reference import PROFILES, assert_mean, stretched, twins_of

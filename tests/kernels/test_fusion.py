@@ -10,7 +10,7 @@ from torch._dynamo.utils import counters
 
 import torchsphere as ts
 from torchsphere._base import fusion
-from torchsphere._kernels import bands
+from torchsphere._pairs import bands
 from torchsphere.metrics import StreamingSymmetryTest
 
 needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="needs a C++ compiler")

@@ -168,7 +168,7 @@ def test_the_warning_prices_what_will_run(monkeypatch):
     with pytest.raises(ts.SymmetryWarning, match="simulation will be slow"):
         ts.power(x, 2000, center="median")
     monkeypatch.undo()
-    monkeypatch.setattr("torchsphere._testing.doubts.options._LONG", 0.5)
+    monkeypatch.setattr("torchsphere._base.slowness._LONG", 0.5)
     with pytest.raises(ts.SymmetryWarning, match="all pairs of 40,000 rows will be slow"):
         ts.symmetry_test(torch.randn(40_000, 2))
 

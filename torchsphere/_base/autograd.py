@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .numerics import full_precision
+from .precision import full_precision
 
 
 def linearised(value: Tensor, x: Tensor, slope: Tensor, factor: float = 1.0) -> Tensor:

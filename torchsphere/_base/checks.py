@@ -1,74 +1,15 @@
-"""Checks of arguments, the limits on size, and the package's way to warn."""
+"""Checks of arguments."""
 
-import contextlib
-import contextvars
 import importlib
-import inspect
 import math
 import operator
-import warnings
-from collections.abc import Collection, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
-from .advice import Advice
-from .pickling import public
-
-_PACKAGE = Path(__file__).parents[1]
-_SILENT = contextvars.ContextVar("silent", default=False)
-# Beyond these, a call is refused before it allocates anything:
-MAX_ROWS = 2**31 - 1
-MAX_DIMENSION = 2**24
-MAX_BLOCK_ROWS = 2**24
-MAX_BLOCK_NUMBERS = 2**33
-MAX_RESAMPLES = 10**7
-MAX_RESULT_NUMBERS = 2**31
-MAX_FOLD_SIZE = 2**13
-MAX_BANDWIDTHS = 256
-MAX_BANDWIDTH_RATIO = 1e9
-MAX_EXPLAINED_ROWS = 2**19
-MAX_SCREENED_ROWS, MAX_SCREENED_NUMBERS = 2**12, 2**24  # in one data set
-MAX_COMPARED_SIDE = 2**14  # min(n, d), whose cube the time of `compare` grows with
-MAX_NUMBER = 1e300  # differences and norms of such numbers still fit in float64
-
-
-@public()
-class SymmetryWarning(UserWarning):
-    """A result was computed, but could mislead.
-
-    Examples:
-        >>> import warnings
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("ignore", ts.SymmetryWarning)
-        ...     result = ts.symmetry_test(torch.randn(4, 3))  # too few rows to reach 0.05
-    """
-
-
-def warn(message: str) -> None:
-    """Raise a `SymmetryWarning` that points at the first caller outside the package."""
-    if _SILENT.get():
-        return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and _PACKAGE in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SymmetryWarning, stacklevel=level)
-
-
-@contextlib.contextmanager
-def silence() -> Iterator[None]:
-    """No `SymmetryWarning` from this thread, for work that repeats what has been warned of."""
-    token = _SILENT.set(True)
-    try:
-        yield
-    finally:
-        _SILENT.reset(token)
-
-
-def some(items: Sequence[object], most: int = 5, form: str = "{}") -> str:
-    """The first few, for a message."""
-    more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(form.format, items[:most])) + more
+from .limits import (
+    MAX_ROWS,
+)
 
 
 def check_option(name: str, value: object, valid: Collection[str], otherwise: str = "") -> str:
@@ -124,37 +65,3 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {package}: run `pip install {package}`, "
             f"or `pip install '.[{extra}]'` in a checkout of torchsphere"
         ) from error
-
-
-def check_shape(shape: Sequence[int], least_rows: int = 2, name: str = "x") -> None:
-    """Require `(..., n, d)` with enough rows and at least two dimensions."""
-    if len(shape) < 2:
-        raise ValueError(
-            f"{name} must have shape (..., n, d), with n rows in d dimensions, "
-            f"got shape {tuple(shape)}"
-        )
-    *batch, n, d = shape
-    if d < 2:
-        raise ValueError(
-            f"{name} needs at least 2 dimensions (columns), got d = {d} in shape {tuple(shape)}"
-        )
-    if n < least_rows:
-        raise ValueError(f"{name} needs at least {least_rows} rows, got {n}")
-    if 0 in batch:
-        raise ValueError(f"{name} holds no data set: its shape is {tuple(shape)}")
-    if d > MAX_DIMENSION:
-        raise ValueError(f"{name} has {d:,} dimensions, above the limit of {MAX_DIMENSION:,}")
-    if n > MAX_ROWS:
-        raise ValueError(f"{name} has {n:,} rows, above the limit of {MAX_ROWS:,}: use a sample")
-
-
-def check_block(rows: int, d: int, fix: str) -> None:
-    """Refuse to compare all pairs of more rows than any machine could hold or finish."""
-    if rows > MAX_BLOCK_ROWS or rows * d > MAX_BLOCK_NUMBERS:
-        raise ValueError(
-            Advice(
-                f"all pairs of {rows:,} rows in {d:,} dimensions is above the limit of "
-                f"{MAX_BLOCK_ROWS:,} rows and {MAX_BLOCK_NUMBERS:,} numbers: {{}}",
-                fix,
-            )
-        )

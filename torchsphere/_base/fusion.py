@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._compat.pytorch import inductor, mark_dynamic, recompile_limit
 from .advice import Advice, Argument
-from .checks import warn
+from .warning import warn
 
 _OPTIONS: dict[str, Any] = {
     "cpp.dynamic_threads": True,  # or a small first tile would leave all later ones on one thread

@@ -1,24 +1,17 @@
-"""Floating-point care: types, norms that never overflow, and products at full precision."""
+"""Floating-point care: types, norms that never overflow, and sums in a fixed order."""
 
-import contextlib
 import functools
 import itertools
-import threading
-from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from .._compat.pytorch import force_ieee_products, outside_selective_checkpointing
 from .workspace import chunk_size
 
 # Rows farther out than this many bandwidths are pulled in to it, so that squares stay finite.
 _FARTHEST = 1e12
 LONGEST_PRODUCT = 2**14
 WITHOUT_FLOAT64 = {"mps"}
-_LOCK = threading.Lock()
-_calls = 0  # the flags are global, so the last call to end restores them
-_undo: list[Callable[[], None]] = []
 
 
 def accumulation_dtype(device: torch.device) -> torch.dtype:
@@ -97,43 +90,6 @@ def add_at(sums: Tensor, index: Tensor, values: Tensor, dim: int = -1) -> Tensor
     if dim == -1:  # where this is the quicker
         return sums.scatter_add_(-1, index.expand_as(values), values)
     return sums.index_add_(dim, index, values)
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Turn off autocast and TF32, which ruin distances made from matrix products.
-
-    Selective checkpointing is kept from reusing those products, which we overwrite.
-    """
-    if device.type == "meta":
-        yield
-    elif torch.compiler.is_compiling():
-        with torch.autocast(device.type, enabled=False):
-            yield
-    else:
-        backend = "cuda" if device.type == "cuda" else "mkldnn"
-        with (
-            _ieee_products(backend),
-            torch.autocast(device.type, enabled=False),
-            outside_selective_checkpointing(),
-        ):
-            yield
-
-
-@contextlib.contextmanager
-def _ieee_products(backend: str) -> Iterator[None]:
-    global _calls
-    with _LOCK:
-        _calls += 1
-        if (undo := force_ieee_products(backend)) is not None:
-            _undo[:] = [undo]
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _calls -= 1
-            if not _calls and _undo:
-                _undo.pop()()
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -7,14 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from .. import __version__
-from .._base.checks import check_positive, silence
+from .._base.checks import check_positive
 from .._base.text import printable
+from .._base.warning import silence
 from .._data.rows import Rows
+from .._data.sequences import DISTORTED
 from .._diagnosing.compare import check_cost, compare, too_few
 from .._diagnosing.comparison import COMPARED, Comparison
 from .._diagnosing.gate import failures
 from .._diagnosing.overlap import Overlap, knn_overlap
-from .._testing.doubts.sequences import DISTORTED
 from ..plots import plot_comparison
 from .inputs import check_picture_path, read, without_duplicates
 

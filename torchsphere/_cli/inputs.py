@@ -7,7 +7,8 @@ from pathlib import Path
 
 import torch
 
-from .._base.checks import check_shape, require
+from .._base.checks import require
+from .._base.limits import check_shape
 from .._data.groups import labelled
 from .._data.rows import Rows
 from .._data.survey import survey

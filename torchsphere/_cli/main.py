@@ -185,8 +185,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = _parser().parse_args(_attach_negative_values(sys.argv[1:] if argv is None else argv))
     try:
-        from .._base.checks import SymmetryWarning
         from .._base.devices import check_device
+        from .._base.warning import SymmetryWarning
 
         run = importlib.import_module(_COMMANDS[args.command], __package__).run
         args.device = check_device(args.device)

@@ -11,16 +11,17 @@ from typing import Any
 import torch
 
 from .._base.advice import Advice, as_flags
-from .._base.checks import check_probability, silence
+from .._base.checks import check_probability
 from .._base.seeds import Seeds
+from .._base.warning import silence
 from .._data.rows import Rows
 from .._data.sample import permutations
+from .._data.sequences import DISTORTED
 from .._diagnosing.explain import explain
 from .._diagnosing.explanation import RESCALED, first_bandwidth
 from .._diagnosing.isotropy import isotropy
 from .._diagnosing.scores import FEWEST_ROWS
 from .._diagnosing.whitening import whitening
-from .._testing.doubts.sequences import DISTORTED
 from .._testing.engine import run_test
 from .._testing.options import GaussianHypothesis, Options
 from .._testing.results.result import SymmetryResult

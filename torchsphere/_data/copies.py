@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.advice import Advice, Code
 from .._base.constants import constants
 from .._base.numerics import accumulation_dtype, radii, widen
 from .._base.workspace import chunk_size
@@ -131,3 +132,9 @@ def probes_for(d: int, device: torch.device) -> Tensor:
     """Unit vectors `(d, probes)` that no real data are aligned with."""
     angles = torch.arange(1, d * PROBES + 1, dtype=accumulation_dtype(device), device=device)
     return torch.nn.functional.normalize(angles.pow(1.5).sin().view(d, -1), dim=0)
+
+
+UNLESS_DISCRETE = Advice(
+    "Unless the data are discrete or have collapsed, remove them with {}",
+    Code("torch.unique(x, dim=0)", "--drop-duplicates"),
+)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._base.checks import warn
+from .._base.warning import warn
 from .rows import Rows
 
 # sentence-transformers' "ubinary" is `np.packbits`, and its "binary" is that less 128.

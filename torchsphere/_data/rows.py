@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .._base.advice import Advice, Code
-from .._base.checks import MAX_NUMBER, check_shape
 from .._base.devices import common_device
 from .._base.distributed import Ranks
+from .._base.limits import MAX_NUMBER, check_shape
 from .._base.numerics import accumulation_dtype
 from .._base.workspace import chunk_size
 from .arrays import Array, as_real, as_tensor, resolution

@@ -9,9 +9,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._base.checks import MAX_NUMBER, warn
-from .._base.numerics import full_precision, norm, quantile_among, widen
+from .._base.limits import MAX_NUMBER
+from .._base.numerics import norm, quantile_among, widen
+from .._base.precision import full_precision
 from .._base.progress import progress_bar
+from .._base.warning import warn
 from .._base.workspace import chunk_size
 from .arrays import Array
 from .copies import (

@@ -8,22 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.checks import MAX_COMPARED_SIDE, check_shape, silence, some, warn
-from .._base.numerics import full_precision
+from .._base.limits import MAX_COMPARED_SIDE, check_shape
+from .._base.precision import full_precision
 from .._base.progress import Advance, ignore, progress_bar, share_of
 from .._base.seeds import GeneratorLike, Seeds
-from .._base.text import printable
+from .._base.slowness import speed_of, warn_if_long
+from .._base.text import printable, some
+from .._base.warning import silence, warn
 from .._data.arrays import Data
 from .._data.group_moments import BUNDLES, by_whole_groups, deal
 from .._data.groups import Labels, labelled, on_device
+from .._data.own_moments import find_fitted
 from .._data.packed_bits import warn_of_packed_bits
 from .._data.rows import Rows
 from .._data.sample import permutations
+from .._data.sequences import DISTORTED, lack_labels
 from .._data.survey import Survey, survey
-from .._testing.doubts.options import warn_if_long
-from .._testing.doubts.own_moments import find_fitted
-from .._testing.doubts.sequences import DISTORTED, lack_labels
-from .._testing.routes.route import Workload
 from .comparison import COMPARED, Comparison
 from .jackknife import Replicates, between_replicates, score_replicates, zeta_replicates
 from .scores import DominantRows, find_dominant_rows, score_sets
@@ -186,7 +186,7 @@ def check_cost(samples: list[Rows]) -> None:
                 "of some thousands of rows"
             )
         spectra = (BUNDLES + 2) * _EIGENVALUE_COST * side**3
-        flops += (spectra + _PASS_COST * rows.n * rows.d * (side + 1024)) / Workload.of(rows).speed
+        flops += (spectra + _PASS_COST * rows.n * rows.d * (side + 1024)) / speed_of(rows.device)
     warn_if_long("this comparison", flops, "use a random sample of some thousands of rows")
 
 

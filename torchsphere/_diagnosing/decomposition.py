@@ -17,7 +17,7 @@ from .._kernels.gegenbauer import harmonics, polynomial
 from .._kernels.interpolation import Grid
 from .._kernels.kernels import Kernel
 from .._kernels.quadrature import Angles
-from .._kernels.tiles import cosine_tiles, squared_distances
+from .._pairs.tiles import cosine_tiles, squared_distances
 
 
 class Split(NamedTuple):

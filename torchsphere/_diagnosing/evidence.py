@@ -11,10 +11,10 @@ from .._base.seeds import Seeds
 from .._data.arrays import Array
 from .._data.groups import on_device, one_of_each
 from .._data.moments import scatter
+from .._data.own_moments import find_fitted
 from .._data.rows import Rows
 from .._data.survey import survey
 from .._kernels.parts import AXES, OFFSET, SPREAD
-from .._testing.doubts.own_moments import find_fitted
 from .._testing.engine import route_for, run
 from .._testing.inputs import Inputs, units_of
 from .._testing.options import Options

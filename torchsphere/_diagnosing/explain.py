@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from .._base.checks import MAX_EXPLAINED_ROWS, silence
-from .._base.numerics import full_precision, in_units_of
+from .._base.limits import MAX_EXPLAINED_ROWS
+from .._base.numerics import in_units_of
+from .._base.precision import full_precision
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.warning import silence
 from .._base.workspace import chunk_size
 from .._data.arrays import Array, Data
 from .._data.center import CenterLike
@@ -16,10 +18,10 @@ from .._data.group_moments import deal
 from .._data.groups import Labels, labelled, on_device
 from .._data.rows import Rows, first_of
 from .._data.sample import Sample, permutations
+from .._data.sequences import lack_labels
 from .._data.survey import Survey, survey, without_zeros
 from .._kernels.bandwidth import Bandwidth, BandwidthLike, BandwidthSet
 from .._kernels.kernels import KernelLike
-from .._testing.doubts.sequences import lack_labels
 from .._testing.engine import route_for
 from .._testing.inputs import Inputs, fit_options, units_of
 from .._testing.observations import observations

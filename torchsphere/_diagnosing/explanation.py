@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.advice import Advice
 from .._base.pickling import public
-from .._testing.doubts.sequences import DISTORTED
+from .._data.sequences import DISTORTED
 from .._testing.results.result import SymmetryResult
 from .findings import Findings
 from .remedies import CLEAR

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._base.advice import ANY_SHAPE, Advice
-from .._base.checks import some
+from .._base.text import some
 
 _GENTLY = (
     "But more spherical is not always better: full whitening made most of the encoders that we "

@@ -7,8 +7,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._base.checks import silence
 from .._base.seeds import Seeds
+from .._base.warning import silence
 from .._data.group_moments import deal
 from .._data.rows import Rows
 from .._data.sample import permutations

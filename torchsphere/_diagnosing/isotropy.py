@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.checks import check_shape, some
-from .._base.numerics import full_precision
+from .._base.limits import check_shape
 from .._base.pickling import public
+from .._base.precision import full_precision
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.text import some
 from .._data.arrays import Data
 from .._data.groups import Labels, labelled
 from .._data.rows import Rows
-from .._testing.doubts.sequences import DISTORTED, lack_labels
+from .._data.sequences import DISTORTED, lack_labels
 from .scores import FEWEST_ROWS, SCORES, TITLES, score_tidily
 
 

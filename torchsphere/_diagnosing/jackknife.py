@@ -22,7 +22,7 @@ from .._kernels.bandwidth import RULES
 from .._kernels.interpolation import Grid
 from .._kernels.kernels import KERNELS
 from .._kernels.quadrature import Angles
-from .._kernels.tiles import cosine_tiles, squared_distances
+from .._pairs.tiles import cosine_tiles, squared_distances
 from .scores import scores_of
 
 _ALL_PAIRS, _BLOCK = 4096, 2048

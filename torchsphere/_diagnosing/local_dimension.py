@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count, check_shape
+from .._base.checks import check_count
+from .._base.limits import check_shape
 from .._base.numerics import accumulation_dtype, norm
 from .._base.pickling import public
 from .._base.seeds import GeneratorLike, Seeds
@@ -15,9 +16,9 @@ from .._data.copies import find_originals, fingerprints_of
 from .._data.groups import Labels, labelled, on_device
 from .._data.rows import Rows
 from .._data.sample import permutations
+from .._data.sequences import DISTORTED, lack_labels
 from .._data.survey import survey
 from .._kernels.symmetries import SYMMETRIES
-from .._testing.doubts.sequences import DISTORTED, lack_labels
 from .neighbours import nearest
 
 NEIGHBOURS, SAMPLES = 10, 2048

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._base.numerics import full_precision
+from .._base.precision import full_precision
 from .._base.workspace import chunk_size
 
 _CORPUS_ROWS = 2**14

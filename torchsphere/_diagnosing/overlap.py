@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base.checks import check_count, check_shape, some
+from .._base.checks import check_count
+from .._base.limits import check_shape
 from .._base.numerics import accumulation_dtype, directions
 from .._base.pickling import public
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.text import some
 from .._base.workspace import chunk_size
 from .._data.arrays import Data
 from .._data.groups import refuses_groups

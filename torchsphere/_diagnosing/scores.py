@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.checks import some, warn
 from .._base.lapack import eigenvalues
 from .._base.numerics import accumulation_dtype, radii, widen
 from .._base.seeds import Seeds
+from .._base.text import some
+from .._base.warning import warn
 from .._base.workspace import chunk_size
 from .._data.arrays import Array
 from .._data.group_moments import BUNDLES, deal, group_moments

@@ -5,8 +5,9 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import check_count, check_option, check_positive, check_shape
-from .._base.numerics import full_precision
+from .._base.checks import check_count, check_option, check_positive
+from .._base.limits import check_shape
+from .._base.precision import full_precision
 from .._compat.transformers import INITIALISED
 from .._data.arrays import Data
 from .._data.rows import Rows

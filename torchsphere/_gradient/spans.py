@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.numerics import full_precision
+from .._base.precision import full_precision
 
 
 def sum_over_spans(term: Callable[..., Tensor], count: int, step: int, *inputs: Tensor) -> Tensor:

@@ -11,13 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import (
-    MAX_BANDWIDTH_RATIO,
-    MAX_BANDWIDTHS,
-    check_count,
-    check_option,
-    check_positive,
-)
+from .._base.checks import check_count, check_option, check_positive
+from .._base.limits import MAX_BANDWIDTH_RATIO, MAX_BANDWIDTHS
 from .._base.numerics import norm
 from .._base.workspace import settings
 from .._data.arrays import as_tensor, broadcasts

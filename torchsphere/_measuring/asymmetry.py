@@ -5,9 +5,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import check_block, check_count, check_option, check_shape
-from .._base.numerics import full_precision, in_units_of, radii, widen
+from .._base.checks import check_count, check_option
+from .._base.doubts import collecting, not_exact
+from .._base.limits import check_block, check_shape
+from .._base.numerics import in_units_of, radii, widen
 from .._base.pickling import plain, public
+from .._base.precision import full_precision
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data, as_tensor
 from .._data.center import CenterLike, fit_center, parse_center
@@ -20,7 +23,6 @@ from .._kernels.bandwidth import Bandwidth
 from .._kernels.kernels import KernelLike, parse_kernel
 from .._kernels.symmetries import SymmetryLike, parse_symmetry, require_spherical
 from .._models.scalar_module import ScalarModule
-from .._testing.doubts.reporting import collecting, not_exact
 from .._testing.results.result import SymmetryResult
 from .._testing.symmetry import symmetry_test
 from .._testing.units.rows import ROWS

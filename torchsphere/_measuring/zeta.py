@@ -2,8 +2,10 @@
 
 from torch import Tensor
 
-from .._base.checks import check_block, check_option, check_shape
-from .._base.numerics import directions, full_precision, in_units_of, radii
+from .._base.checks import check_option
+from .._base.limits import check_block, check_shape
+from .._base.numerics import directions, in_units_of, radii
+from .._base.precision import full_precision
 from .._base.seeds import GeneratorLike, Seeds
 from .._data.arrays import Data, as_real, as_tensor
 from .._data.groups import refuses_groups

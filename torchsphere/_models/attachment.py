@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._base.checks import warn
+from .._base.warning import warn
 from .._compat.pytorch import forward_hooks, make_compiled_code_see_hooks
 from .._compat.transformers import captures_outputs
 from .call_masks import CallMasks

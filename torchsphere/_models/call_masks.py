@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.checks import warn
+from .._base.warning import warn
 from .._compat.exporting import is_exporting
 from .._compat.pytorch import (
     base_of,

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
-from .._base.checks import check_count, some, warn
+from .._base.checks import check_count
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.text import some
+from .._base.warning import warn
 from .._compat.pytorch import compiler_is_loaded
 from .._data.layout import likely_layouts
 from .calls import NAME_THE_ENTRIES, Call, evaluating, on_device_of, plan_call

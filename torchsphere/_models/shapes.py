@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._base.checks import check_option, warn
+from .._base.checks import check_option
 from .._base.seeds import keys_from
+from .._base.warning import warn
 from .._data.arrays import as_real, as_tensor
 from .._data.layout import POOLS, check_layout, likely_layouts, pool_positions, positions_shape
 from .masks import (

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.checks import check_shape
+from .._base.limits import check_shape
 from .._data.arrays import Array, as_real, as_tensor, resolution
 
 _USUAL, _SHORT = 0.95, 128  # a long data set has twice the rows of this share, and more than this

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.checks import MAX_NUMBER
+from .._base.limits import MAX_NUMBER
 from .._base.numerics import directions, radii, widen
 from .._base.seeds import keys_from
 from .._base.workspace import chunk_size
 from .._data.center import Center
 from .._data.copies import confirmed, find_originals, fingerprints_of
 from .._data.rows import Rows
+from .._data.sequences import likeness, looks_sorted
 from .._data.survey import is_discrete, moment_sums
-from .._testing.doubts.sequences import likeness, looks_sorted
 from .data_sets import DataSets
 from .sums import numbers_held, prefix_sums
 

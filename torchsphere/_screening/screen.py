@@ -5,26 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from .._base.checks import (
-    MAX_RESAMPLES,
-    MAX_SCREENED_NUMBERS,
-    MAX_SCREENED_ROWS,
-    check_count,
-    check_probability,
-    some,
-)
-from .._base.numerics import full_precision
+from .._base.checks import check_count, check_probability
+from .._base.doubts import collecting
+from .._base.limits import MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROWS
+from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.slowness import warn_if_long
+from .._base.text import some
 from .._data.arrays import Data
 from .._data.center import ESTIMATES, Center, CenterLike, center_for_each, parse_center
 from .._data.groups import refuses_groups
+from .._data.own_moments import find_fitted
 from .._data.survey import is_discrete
-from .._testing.doubts import screen as doubts
-from .._testing.doubts.options import warn_if_long
-from .._testing.doubts.own_moments import find_fitted
-from .._testing.doubts.reporting import collecting
 from .._testing.routes.cost import ACCELERATION
+from . import doubts
 from .data_sets import DataSets
 from .observed import Observed, observe
 from .pvalues import Null, qvalues

@@ -47,7 +47,7 @@ def numbers_held(n: int, d: int, device: torch.device) -> int:
 
 
 def flops(n: int, d: int) -> float:
-    """For drawing and summing one data set, at the rate of `cost.SECOND`."""
+    """For drawing and summing one data set, at the rate of `slowness.SECOND`."""
     return n * (
         1500 * d + min(1200 * sum(harmonics(degree, d) for degree in DEGREES), n * (250 + 1.5 * d))
     )

@@ -10,21 +10,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base.checks import MAX_RESULT_NUMBERS, silence
 from .._base.devices import DeviceLike, if_available
 from .._base.distributed import Ranks, RanksLike
-from .._base.numerics import full_precision
+from .._base.doubts import collecting
+from .._base.limits import MAX_RESULT_NUMBERS
+from .._base.precision import full_precision
 from .._base.progress import Advance, ignore, progress_bar, share_of
 from .._base.seeds import GeneratorLike
+from .._base.warning import silence
 from .._base.workspace import chunk_size
 from .._data.arrays import Data
+from .._data.own_moments import find_fitted
 from .._data.survey import Survey, survey, without_zeros
 from .._kernels.kernels import Custom
 from . import gaussian
 from .doubts.copies import check_copies, warn_of_mirrored_ranks
 from .doubts.options import warn_of_cost, warn_of_options
-from .doubts.own_moments import find_fitted, warn_if_fitted
-from .doubts.reporting import collecting
+from .doubts.own_moments import warn_if_fitted
 from .doubts.seed import EDGE, hint_at_the_seed
 from .inputs import Inputs, check_pairs, units_of, validate
 from .planning import choose_route

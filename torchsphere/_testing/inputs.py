@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._base.advice import IN_BLOCKS
-from .._base.checks import check_block, check_shape, warn
 from .._base.devices import DeviceLike, check_device
 from .._base.distributed import Ranks
+from .._base.limits import check_block, check_shape
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.warning import warn
 from .._data.arrays import Data
 from .._data.center import fit_center
 from .._data.groups import number_labels

@@ -22,10 +22,10 @@ from .rotation.groups import ROTATION_BUNDLES, group_rotation_test
 from .rotation.resamples import rotation_test
 from .routes import cost, thresholds
 from .routes.route import Method, Route
-from .swap.fold import OMNIBUS_SIGNS
 from .swap.forms import CAPPED_GAIN
 from .swap.group_resamples import group_swap_test
 from .swap.resamples import swap_test
+from .swap.signs import OMNIBUS_SIGNS
 
 _MOST_PARTS = 8  # besides the bandwidths
 

@@ -9,7 +9,7 @@ from .._data.rows import Rows
 from .._data.sample import Sample
 from .._gradient.learned_bandwidth import fit_bandwidth
 from .._kernels.bandwidth import BandwidthSet, choose_bandwidths, follow_data, needs_expm1
-from .._kernels.parts import NormScores
+from .._kernels.norm_scores import NormScores
 from .doubts.options import warn_if_blind
 from .inputs import Inputs
 from .routes.route import Route

@@ -6,14 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._base.advice import ANY_SHAPE, DIFFERENCES, MEDIAN, ROTATION, Advice, Argument
-from .._base.checks import (
-    MAX_FOLD_SIZE,
-    MAX_RESAMPLES,
-    check_count,
-    check_flag,
-    check_option,
-    check_positive,
-)
+from .._base.checks import check_count, check_flag, check_option, check_positive
+from .._base.limits import MAX_FOLD_SIZE, MAX_RESAMPLES
 from .._data.center import ESTIMATES, Center, parse_center
 from .._gradient.learned_bandwidth import FIT_ROWS
 from .._kernels.bandwidth import LEARNED, Bandwidth, parse_bandwidths

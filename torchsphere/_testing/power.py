@@ -8,16 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.checks import check_block, check_count, check_probability, check_shape
+from .._base.checks import check_count, check_probability
+from .._base.limits import check_block, check_shape
 from .._base.pickling import public
 from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
+from .._base.slowness import warn_if_long
 from .._base.workspace import chunk_size
 from .._data.arrays import Data, as_tensor
 from .._data.groups import refuses_groups
 from .._data.rows import Rows
 from .._data.survey import require_finite
-from .doubts.options import warn_if_long
 from .engine import run_test
 from .options import Options
 from .planning import choose_route

@@ -12,11 +12,13 @@ from typing import Any, ClassVar, Literal, Self, cast
 import torch
 from torch import Tensor, nn
 
-from .._base.checks import check_block, check_count, check_option, check_positive, warn
+from .._base.checks import check_count, check_option, check_positive
 from .._base.distributed import RanksLike, check_ranks
-from .._base.numerics import full_precision
+from .._base.limits import check_block
 from .._base.pickling import plain
+from .._base.precision import full_precision
 from .._base.seeds import keys_from
+from .._base.warning import warn
 from .._data.layout import POOLS, check_layout, likely_layouts
 from .._gradient.estimators import ESTIMATORS
 from .._kernels.kernels import Kernel, parse_kernel

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._base.distributed import Ranks
 from .._base.workspace import chunk_size, tile_rows
-from .._kernels.tiles import inner_products
+from .._pairs.tiles import inner_products
 from .density_kernels import DensityKernel
 
 _FAR = 1e30  # a squared distance at which the kernel is zero

@@ -7,10 +7,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._base.checks import check_flag, check_option, check_positive, warn
+from .._base.checks import check_flag, check_option, check_positive
 from .._base.devices import is_capturing
 from .._base.numerics import norm
 from .._base.pickling import public
+from .._base.warning import warn
 from .._compat.pytorch import makes_fake_tensors, metadata_of, under_torch_func
 from .._data.arrays import as_tensor
 from .batch import scale_gradient

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
-from .._base.checks import check_positive, warn
+from .._base.checks import check_positive
+from .._base.warning import warn
 from .._compat.pytorch import TRACING_TAKES_OBJECTS, own_tensors
 from .._models.scalar_module import ScalarModule
 from .base import Regularizer

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._base.checks import check_shape
 from .._base.distributed import Ranks, RanksLike
+from .._base.limits import check_shape
 from .._base.seeds import RandomKeys
 from .._data.arrays import as_tensor
 from .._data.layout import pool_positions

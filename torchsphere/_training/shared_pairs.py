@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._base.autograd import linearised
 from .._base.numerics import widen
-from .._gradient.pair_sum import Pairs
+from .._pairs.pull import Pairs
 from .batch import Batch
 
 

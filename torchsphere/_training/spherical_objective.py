@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import widen
-from .._gradient.pair_sum import Pairs
 from .._kernels.interpolation import FEW_NODES, chebyshev_total
 from .._kernels.kernels import Kernel
 from .._kernels.quadrature import Angles
 from .._kernels.symmetries import gaussian_like, with_radii
+from .._pairs.pull import Pairs
 from .batch import Batch, RandomOrder
 from .norms import gaussian_norm_terms, squared_norms
 from .objective import Evaluation

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from .._base.checks import warn
 from .._base.devices import is_out_of_memory
+from .._base.warning import warn
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning.pytorch.loggers import Logger
 
-from .._base.checks import warn
+from .._base.warning import warn
 from ..plots._tests import report
 from ._watch import Reading
 

@@ -10,11 +10,12 @@ from lightning.pytorch.strategies import ModelParallelStrategy
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from .._base.checks import check_count, check_option, require, warn
+from .._base.checks import check_count, check_option, require
 from .._base.distributed import Ranks, RanksLike
 from .._base.numerics import accumulation_dtype
 from .._base.pickling import plain, public
 from .._base.seeds import Seeds
+from .._base.warning import warn
 from .._compat.pickles import monitor_arguments
 from .._compat.pytorch import make_compiled_code_see_hooks
 from .._data.layout import sample_moments

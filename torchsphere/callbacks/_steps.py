@@ -6,7 +6,7 @@ from lightning.pytorch import Trainer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.hooks import RemovableHandle
 
-from .._base.checks import warn
+from .._base.warning import warn
 
 _PATIENCE = 256  # batches without a step
 

@@ -9,10 +9,11 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from .._base.checks import MAX_NUMBER, silence, warn
 from .._base.distributed import Ranks
+from .._base.limits import MAX_NUMBER
 from .._base.numerics import norm, radii
 from .._base.seeds import Seeds
+from .._base.warning import silence, warn
 from .._data.arrays import Array
 from .._data.center import Center, parse_center
 from .._data.groups import labelled

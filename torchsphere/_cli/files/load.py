@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..._base.checks import warn
+from ..._base.warning import warn
 from ..._data.rows import Rows
 from . import arrow, binary
 from .folders import JSON, format_of, shards_of

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..._base.checks import some
+from ..._base.text import some
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._base.advice import Advice, Code
+from ..._base.advice import Advice
+from ..._base.doubts import not_exact
 from ..._base.seeds import Seeds
+from ..._data.copies import UNLESS_DISCRETE
 from ..._data.sample import permutations
 from ..._data.survey import Survey
-from .reporting import not_exact
 
 FEWEST_DISTINCT = 12
-UNLESS_DISCRETE = Advice(
-    "Unless the data are discrete or have collapsed, remove them with {}",
-    Code("torch.unique(x, dim=0)", "--drop-duplicates"),
-)
 _LEVELS = (0.01, 0.05)
 _MUCH_LARGER, _NO_REJECTION = 5, 0.1
 _MOST_SETS, _SOME_ROWS = 20, 2048

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ..._base.advice import DIFFERENCES, IN_BLOCKS, Advice, Argument, Code
-from ..._base.checks import warn
+from ..._base.doubts import not_exact
+from ..._base.slowness import is_long, warn_if_long
+from ..._base.warning import warn
 from ..._data.rows import Rows
 from ..._kernels.bandwidth import BandwidthSet, median_radius
 from ..._kernels.kernels import floor_bits
@@ -14,10 +16,8 @@ from ..._kernels.quadrature import Angles
 from ..results.result import ABOUT_ESTIMATE
 from ..routes import cost, thresholds
 from ..routes.route import Route
-from .reporting import not_exact
 
 _ALPHA = 0.05
-_LONG = 75  # seconds
 
 
 def warn_of_options(route: Route) -> None:
@@ -63,7 +63,7 @@ def warn_of_cost(route: Route, rows: Rows) -> None:
     """Say at once if the test will take long, and what would shorten it."""
     slower = cost.FLOAT64 if rows.dtype == torch.float64 else 1
     flops = rows.m * route.flops * slower / rows.ranks.size / route.size.speed
-    if _is_long(flops):
+    if is_long(flops):
         warn_if_long(f"the test of {route}", flops, _ways_to_be_quicker(route, rows))
 
 
@@ -80,24 +80,6 @@ def _ways_to_be_quicker(route: Route, rows: Rows) -> Advice:
     if rows.dtype == torch.float64:
         fixes.append(Advice("use {}", Code("dtype=torch.float32", "--dtype float32")))
     return Advice.joined(", or ", fixes)
-
-
-def _is_long(flops: float) -> bool:
-    return flops / cost.SECOND > _LONG
-
-
-def warn_if_long(work: str, flops: float, fix: str) -> None:
-    if _is_long(flops):
-        time = in_words(flops / cost.SECOND)
-        slow = f"{work} will be slow: up to about {time} on a small machine"
-        warn(Advice("{}. To be quicker, {}", slow, fix))
-
-
-def in_words(seconds: float) -> str:
-    """For 2 seconds or more."""
-    units = ((3600, "hours"), (60, "minutes"), (1, "seconds"))
-    size, unit = next(unit for unit in units if seconds >= 2 * unit[0])
-    return f"{seconds / size:,.0f} {unit}"
 
 
 def warn_if_blind(

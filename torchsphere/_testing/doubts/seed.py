@@ -1,10 +1,9 @@
 """Near the edge of detection, a verdict can hang on the seed."""
 
 from ..._base.advice import ROTATION, Advice
-from ..routes import cost
+from ..._base.doubts import hint
+from ..._base.slowness import SECOND, in_words
 from ..routes.route import Route
-from .options import in_words
-from .reporting import hint
 
 EDGE = (0.005, 0.2)  # of the p-value
 _WORTH_SAYING = 10  # seconds
@@ -25,7 +24,7 @@ def hint_at_the_seed(route: Route, random_twins: bool, by_rotation: Route | None
     cause = "the transformed copies" if random_twins else others
     lines: list[str] = [f"Another seed may change the verdict, since it draws {cause} anew."]
     if random_twins and by_rotation is not None:
-        seconds = by_rotation.flops / by_rotation.size.speed / cost.SECOND
+        seconds = by_rotation.flops / by_rotation.size.speed / SECOND
         time = f", in about {in_words(seconds)}" if seconds > _WORTH_SAYING else ""
         rest = f" But the seed still draws {others}." if others else ""
         lines.append(Advice("{} settles {}{}.{}", ROTATION, "that" if others else "it", time, rest))

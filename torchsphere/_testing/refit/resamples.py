@@ -16,9 +16,9 @@ from ..._base.progress import Advance, share_of
 from ..._base.seeds import Seeds
 from ..._base.workspace import chunk_size, panel_rows
 from ..._data.standardise import Model
-from ..._kernels.harmonics import cosine_kernel_sums
 from ..._kernels.parts import Part
 from ..._kernels.symmetries import gaussian_like, with_radii
+from ..._pairs.totals import cosine_kernel_sums
 from ..pvalue import Significance, Statistic, resample_in_rounds
 from ..rotation.parts import part_sums
 from ..routes.route import Route

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..._base.advice import Advice, Code
 from ..._base.checks import check_probability
+from ..._base.doubts import Doubt
 from ..._base.pickling import public
+from ..._data.sequences import IN_SEQUENCE
 from ..._kernels.parts import RADII, meanings
-from ..doubts.reporting import Doubt
-from ..doubts.sequences import IN_SEQUENCE
 
 _NEAR_CEILING = 0.85
 ABOUT_ESTIMATE = {

@@ -23,7 +23,7 @@ from ..._kernels.gegenbauer import coefficients
 from ..._kernels.harmonics import Axes
 from ..._kernels.interpolation import Grid
 from ..._kernels.quadrature import Angles
-from ..._kernels.tiles import tiles
+from ..._pairs.tiles import tiles
 from ..pvalue import Outcome, Statistic
 from ..routes.route import Route
 from .resamples import rank_among

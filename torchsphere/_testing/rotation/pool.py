@@ -17,7 +17,7 @@ from ..._kernels.gegenbauer import monic_coefficients
 from ..._kernels.harmonics import Axes
 from ..._kernels.parts import Part
 from ..._kernels.symmetries import gaussian_like
-from ..._kernels.tiles import inner_products
+from ..._pairs.tiles import inner_products
 
 
 class Pool(NamedTuple):

@@ -18,7 +18,7 @@ from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.interpolation import Grid
 from ..._kernels.quadrature import Angles
 from ..._kernels.symmetries import gaussian_like
-from ..._kernels.tiles import tiles
+from ..._pairs.tiles import tiles
 from ..pvalue import Outcome, Significance, Statistic, resample_in_rounds
 from ..routes.route import Route
 from .parts import part_sums, part_variances

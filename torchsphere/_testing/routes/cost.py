@@ -4,8 +4,6 @@ Counting flops, and not measuring time, lets a seed take one route on every CPU.
 `benchmarks.speed prices` compares these prices with the clock.
 """
 
-SECOND = 1.2e11
-ACCELERATION = 100  # a guess
 FLOAT64 = 2.5  # times as long
 
 KERNEL_VALUE = 100  # beside the matrix product

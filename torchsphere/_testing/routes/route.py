@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from ..._base import slowness
 from ..._base.progress import Advance, ignore
 from ..._data.rows import Rows
 from ..._kernels.parts import Part, PartSources, Where, parts_of
@@ -29,7 +30,7 @@ class Workload(NamedTuple):
 
     @property
     def speed(self) -> int:
-        return cost.ACCELERATION if self.accelerated else 1
+        return slowness.ACCELERATION if self.accelerated else 1
 
 
 class Method(ABC):

@@ -1,6 +1,6 @@
 """Every threshold that chooses a route, with its reason. `benchmarks.routes` measures them."""
 
-from .cost import SECOND
+from ..._base.slowness import SECOND
 
 # Up to these dimensions the statistic weighs the rows by their norms: in all parts, which gains
 # 0.25 in power against a skew at 200×8, and in the spread alone, which gains 0.04 to 0.05 against a

@@ -10,7 +10,6 @@ This stands for `g` in the dense code of docs/method.md, without its n×n matrix
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,50 +24,10 @@ from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.harmonics import Features, Moments
 from ..._kernels.parts import PartSources
-from ..._kernels.tiles import count_tiles, paired_terms, tiles
+from ..._pairs.fold import add_wrapped
+from ..._pairs.tiles import count_tiles, paired_terms, tiles
 from ..routes.route import Route
-
-OMNIBUS_SIGNS = 64
-
-
-class Signs(NamedTuple):
-    """Row i of block j has the sign numbered (j mod `submatrices`, i mod `side`).
-
-    Blocks with fewer rows than the signs wanted take turns along the diagonal of a larger matrix.
-    """
-
-    submatrices: int
-    side: int
-
-    @classmethod
-    def of(cls, n: int, block: int, signs: int) -> "Signs":
-        """About `signs` signs, for `n` rows in blocks of `block`."""
-        side = min(block, signs)
-        return cls(min(-(-signs // side), -(-(n - 1) // block)), side)
-
-    def coarser(self, signs: int) -> "Signs":
-        """The signs that wrap these again, down to about `signs` signs."""
-        side = min(self.side, signs)
-        return Signs(min(self.submatrices, -(-signs // side)), side)
-
-    @property
-    def signs(self) -> int:
-        return self.submatrices * self.side
-
-    def arrange(self, x: Tensor, first_block: int = 0) -> Tensor:
-        """Rows `(..., blocks, n, d)` as `(..., a, b, submatrices, side, d)`, padded with zeros."""
-        x = _wrapped(_wrapped(x, -2, self.side, 0), -4, self.submatrices, first_block)
-        return x.transpose(-4, -3)
-
-    def total(self, x: Tensor, axes: int) -> Tensor:
-        """Add up the sums of finer signs, `(..., submatrices)` and then `axes` sides."""
-        for dim, period in enumerate((self.submatrices, *[self.side] * axes), -1 - axes):
-            turns, rest = divmod(x.shape[dim], period)
-            if (turns, rest) != (1, 0):
-                whole, last = x.split([turns * period, rest], dim)
-                x = whole.unflatten(dim, (turns, period)).sum(dim - 1)
-                x.narrow(dim, 0, rest).add_(last)
-        return x
+from .signs import OMNIBUS_SIGNS, Signs
 
 
 @dataclass(frozen=True)
@@ -231,23 +190,3 @@ def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, 
     terms, against_twins = paired_terms(xx, xt, tx, tt)
     mirrored = tx.sum(-2, keepdim=True) - tt.sum(-2, keepdim=True)
     return terms, terms.sum(-1), against_twins.sum(-1), mirrored
-
-
-def add_wrapped(target: Tensor, tile: Tensor, offsets: tuple[int, ...], copies: int = 1) -> None:
-    """Add `tile` at `offsets` in the last dimensions of `target`, wrapping around its edges."""
-    for dim, offset in enumerate(offsets, -len(offsets)):
-        period, size = target.shape[dim], tile.shape[dim]
-        if offset % period + size > period:
-            tile = _wrapped(tile, dim, period, offset).sum(dim - 1)
-        elif size < period:
-            target = target.narrow(dim, offset % period, size)
-    target.add_(tile, alpha=copies)
-
-
-def _wrapped(x: Tensor, dim: int, period: int, offset: int) -> Tensor:
-    """Split a dimension into turns and places in a turn. `x` starts at place `offset`."""
-    before = offset % period
-    after = -(before + x.shape[dim]) % period
-    if before or after:
-        x = torch.nn.functional.pad(x, (0, 0) * (-dim - 1) + (before, after))
-    return torch.unflatten(x, dim, (-1, period))

@@ -12,7 +12,8 @@ from ..._kernels import u_statistic
 from ..._kernels.harmonics import Features, Moments
 from ..._kernels.parts import Part
 from ..pvalue import Statistic
-from .fold import OMNIBUS_SIGNS, Fold
+from .fold import Fold
+from .signs import OMNIBUS_SIGNS
 
 _TIE = 256  # in roundings of the null standard deviation: 3e-5 of it in float32
 CAPPED_GAIN = 1.5

@@ -26,7 +26,7 @@ from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.harmonics import Features
 from ..._kernels.parts import PartSources
-from ..._kernels.tiles import count_tiles, paired_terms, tiles
+from ..._pairs.tiles import count_tiles, paired_terms, tiles
 from ..routes.route import Route
 from .fold import Fold
 

@@ -13,7 +13,7 @@ from ..._data.sample import Sample
 from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.parts import Part, Where
-from ..._kernels.tiles import count_tiles
+from ..._pairs.tiles import count_tiles
 from ..pvalue import Outcome, Statistic, significance_of
 from ..routes.route import Route
 from .fold import Fold, with_twins

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.checks import MAX_ROWS, warn
 from ..._base.distributed import Ranks
+from ..._base.doubts import collecting
+from ..._base.limits import MAX_ROWS
 from ..._base.numerics import accumulation_dtype, widen
 from ..._base.seeds import Seeds
+from ..._base.warning import warn
 from ..._data.center import fit_center
 from ..._data.rows import Rows
 from ..._data.sample import Sample
@@ -21,7 +23,6 @@ from ..._kernels.parts import AXES, OFFSET, SPREAD, Where
 from ..doubts.copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from ..doubts.copies_in_a_stream import DuplicateSketch, judge
 from ..doubts.options import warn_of_options
-from ..doubts.reporting import collecting
 from ..engine import retest
 from ..inputs import Inputs
 from ..observations import kernels_for

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from ..._base.advice import DIFFERENCES
+from ..._base.doubts import not_exact
 from ..._base.seeds import Seeds
 from ..._data.arrays import Array
 from ..._data.center import Center
 from ..._data.groups import from_zero, one_of_each
+from ..._data.own_moments import OwnMoments, find_fitted
 from ..._data.rows import Rows
 from ..._data.sample import Chunk, Sample
 from ..._data.survey import survey
 from ..._gradient.learned_bandwidth import FIT_ROWS
 from ..._kernels.symmetries import Symmetry, same_lengths
-from ..doubts.own_moments import OwnMoments, Remedies, find_fitted
-from ..doubts.reporting import not_exact
+from ..doubts.own_moments import Remedies
 from ..options import Options
 from .rows import Units
 

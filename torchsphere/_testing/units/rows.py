@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ..._base.advice import ANY_SHAPE, MEDIAN, Advice, Code
+from ..._base.doubts import hint, not_exact
 from ..._base.seeds import Seeds
 from ..._data.arrays import Array
 from ..._data.center import ESTIMATES, Center
+from ..._data.own_moments import OwnMoments
 from ..._data.rows import Rows
 from ..._data.sample import Chunk, Sample, permutations
+from ..._data.sequences import IN_SEQUENCE, follow_each_other
 from ..._kernels.symmetries import Symmetry, same_lengths
-from ..doubts.own_moments import OwnMoments, Remedies
-from ..doubts.reporting import hint, not_exact
-from ..doubts.sequences import IN_SEQUENCE, follow_each_other
+from ..doubts.own_moments import Remedies
 from ..options import Options
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..._base.advice import Advice, Code
-from ..._base.numerics import directions, norm
-from ..._base.workspace import chunk_size
-from ..._data.rows import Rows
+from .._base.advice import Advice, Code
+from .._base.numerics import directions, norm
+from .._base.workspace import chunk_size
+from .rows import Rows
 
 _ALIKE = (
     "Neighbouring rows are more alike than others. If they depend on each other, as tokens, views"

@@ -15,8 +15,8 @@ from torch import Tensor
 from .._base.constants import constants
 from .._base.fusion import Fused, of_any_size
 from .._base.workspace import chunk_size
-from .gegenbauer import cofactor
-from .kernels import Kernel
+from .._kernels.gegenbauer import cofactor
+from .._kernels.kernels import Kernel
 
 Reduce: TypeAlias = Callable[..., Sequence[Tensor]]
 # For the rows and the columns of a tile: their radii, and then the weights of each weighted term.

@@ -17,9 +17,9 @@ from .._base.distributed import Ranks
 from .._base.numerics import LONGEST_PRODUCT, norm, product, unit_rows
 from .._base.workspace import panel_rows
 from .._compat.pytorch import onednn_product
+from .._kernels.bandwidth import BandwidthSet
+from .._kernels.gegenbauer import monic_coefficients
 from .bands import Bands, Reduce, quadrants
-from .bandwidth import BandwidthSet
-from .gegenbauer import monic_coefficients
 
 
 class Tile(NamedTuple):

@@ -5,7 +5,7 @@ import contextvars
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._base.checks import warn
+from .warning import warn
 
 
 class Doubt(NamedTuple):

@@ -4,12 +4,12 @@ import math
 
 from torch import Tensor
 
-from ..._base.checks import some
-from ..._kernels.gegenbauer import harmonics
-from .copies import UNLESS_DISCRETE
-from .own_moments import OwnMoments
-from .reporting import hint, not_exact
-from .sequences import are_alike
+from .._base.doubts import hint, not_exact
+from .._base.text import some
+from .._data.copies import UNLESS_DISCRETE
+from .._data.own_moments import OwnMoments
+from .._data.sequences import are_alike
+from .._kernels.gegenbauer import harmonics
 
 
 def _numbers(chosen: Tensor) -> list[int]:
