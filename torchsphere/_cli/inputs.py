@@ -62,6 +62,6 @@ def _doubts(labels: list[object]) -> Iterator[str]:
 
 
 def without_duplicates(rows: Rows, note: Callable[[str], None]) -> Rows:
-    surveyed = survey(rows)
+    surveyed = survey(rows.unlabelled())
     note(f"left out {surveyed.copies[0]:,} duplicate rows of {rows.n:,}")
     return rows.only((~surveyed.copy[0]).nonzero().T if surveyed.copies[0] else None)

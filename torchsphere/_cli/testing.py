@@ -5,7 +5,6 @@ import json
 import math
 import secrets
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -58,13 +57,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     rows, args.tested, _ = read(args.files, args, note)
     in_file = rows.n
     rows = without_duplicates(rows, note) if args.drop_duplicates else rows
-    result = run_test(
-        replace(rows, groups=None),
-        options | {"gaussian": gaussian},
-        groups=rows.groups,
-        generator=seed,
-        progress=True,
-    )
+    result = run_test(rows, options | {"gaussian": gaussian}, generator=seed, progress=True)
 
     def show(section: object) -> None:
         if not args.json:
@@ -77,7 +70,7 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
         scores = isotropy(scored, generator=seed)
         show(f"\n{scores}".replace(DISTORTED, DISTORTED.flags))
     if args.whitening is not None:
-        layer = whitening(replace(rows, groups=None), **remedy).cpu()
+        layer = whitening(rows, **remedy).cpu()
         torch.save(layer.state_dict(), args.whitening)
         note(f"saved the state dict of {layer} in {args.whitening}")
 
@@ -160,4 +153,4 @@ def _sweep(
     if result.symmetry in RESCALED:  # its z-scores are of rows that are not kept
         return result
     options = options | {"statistic": "zeta", "bandwidth": sigmas, "n_resamples": 1}
-    return symmetry_test(replace(rows, groups=None), groups=rows.groups, generator=seed, **options)
+    return symmetry_test(rows, generator=seed, **options)

@@ -7,6 +7,7 @@ import numpy as np
 import numpy.typing as npt
 import torch
 from torch import Tensor
+from torch.utils import dlpack
 
 from .._base.numerics import accumulation_dtype, working_dtype
 
@@ -73,7 +74,7 @@ def from_dlpack(x: Any) -> Any:
         # If torch lacks its device or its type, NumPy may still be able to copy it.
         with contextlib.suppress(AssertionError, BufferError, RuntimeError, TypeError, ValueError):
             if not hasattr(x, "__array__") or x.__dlpack_device__()[0] != _DLPACK_CPU:
-                return torch.from_dlpack(x)
+                return dlpack.from_dlpack(x)
     return x
 
 

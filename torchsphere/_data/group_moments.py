@@ -12,26 +12,14 @@ import torch
 from torch import Tensor
 
 from .._base.numerics import directions, gram, norm, product, widen
-from .._base.seeds import Seeds
 from .._base.workspace import chunk_size
 from .arrays import Array
-from .groups import from_zero, on_device
+from .bundles import Bundles
+from .groups import from_zero
 from .moments import Frame, MomentSums, Scatter, effective_dimension, scatter
 from .rows import Rows
 
-BUNDLES = 20
 Turn: TypeAlias = Callable[[Tensor, Array], Tensor]
-
-
-def deal(groups: Array, seeds: Seeds, bundles: int = BUNDLES) -> Array:
-    """Each row's bundle, from the number of its group. Equal labels are dealt alike."""
-    groups = from_zero(groups)
-    return np.asarray(seeds.on_the_host("bundles").permutation(groups.max() + 1) % bundles)[groups]
-
-
-def by_whole_groups(groups: Array, seeds: Seeds) -> Array:
-    """The numbers of the rows, one random group after the other."""
-    return deal(groups, seeds, len(groups)).argsort(kind="stable")
 
 
 class BundleSums(NamedTuple):
@@ -79,20 +67,20 @@ class BundleSums(NamedTuple):
 
 
 def group_moments(
-    rows: Rows, bundles: Array, turn: Turn | None = None
+    rows: Rows, bundles: Bundles, turn: Turn | None = None
 ) -> tuple[Scatter, BundleSums]:
     """The moments of all rows, and those between bundles.
 
     `turn` may rotate the rows first. It gets some whole groups `(m, rows, d)`, and their numbers.
     """
-    pieces = _bundle_after_bundle(rows, bundles, turn)
+    pieces = _bundle_after_bundle(rows, bundles.numbers, turn)
     if rows.n < rows.d:
-        return _from_the_gram_matrix([x for x, *_ in pieces], np.bincount(bundles))
+        return _from_the_gram_matrix([x for x, *_ in pieces], np.bincount(bundles.numbers))
 
     frame = Frame.of(rows.pieces(), rows.n)
     if turn is not None:  # which centers them
         frame = Frame(0 * frame.first, frame.unit, 0 * frame.mean)
-    m, count, d, no_rows = rows.m, bundles.max() + 1, rows.d, frame.mean[:, :0]
+    m, count, d, no_rows = rows.m, bundles.numbers.max() + 1, rows.d, frame.mean[:, :0]
     sums = _sums_by_bundle(no_rows, no_rows, np.zeros(count, dtype=int))
     second = no_rows.new_zeros(m, d, d)
     seconds = no_rows.new_zeros(m, count, d, d, dtype=rows.dtype)
@@ -150,7 +138,7 @@ def _from_the_gram_matrix(pieces: list[Tensor], sizes: Array) -> tuple[Scatter, 
 
 def _members(sizes: Array, like: Tensor) -> Tensor:
     """The indicator `(bundles, rows)` of consecutive bundles."""
-    return on_device(np.eye(len(sizes), dtype=bool).repeat(sizes, 1), like).to(like.dtype)
+    return Bundles(np.arange(len(sizes)).repeat(sizes), len(sizes)).members(like)
 
 
 def _sums_by_bundle(y: Tensor, u: Tensor, sizes: Array) -> MomentSums:

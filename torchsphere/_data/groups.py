@@ -47,7 +47,7 @@ def labelled(
 
 def from_zero(groups: Array) -> Array:
     """The numbers of the groups, without gaps."""
-    return np.unique(groups, return_inverse=True)[1]
+    return np.asarray((np.bincount(groups) > 0).cumsum()[groups] - 1)
 
 
 def one_of_each(groups: Array, seeds: Seeds) -> Array:

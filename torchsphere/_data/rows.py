@@ -33,7 +33,8 @@ class Rows:
         dtype: the type to compute in.
         counts: the number of rows on each rank.
         kept: if only some rows of the shards count, their numbers `(m, count)`.
-        groups: if the rows come in groups, a number for each. The data sets share them.
+        groups: if the rows come in groups, the number of each one's. The data sets share them.
+            This is the one place that holds labels.
     """
 
     shards: tuple[Tensor | Array, ...]
@@ -89,7 +90,7 @@ class Rows:
     @property
     def n_units(self) -> int:
         """How many independent units there are: the groups, or else the rows."""
-        return self.n if self.groups is None else len(np.unique(self.groups))
+        return self.n if self.groups is None else int(np.count_nonzero(np.bincount(self.groups)))
 
     @property
     def resolution(self) -> float:
@@ -113,6 +114,9 @@ class Rows:
             stored = torch.float32
         kept = None if self.kept is None else self.kept.to(device)
         return replace(self, device=device, stored=stored, kept=kept)
+
+    def unlabelled(self) -> "Rows":
+        return replace(self, groups=None)
 
     def local(self) -> "Rows":
         """This rank's rows, as a data set of their own."""

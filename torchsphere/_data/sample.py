@@ -13,7 +13,6 @@ from .._base.numerics import accumulation_dtype, directions, in_units_of, radii,
 from .._base.seeds import Seeds
 from .._base.workspace import chunk_size, panel_rows
 from .arrays import Array
-from .groups import Numbers
 from .rows import Rows
 
 _RADII_READ = 2**20
@@ -45,7 +44,6 @@ class Chunk(NamedTuple):
     twins: Tensor | None
     workers: Ranks
     weight: float
-    groups: Numbers | None = None
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,8 @@ class Sample:
         unit: whether only the directions count.
         lengths: if given, `(m, n)`, what the rows' lengths are set to.
         alternate: whether every other row is negated. It needs an `order`.
-        groups: if there are any, each observation's group `(n,)`, counting up from 0.
+        units: if the rows have groups, the number of each observation's independent unit `(n,)`,
+            counting up from 0. A unit is a group, or the difference of two.
     """
 
     rows: Rows
@@ -69,7 +68,7 @@ class Sample:
     unit: bool = False
     alternate: bool = False
     lengths: Tensor | None = None
-    groups: Array | None = None
+    units: Array | None = None
 
     @property
     def n(self) -> int:
@@ -79,8 +78,8 @@ class Sample:
         """Some of the observations of a shuffled sample."""
         assert self.order is not None
         partners = None if self.partners is None else self.partners[:, span]
-        groups = None if self.groups is None else self.groups[span]
-        return replace(self, order=self.order[:, span], partners=partners, groups=groups)
+        units = None if self.units is None else self.units[span]
+        return replace(self, order=self.order[:, span], partners=partners, units=units)
 
     def by_row(self, values: Tensor) -> Tensor:
         """Values `(m, n)` of the observations, at the rows they came from. Others get the mean."""

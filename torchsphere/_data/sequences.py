@@ -14,6 +14,10 @@ _ALIKE = (
 )
 IN_SEQUENCE = Advice(_ALIKE, "alone can reject", Code("groups= to symmetry_test", "--groups"))
 DISTORTED = Advice(_ALIKE, "distorts these numbers", Code("groups=", "--groups"))
+# For a call whose other options refuse labels:
+_ONE_OF_EACH = "only one row of each group"
+IN_SEQUENCE_WITHOUT_GROUPS = Advice(_ALIKE, "alone can reject", _ONE_OF_EACH)
+DISTORTED_WITHOUT_GROUPS = Advice(_ALIKE, "distorts these numbers", _ONE_OF_EACH)
 _NEIGHBOURS = 2048
 _CLEAR, _CORRELATION = 4, 0.05  # in standard errors, and the least that matters
 _FEWEST_SORTED = 8  # fewer rows are in order by chance
@@ -65,5 +69,5 @@ def follow_each_other(rows: Rows) -> bool:
 
 
 def lack_labels(rows: Rows) -> bool:
-    """Whether a printout should carry the note `DISTORTED`."""
+    """Whether a printout should say that the rows may depend on each other."""
     return rows.groups is None and follow_each_other(rows)

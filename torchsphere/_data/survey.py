@@ -15,7 +15,6 @@ from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.warning import warn
 from .._base.workspace import chunk_size
-from .arrays import Array
 from .copies import (
     FINGERPRINT_SIZE,
     PROBES,
@@ -84,9 +83,7 @@ class Survey:
         return any(map(self.is_discrete, range(len(self.zeros))))
 
 
-def survey(
-    rows: Rows, center: object = None, groups: Array | None = None, *, progress: bool = False
-) -> Survey:
+def survey(rows: Rows, center: object = None, *, progress: bool = False) -> Survey:
     """Check the rows, with one read from the device however many. All ranks must call this.
 
     A copy of a row in its own group does not count.
@@ -137,8 +134,8 @@ def survey(
             _name_bad_row(rows)
     zeros, copies = ([*map(int, totals[at : at + rows.m])] for at in (0, rows.m))
     if any(copies):
-        if groups is not None:
-            numbers = on_device(groups, original)
+        if rows.groups is not None:
+            numbers = on_device(rows.groups, original)
             original.masked_fill_(numbers[original.long()] == numbers, -1)
         spaced = torch.arange(0, rows.n, -(-rows.n // _SPREAD_ROWS), device=rows.device)
         deviation = widen(rows.take(spaced.expand(rows.m, -1))).std(1, keepdim=True)
@@ -159,16 +156,14 @@ def moment_sums(x: Tensor) -> Tensor:
     return torch.cat(sums, -1).view(len(x), 2, -1)
 
 
-def without_zeros(
-    rows: Rows, surveyed: Survey, least: int, name: str = "", *, alike: bool = False
-) -> Tensor | None:
+def without_zeros(rows: Rows, surveyed: Survey, least: int, name: str = "") -> Tensor | None:
     """Which rows to keep where zero rows would distort the answer, or `None` for all. It warns.
 
-    Data sets of a batch keep equally many, or if `alike` the same ones. A collapse to zero is not
-    hidden.
+    Data sets of a batch keep equally many, and with groups the same ones. A collapse to zero is
+    not hidden.
     """
     most, zero = max(surveyed.zeros), None
-    if most and alike:
+    if most and rows.groups is not None:
         zero = surveyed.zero.any(0).expand(rows.m, -1)
         most = int(zero[0].sum())
     kept = rows.n - most

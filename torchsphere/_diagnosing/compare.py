@@ -1,10 +1,12 @@
 """The scores of several samples side by side, with standard errors."""
 
+import functools
 import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,19 +18,18 @@ from .._base.slowness import speed_of, warn_if_long
 from .._base.text import printable, some
 from .._base.warning import silence, warn
 from .._data.arrays import Data
-from .._data.group_moments import BUNDLES, by_whole_groups, deal
-from .._data.groups import Labels, labelled, on_device
+from .._data.bundles import USUAL, Bundles
+from .._data.groups import Labels, labelled
 from .._data.own_moments import find_fitted
 from .._data.packed_bits import warn_of_packed_bits
 from .._data.rows import Rows
-from .._data.sample import permutations
 from .._data.sequences import DISTORTED, lack_labels
 from .._data.survey import Survey, survey
 from .comparison import COMPARED, Comparison
 from .jackknife import Replicates, between_replicates, score_replicates, zeta_replicates
+from .matching import FEWEST_UNITS, matched_rows, usable_rows
 from .scores import DominantRows, find_dominant_rows, score_sets
 
-_FEWEST_ROWS = 8
 _ENOUGH = {"rows": 200, "groups": 30}  # from here on, the intervals' coverage has been measured
 _EIGENVALUE_COST, _PASS_COST = 8, 30  # in the flops of `routes.cost`, over k³ and over n d k
 _MANY_COPIES = 0.1
@@ -86,42 +87,38 @@ def compare(
     given = _labelled({name: _checked(x, name) for name, x in samples.items()}, groups)
     check_cost([*given.values()])
     warn_of_packed_bits([*given.values()])
-    surveys = {name: survey(rows, groups=rows.groups) for name, rows in given.items()}
-    seeds = Seeds.of(generator)
-    orders = {name: _order(rows, surveys, name, seeds) for name, rows in given.items()}
-    n, d = [order.shape[1] for order in orders.values()], [rows.d for rows in given.values()]
-    units = [given[name].only(order).n_units for name, order in orders.items()]
-    bundles = min(BUNDLES, min(n) // 2, *units)
+    surveys, seeds = {name: survey(rows) for name, rows in given.items()}, Seeds.of(generator)
+    usable = {name: usable_rows(rows, surveys, name, seeds) for name, rows in given.items()}
+    matched = matched_rows(given, usable, seeds)
+    n, d = [index.shape[1] for index in usable.values()], [rows.d for rows in given.values()]
+    n_units = [given[name].only(index).n_units for name, index in usable.items()]
+    n_bundles = min(USUAL, min(n) // 2, *n_units)
+    grouped = any(rows.groups is not None for rows in given.values())
 
     replicates, spherical, dominant = [], [], {}
     with torch.no_grad(), progress_bar("comparing", True) as advance:
-        for name, order in orders.items():
-            first, dealt = _first(given[name], order, min(n), seeds), given[name]
-            if dealt.groups is not None:
-                dealt = replace(dealt, groups=deal(dealt.groups, seeds, bundles))
-            rows, few = dealt.only(order), dealt.only(first)
+        for name, rows in given.items():
             with full_precision(rows.device):
                 with silence():  # one note says it for all samples
-                    dominant[name] = long = find_dominant_rows(given[name], surveys[name])
-                usual = None
+                    dominant[name] = long = find_dominant_rows(rows, surveys[name])
+                chosen = _Chosen(usable[name], matched[name], None)
                 if long is not None and long.inflate:
-                    usual = dealt.only(order[~surveys[name].long.gather(1, order)][None])
-                replicates.append(
-                    _replicates(rows, few, usual, bundles, share_of(advance, 1 / len(given)))
-                )
-                drawn = (
-                    score_sets(given[name].only(first), seeds.branch("spherical"))[0].cpu().double()
-                )
-            spherical.append(torch.cat([torch.tensor([0, 0, rows.d], device="cpu"), drawn[2:]]))
+                    is_long = surveys[name].long.gather(1, chosen.usable)
+                    chosen = chosen._replace(without_long=chosen.usable[~is_long][None])
+                report = share_of(advance, 1 / len(given))
+                replicates.append(_replicates(rows, chosen, n_bundles, seeds, report))
+                drawn = score_sets(rows.only(chosen.matched), seeds.branch("spherical"))[0]
+            exact = torch.tensor([0, 0, rows.d], device="cpu")
+            spherical.append(torch.cat([exact, drawn[2:].cpu().double()]))
     estimates, deviations = (torch.stack(part, 1) for part in zip(*replicates, strict=True))
-    notes = _notes(surveys, orders, dominant)
-    notes += _on_own_means(surveys, n, units, d, estimates[0].tolist())
+    notes = _notes(surveys, usable, dominant)
+    notes += _on_own_means(surveys, n, n_units, d, estimates[0].tolist())
     if any(_heavy(surveys[name], rows.d) for name, rows in given.items()):
         notes.append("Some norms have a heavy tail, where IsoScore's intervals can be too narrow.")
-    if len(set(n)) > 1:
-        notes.append(f"IsoScore and RankMe depend on n, so each is of {min(n):,} random rows.")
-    grouped = any(rows.groups is not None for rows in given.values())
-    if (shortage := too_few(units, grouped)) and (grouped or len(n) > 1):
+    if (n_matched := min(index.shape[1] for index in matched.values())) < max(n):
+        rows_used = f"{n_matched:,} random rows" + ", in groups of like sizes" * grouped
+        notes.append(f"IsoScore and RankMe depend on n, so each is of {rows_used}.")
+    if (shortage := too_few(n_units, grouped)) and (grouped or len(n) > 1):
         notes.append(f"With {shortage}, the intervals can be too narrow.")
     notes = [textwrap.fill(note, 79) for note in notes]
     notes += [str(DISTORTED)] * any(map(lack_labels, given.values()))
@@ -139,13 +136,13 @@ def compare(
         _deviations=named(deviations),
         _zero_rows=[(x.zeros[0], x.zero.shape[1]) for x in surveys.values()],
         _notes=tuple(notes),
-        n_groups=units if grouped else None,
+        n_groups=n_units if grouped else None,
     )
 
 
 def _checked(x: Data, name: str) -> Rows:
     rows = Rows.of(x, f"sample {name!r}")
-    check_shape(rows.shape, _FEWEST_ROWS, rows.names[0])
+    check_shape(rows.shape, FEWEST_UNITS, rows.names[0])
     if rows.batch:
         raise ValueError(
             f"{rows.names[0]} must have shape (n, d), got {rows.shape}: see ts.as_rows"
@@ -162,7 +159,7 @@ def _labelled(samples: dict[str, Rows], groups: Any) -> dict[str, Rows]:
     seen: dict[object, int] = {}
     for name, rows in samples.items():
         try:
-            samples[name] = labelled(rows, groups[name] if by_name else groups, _FEWEST_ROWS, seen)
+            samples[name] = labelled(rows, groups[name] if by_name else groups, FEWEST_UNITS, seen)
         except ValueError as error:
             error.add_note(f"This is about {name!r}. groups may map each name to its own labels.")
             raise
@@ -185,57 +182,60 @@ def check_cost(samples: list[Rows]) -> None:
                 f"limit of {MAX_COMPARED_SIDE:,} on the smaller of the two: use a random sample "
                 "of some thousands of rows"
             )
-        spectra = (BUNDLES + 2) * _EIGENVALUE_COST * side**3
+        spectra = (USUAL + 2) * _EIGENVALUE_COST * side**3
         flops += (spectra + _PASS_COST * rows.n * rows.d * (side + 1024)) / speed_of(rows.device)
     warn_if_long("this comparison", flops, "use a random sample of some thousands of rows")
 
 
-def _order(rows: Rows, surveys: Mapping[str, Survey], name: str, seeds: Seeds) -> Tensor:
-    """A random order that depends on n alone, less the rows that are zero in any sample of this n.
+class _Chosen(NamedTuple):
+    """The numbers of some rows of one sample, `(1, count)`.
 
-    A sample that has collapsed to zero keeps its rows.
+    Attributes:
+        usable: those for ζ, the mean cosine and the effective dimension.
+        matched: those for IsoScore and RankMe, of which every sample has as many.
+        without_long: those for the effective dimension, if very long rows would inflate it.
     """
-    order, zero = permutations(1, rows.n, seeds, rows.device).long(), None
-    for other, surveyed in surveys.items():
-        paired = surveyed.zero.shape[1] == rows.n and (
-            other == name or 2 * surveyed.zeros[0] < rows.n
-        )
-        if paired and surveyed.zeros[0] and not surveyed.discrete:
-            zero = surveyed.zero.to(rows.device) | (False if zero is None else zero)
-    kept = order if zero is None else order[~zero.gather(1, order)][None]
-    return kept if kept.shape[1] >= _FEWEST_ROWS else order
 
-
-def _first(rows: Rows, order: Tensor, count: int, seeds: Seeds) -> Tensor:
-    """So many of the rows in this `order`, from as few groups as have them."""
-    if (groups := rows.only(order).groups) is not None:
-        order = order[:, on_device(by_whole_groups(groups, seeds), order)]
-    return order[:, :count]
+    usable: Tensor
+    matched: Tensor
+    without_long: Tensor | None
 
 
 def _replicates(
-    rows: Rows, few: Rows, usual: Rows | None, bundles: int, advance: Advance
+    rows: Rows, chosen: _Chosen, n_bundles: int, seeds: Seeds, advance: Advance
 ) -> Replicates:
-    """All five scores on the host: the last two of the `few` rows that every sample has.
+    """All five scores, on the host."""
+    bundled = functools.partial(_bundled, rows, n_bundles, seeds)
+    zeta = zeta_replicates(*bundled(chosen.usable))
+    of_matched = score_replicates(*bundled(chosen.matched), advance)
 
-    If very long rows would inflate the effective dimension, it is that of the `usual` ones.
-    """
-
-    def first_two(some: Rows) -> Replicates:
-        if some.groups is not None:
+    def cosine_and_dimension(index: Tensor) -> Replicates:
+        some, bundles = bundled(index)
+        if bundles.of_groups:
             return between_replicates(some, bundles)
-        if some is rows and rows.n == few.n:
-            return of_few
+        if index is chosen.usable and some.n == chosen.matched.shape[1]:
+            return of_matched
         return score_replicates(some, bundles, ignore)
 
-    zeta, of_few = zeta_replicates(rows, bundles), score_replicates(few, bundles, advance)
-    of_all = of_usual = first_two(rows)
-    if usual is not None and usual.n >= max(bundles, _FEWEST_ROWS):
-        of_usual = first_two(usual)
-    parts = zip(zeta, of_all, of_usual, of_few, strict=True)
+    for_cosine = for_dimension = cosine_and_dimension(chosen.usable)
+    enough = max(n_bundles, FEWEST_UNITS)
+    if chosen.without_long is not None and chosen.without_long.shape[1] >= enough:
+        for_dimension = cosine_and_dimension(chosen.without_long)
+    fields = zip(zeta, for_cosine, for_dimension, of_matched, strict=True)
     return Replicates(
-        *(torch.cat([z, a[:1], b[1:2], c[2:]]).cpu().double() for z, a, b, c in parts)
+        *(torch.cat([z, a[:1], b[1:2], c[2:]]).cpu().double() for z, a, b, c in fields)
     )
+
+
+def _bundled(rows: Rows, count: int, seeds: Seeds, index: Tensor) -> tuple[Rows, Bundles]:
+    """Some of the rows, in `count` bundles. Paired samples get the same bundles."""
+    some = rows.only(index)
+    if rows.groups is None or some.groups is None:
+        return some, Bundles.of_rows(some.n, count)
+    bundles = Bundles.dealt(rows.groups, seeds, count).only(index)
+    if len(np.unique(bundles.numbers)) < min(count, FEWEST_UNITS):  # most groups are left out
+        bundles = replace(Bundles.dealt(some.groups, seeds, count), count=count)
+    return some, bundles
 
 
 def _on_own_means(

@@ -9,14 +9,14 @@ from .._base.lapack import eigenvalues
 from .._base.numerics import norm, quantile_among, unit_rows
 from .._base.seeds import Seeds
 from .._data.arrays import Array
-from .._data.groups import on_device, one_of_each
+from .._data.groups import labelled, on_device, one_of_each
 from .._data.moments import scatter
 from .._data.own_moments import find_fitted
 from .._data.rows import Rows
 from .._data.survey import survey
 from .._kernels.parts import AXES, OFFSET, SPREAD
 from .._testing.engine import route_for, run
-from .._testing.inputs import Inputs, units_of
+from .._testing.inputs import Inputs
 from .._testing.options import Options
 from .remedies import CLEAR, not_elliptical, try_shifts, whitening_evens, zscore
 
@@ -48,7 +48,7 @@ def gather_evidence(
     fitted = torch.stack([centered, whitened, torch.zeros_like(centered)], -1) | (zscores < -CLEAR)
 
     plain = Options.of(method="swap", block_size=block)
-    inputs = Inputs(rows, None, plain, seeds, units_of(groups, n, plain))
+    inputs = Inputs(labelled(rows, groups), None, plain, seeds)
     test, units = run(inputs, route_for(inputs)), inputs.units.n_groups or n
     independent = z if groups is None else z[:, on_device(one_of_each(groups, seeds), z)]
     offset, spread, axes, finer = map(

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from .._base.limits import MAX_EXPLAINED_ROWS
 from .._base.numerics import in_units_of
@@ -13,9 +12,9 @@ from .._base.seeds import GeneratorLike, Seeds
 from .._base.warning import silence
 from .._base.workspace import chunk_size
 from .._data.arrays import Array, Data
+from .._data.bundles import MANY, Bundles
 from .._data.center import CenterLike
-from .._data.group_moments import deal
-from .._data.groups import Labels, labelled, on_device
+from .._data.groups import Labels, labelled
 from .._data.rows import Rows, first_of
 from .._data.sample import Sample, permutations
 from .._data.sequences import lack_labels
@@ -23,7 +22,7 @@ from .._data.survey import Survey, survey, without_zeros
 from .._kernels.bandwidth import Bandwidth, BandwidthLike, BandwidthSet
 from .._kernels.kernels import KernelLike
 from .._testing.engine import route_for
-from .._testing.inputs import Inputs, fit_options, units_of
+from .._testing.inputs import Inputs, check_options_for_groups, fit_options
 from .._testing.observations import observations
 from .._testing.options import Options
 from .decomposition import Split, split
@@ -32,7 +31,6 @@ from .explanation import Explanation
 from .scores import find_dominant_rows
 
 _ALL_PAIRS, _BLOCK = 8192, 2048
-_BUNDLES = 64  # whose sums give the noise
 _FEWEST_DISTINCT = 20  # with fewer, the copies are the law
 
 
@@ -84,25 +82,30 @@ def explain(
             f"explain has a limit of {MAX_EXPLAINED_ROWS:,} rows, got {rows.n:,}: use a sample"
         )
     rows = labelled(rows, groups)
-    surveyed, grouped = survey(rows, groups=rows.groups), rows.groups is not None
-    kept = (
-        without_zeros(rows, surveyed, options.least_rows, alike=grouped) if options.shifts else None
-    )
+    if rows.groups is not None:
+        check_options_for_groups(options)
+    surveyed = survey(rows)
+    kept = without_zeros(rows, surveyed, options.least_rows) if options.shifts else None
     with torch.no_grad(), full_precision(rows.device):
         sample, bandwidths, z = _observe(rows.only(kept), options, seeds)
-        whole, block = _split(z, sample.groups, bandwidths, options, seeds)
+        whole, block = _split(z, sample.units, bandwidths, options, seeds)
         flags, ordinary = _untidy(rows, surveyed)
-        judged, labels = whole, sample.groups
+        judged, labels = whole, sample.units
         if ordinary is not None:
             with silence():
                 other, other_bandwidths, z = _observe(rows.only(ordinary), options, seeds)
             some = _blocks(z.shape[1], _BLOCK, seeds, z.device)[0]
-            labels = other.groups
+            labels = other.units
             of_some = None if labels is None else labels[some.numpy(force=True)]
             judged = _split(z[:, some], of_some, other_bandwidths, options, seeds)[0]
         zscores = torch.where(judged.noise > 0, judged.scores.mean(1) / judged.noise, 0)
         evidence = gather_evidence(z, labels, zscores, options, block, "long" in flags, seeds)
         in_sequence = lack_labels(rows)
+    # What the printout may name:
+    call = Inputs(rows, None, options, seeds)
+    refuses = {"elliptical": rows.groups is not None, "groups": not call.accepts(grouped=True)}
+    for name, refused in refuses.items():
+        flags[f"refuses_{name}"] = torch.full((rows.m,), refused, device=rows.device)
 
     def shaped(x: Tensor) -> Tensor:
         x = x.reshape((*rows.batch, *x.shape[1:]))
@@ -118,8 +121,7 @@ def explain(
 
 def _observe(rows: Rows, options: Options, seeds: Seeds) -> tuple[Sample, BandwidthSet, Tensor]:
     """The observations in units of the bandwidth, and where they came from."""
-    units = units_of(rows.groups, rows.n, options)
-    inputs = Inputs(replace(rows, groups=None), None, options, seeds, units)
+    inputs = Inputs(rows, None, options, seeds)
     sample, bandwidths = observations(inputs, route_for(inputs))
     z = sample.read(slice(0, sample.n), lambda x: in_units_of(bandwidths.unit, x, rows.dtype))
     return sample, bandwidths, z
@@ -132,9 +134,7 @@ def _split(
     blocks = _blocks(z.shape[1], _ALL_PAIRS, seeds, z.device)
     step = chunk_size(z.shape[1] * len(blocks[0]), z.device)
     chunks = zip(z.split(step), bandwidths.use_expm1[:, 0].split(step), strict=True)
-    members = None
-    if groups is not None:
-        members = one_hot(on_device(deal(groups, seeds, _BUNDLES), z)).to(z.dtype)
+    members = None if groups is None else Bundles.dealt(groups, seeds, MANY).members(z).T
     splits = [
         split(z, options.kernel, use_expm1 if use_expm1.any() else None, blocks, members)
         for z, use_expm1 in chunks

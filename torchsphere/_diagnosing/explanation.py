@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.advice import Advice
 from .._base.pickling import public
-from .._data.sequences import DISTORTED
+from .._data.sequences import DISTORTED, DISTORTED_WITHOUT_GROUPS
 from .._testing.results.result import SymmetryResult
 from .findings import Findings
 from .remedies import CLEAR
@@ -85,13 +85,15 @@ class Explanation:
         return str(self._in_words())
 
     def _in_words(self) -> str:
+        refused = "refuses_groups" in self._evidence and self._evidence["refuses_groups"].any()
+        on_sequences = DISTORTED_WITHOUT_GROUPS if refused else DISTORTED
         if self.zeta.ndim:
             counts = self._present.reshape(-1, 3).sum(0).tolist()
             tallies = [f"{t} in {count:,}" for t, count in zip(PART_TITLES, counts, strict=True)]
             return (
                 f"Explanations of {self.zeta.numel():,} data sets: "
                 + ", ".join(tallies)
-                + f"\n  {DISTORTED}" * self._in_sequence
+                + f"\n  {on_sequences}" * self._in_sequence
             )
         lines = [
             f"Where the asymmetry lies: zeta = {float(self.zeta):.3e} "
@@ -100,7 +102,9 @@ class Explanation:
         for i, title in enumerate(PART_TITLES):
             part, noise = float(self.parts[i]), float(self.noise[i])
             lines.append(f"{title:<19}{part:11.3e} (noise {noise:.1e})  {self._reading(i)}")
-        return Advice.joined("\n  ", [*lines, *self._findings(), *[DISTORTED] * self._in_sequence])
+        return Advice.joined(
+            "\n  ", [*lines, *self._findings(), *[on_sequences] * self._in_sequence]
+        )
 
     def _reading(self, i: int) -> str:
         if not self._present[i] and self._evidence["fitted"][i]:

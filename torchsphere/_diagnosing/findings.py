@@ -111,9 +111,8 @@ class Findings:
             cause = f"Whitening would even it out{fitted}. {_GENTLY}"
         else:
             cause = Advice(
-                "Their covariance would not even it out, as happens with heavy tails or clusters. "
-                "{} tests whether any linear map would.",
-                ANY_SHAPE,
+                "Their covariance would not even it out, as happens with heavy tails or clusters.{}",
+                self._on_any_shape("whether any linear map would"),
             )
         rounded = float(f"{ratio:.2g}")
         yield Advice(
@@ -124,8 +123,11 @@ class Findings:
         )
         if (span := int(self.evidence.get("span", d))) < d:
             yield Advice(
-                f"They span only {span:,} of {d:,} dimensions. {{}} tests there.", ANY_SHAPE
+                f"They span only {span:,} of {d:,} dimensions.{{}}", self._on_any_shape("there")
             )
+
+    def _on_any_shape(self, what: str) -> str:
+        return "" if self._holds("refuses_elliptical") else Advice(" {} tests {}.", ANY_SHAPE, what)
 
     def _on_coordinates(self, explained: bool) -> Iterator[str]:
         if rogue := self._which("rogue"):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.seeds import Seeds
 from .._base.warning import silence
-from .._data.group_moments import deal
+from .._data.bundles import random_places
 from .._data.rows import Rows
 from .._data.sample import permutations
 from .._data.survey import survey
@@ -81,7 +81,7 @@ def _at_equal_sizes(first: Rows, later: Rows, seed: int) -> Comparison:
 def _some_units(rows: Rows, count: int, seeds: Seeds) -> Tensor:
     if rows.groups is None:
         return permutations(1, rows.n, seeds, rows.device)[:, :count]
-    return torch.from_numpy(deal(rows.groups, seeds, rows.n) < count).nonzero().T.to(rows.device)
+    return torch.from_numpy(random_places(rows.groups, seeds) < count).nonzero().T.to(rows.device)
 
 
 def _lost_isotropy(comparison: Comparison, i: int, tolerance: float, level: float) -> Iterator[str]:

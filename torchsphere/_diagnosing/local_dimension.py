@@ -128,7 +128,7 @@ def distinct_sample(rows: Rows, most: int, seeds: Seeds) -> tuple[Tensor, Tensor
 
     They are in float64, on the host if need be, since the distances come from inner products.
     """
-    surveyed = survey(rows)
+    surveyed = survey(rows.unlabelled())
     order = permutations(1, rows.n, seeds, rows.device)[0].long()
     index = order[~(surveyed.zero | surveyed.copy)[0, order]][:most]
     z = rows.take(index[None])[0]

@@ -124,7 +124,7 @@ def knn_overlap(
     _check_pair(first, second)
     warn_of_packed_bits([first, second])
     k, max_queries = check_count("k", k), check_count("max_queries", max_queries, 2)
-    surveyed = survey(first)
+    surveyed = survey(first.unlabelled())
     require_finite(second)
     # A random order makes the first rows random queries, and breaks the ties.
     order = permutations(1, first.n, Seeds.of(generator), first.device)[0].long()

@@ -15,7 +15,8 @@ from .._base.text import some
 from .._base.warning import warn
 from .._base.workspace import chunk_size
 from .._data.arrays import Array
-from .._data.group_moments import BUNDLES, deal, group_moments
+from .._data.bundles import FEW, USUAL, Bundles
+from .._data.group_moments import group_moments
 from .._data.moments import Scatter, scatter
 from .._data.rows import Rows, first_of
 from .._data.survey import Survey, survey, without_zeros
@@ -24,7 +25,6 @@ from .._kernels.symmetries import SYMMETRIES, gaussian_like, with_radii
 SCORES = ("mean_cosine", "effective_dimension", "isoscore", "rankme")
 TITLES = ("mean cosine", "effective dimension", "IsoScore", "RankMe")
 FEWEST_ROWS = 4
-_REFERENCE_BUNDLES = 6  # fewer are quicker to rotate
 # Long rows rule if they change the effective dimension or IsoScore so many times.
 _DOMINATES = (1.2, 2)
 
@@ -51,30 +51,31 @@ def score_sets(rows: Rows, seeds: Seeds | None = None) -> Tensor:
 
 def _score_groups(rows: Rows, groups: Array, seeds: Seeds | None) -> Tensor:
     """IsoScore and RankMe are defined on all rows. The other two leave out dependent pairs."""
-    turn, bundles = None, BUNDLES
+    turn, bundles = None, USUAL
     if seeds is not None:
-        bundles, generator = _REFERENCE_BUNDLES, seeds.generator("directions", rows.device)
+        bundles, generator = FEW, seeds.generator("directions", rows.device)
         turn = functools.partial(SYMMETRIES["spherical"].draw_groups, generator=generator)
-    moments, between = group_moments(rows, deal(groups, Seeds.of(0), bundles), turn)
+    moments, between = group_moments(rows, Bundles.dealt(groups, Seeds.of(0), bundles), turn)
     return torch.cat([between.scores(rows.d), scores_of(moments, rows.n, rows.d, rows.d)[:, 2:]], 1)
 
 
 def _tidy_sets(rows: Rows, surveyed: Survey, name: str) -> Iterator[tuple[list[int], Rows]]:
     """A few data sets at a time, less their zero rows, each time with their numbers."""
     grouped = rows.groups is not None
-    step = chunk_size(min(rows.n, rows.d) * rows.d + grouped * BUNDLES**3, rows.device)
+    step = chunk_size(min(rows.n, rows.d) * rows.d + grouped * USUAL**3, rows.device)
     for start in range(0, rows.m, step):
         alike = defaultdict(list)  # the data sets that will keep equally many rows
         for i in range(start, min(start + step, rows.m)):
             alike[surveyed.zeros[i], surveyed.zeros[i] and surveyed.is_discrete(i)].append(i)
         for (zeros, _), sets in alike.items():
             part = rows.sets(sets if len(alike) > 1 else slice(start, start + step))
-            kept = (
-                without_zeros(part, surveyed.of_sets(sets), FEWEST_ROWS, name, alike=grouped)
-                if zeros
-                else None
-            )
-            yield sets, part.only(kept)
+            kept = without_zeros(part, surveyed.of_sets(sets), FEWEST_ROWS, name) if zeros else None
+            if (tidy := part.only(kept)).n_units < FEWEST_ROWS:
+                raise ValueError(
+                    f"{rows.names[0]} needs at least {FEWEST_ROWS} groups with rows that are not "
+                    f"zero, got {tidy.n_units}: use more groups"
+                )
+            yield sets, tidy
 
 
 class DominantRows(NamedTuple):
@@ -165,7 +166,7 @@ class Scored(NamedTuple):
 
 def score_tidily(rows: Rows, seeds: Seeds | None = None, name: str = "") -> Scored:
     """Survey the rows, score those that are not zero, and look for very long ones."""
-    surveyed, n = survey(rows), rows.n
+    surveyed, n = survey(rows.unlabelled()), rows.n
     scores = torch.empty(
         rows.m, len(SCORES), dtype=accumulation_dtype(rows.device), device=rows.device
     )

@@ -63,7 +63,7 @@ def whitening(
         `symmetry="elliptical", center="median"`. A test of the layer's outputs would find the
         layer's own sampling error.
     """
-    rows = Rows.of(x)
+    rows = Rows.of(x).unlabelled()
     check_shape(rows.shape)
     if rows.batch:
         raise ValueError(f"whitening takes one data set of shape (n, d), got {rows.shape}")

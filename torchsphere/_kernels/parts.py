@@ -15,16 +15,22 @@ from .harmonics import FEATURES, Features
 _LEAST_SCALE = 0.1
 
 
-class Where(enum.Flag):
-    """The statistics that a part can belong to, and the circumstances that rule one out."""
+class Omnibus(enum.Flag):
+    """The statistics that a part can belong to."""
 
     PLAIN = enum.auto()  # of directions alone
     WIDE = enum.auto()  # the same, but that the spread weighs the rows by their norms
     WEIGHTED = enum.auto()  # with all the parts that do
     TESTS = PLAIN | WIDE | WEIGHTED
+    STREAM = enum.auto()  # as `PLAIN`, but stored states hold its sums, so its parts cannot change
     REFITS = enum.auto()  # in place of the bandwidths, where a fit is repeated
     SCREEN = enum.auto()
 
+
+class Circumstance(enum.Flag):
+    """What can rule a part out."""
+
+    NONE = 0
     FITTED_CENTER = enum.auto()
     FITTED_SHAPE = enum.auto()
     NEGATED = enum.auto()  # each twin is −x
@@ -36,7 +42,7 @@ class Cause(NamedTuple):
 
     name: str
     meaning: str
-    unless: Where = Where(0)
+    unless: Circumstance = Circumstance.NONE
 
 
 class Entry(NamedTuple):
@@ -53,7 +59,7 @@ class Entry(NamedTuple):
     cause: Cause
     kernel: int | str
     weight: float | Callable[[int, float], float] = 1.0
-    where: Where = Where.TESTS
+    belongs: Omnibus = Omnibus.TESTS
     by_norm: Callable[[int], tuple[float, float]] = lambda d: (1.0, 0.0)
 
 
@@ -75,44 +81,48 @@ def _in_few_dimensions(d: int, dependent: float) -> float:
     return min(1.5, 9 / d) if d <= 32 else 0
 
 
-_OFFSET = Cause("offset", "a common direction", Where.FITTED_CENTER)
+_OFFSET = Cause("offset", "a common direction", Circumstance.FITTED_CENTER)
 _SPREAD = Cause(
-    "spread", "stretched, lost or correlated dimensions", Where.FITTED_SHAPE | Where.NEGATED
+    "spread",
+    "stretched, lost or correlated dimensions",
+    Circumstance.FITTED_SHAPE | Circumstance.NEGATED,
 )
 _AXES = Cause(
     "axes",
     "outsized, dead, binary, saturated or sparse coordinates, or a cause above",
-    Where.FITTED_SHAPE,
+    Circumstance.FITTED_SHAPE,
 )
 _FINER = Cause("finer", "clusters, corners, skew, or a strong cause above")
 _STRETCH = Cause("spread", "a stretched or flattened axis")
 
 TABLE = [
-    Entry(_OFFSET, 1, 1.0, Where.PLAIN | Where.WIDE),
-    Entry(_OFFSET, 1, _raised_in_groups(0.9), Where.WEIGHTED),
-    Entry(_OFFSET, 1, _raised_in_groups(0.7), Where.WEIGHTED, _like_a_gaussian_norm),
+    Entry(_OFFSET, 1, 1.0, Omnibus.PLAIN | Omnibus.WIDE | Omnibus.STREAM),
+    Entry(_OFFSET, 1, _raised_in_groups(0.9), Omnibus.WEIGHTED),
+    Entry(_OFFSET, 1, _raised_in_groups(0.7), Omnibus.WEIGHTED, _like_a_gaussian_norm),
     # In high dimensions the widest bandwidth repeats the offset, so spread counts twice to match.
-    Entry(_SPREAD, 2, 2.0, Where.PLAIN),
-    Entry(_SPREAD, 2, 2.0, Where.WIDE, _like_a_gaussian_norm),
-    Entry(_SPREAD, 2, 0.4, Where.WEIGHTED),
-    Entry(_SPREAD, 2, 1.5, Where.WEIGHTED, _like_a_gaussian_norm),
-    Entry(_AXES, "axes"),
-    Entry(_FINER, 1, 0.5, Where.WEIGHTED, _long_against_short),
-    Entry(_FINER, 4, 0.5, Where.WEIGHTED),
-    Entry(_FINER, 3, _in_few_dimensions, Where.WEIGHTED, _like_a_gaussian_norm),
-    Entry(_FINER, "bandwidths", 1.0, Where.PLAIN | Where.WIDE),
-    Entry(_FINER, "bandwidths", 0.25, Where.WEIGHTED),
-    Entry(_FINER, 3, 1.0, Where.REFITS),
-    Entry(_FINER, 4, 1.0, Where.REFITS),
-    Entry(_FINER, "narrow", 1.0, Where.REFITS),
+    Entry(_SPREAD, 2, 2.0, Omnibus.PLAIN | Omnibus.STREAM),
+    Entry(_SPREAD, 2, 2.0, Omnibus.WIDE, _like_a_gaussian_norm),
+    Entry(_SPREAD, 2, 0.4, Omnibus.WEIGHTED),
+    Entry(_SPREAD, 2, 1.5, Omnibus.WEIGHTED, _like_a_gaussian_norm),
+    Entry(_AXES, "axes", 1.0, Omnibus.TESTS | Omnibus.STREAM),
+    Entry(_FINER, 1, 0.5, Omnibus.WEIGHTED, _long_against_short),
+    Entry(_FINER, 4, 0.5, Omnibus.WEIGHTED),
+    Entry(_FINER, 3, _in_few_dimensions, Omnibus.WEIGHTED, _like_a_gaussian_norm),
+    Entry(_FINER, "bandwidths", 1.0, Omnibus.PLAIN | Omnibus.WIDE | Omnibus.STREAM),
+    Entry(_FINER, "bandwidths", 0.25, Omnibus.WEIGHTED),
+    Entry(_FINER, 3, 1.0, Omnibus.REFITS),
+    Entry(_FINER, 4, 1.0, Omnibus.REFITS),
+    Entry(_FINER, "narrow", 1.0, Omnibus.REFITS),
     # These slopes are those of a Gaussian's norms and squared norms, to first order.
-    Entry(_OFFSET, 1, 0.10, Where.SCREEN),
-    Entry(_OFFSET, 1, 0.25, Where.SCREEN, lambda d: (1.0, 2.4 / math.sqrt(d))),
-    Entry(_STRETCH, 2, 0.10, Where.SCREEN),
-    Entry(_STRETCH, 2, 0.25, Where.SCREEN, lambda d: (1.0, min(2, 4.8 / math.sqrt(d)))),
-    Entry(Cause("skew", "skew, or an odd number of lobes"), 3, 0.1, Where.SCREEN),
-    Entry(Cause("corners", "corners, or pairs of opposite lobes"), 4, 0.1, Where.SCREEN),
-    Entry(Cause("norms", "longer rows toward one side"), 1, 0.1, Where.SCREEN, _long_against_short),
+    Entry(_OFFSET, 1, 0.10, Omnibus.SCREEN),
+    Entry(_OFFSET, 1, 0.25, Omnibus.SCREEN, lambda d: (1.0, 2.4 / math.sqrt(d))),
+    Entry(_STRETCH, 2, 0.10, Omnibus.SCREEN),
+    Entry(_STRETCH, 2, 0.25, Omnibus.SCREEN, lambda d: (1.0, min(2, 4.8 / math.sqrt(d)))),
+    Entry(Cause("skew", "skew, or an odd number of lobes"), 3, 0.1, Omnibus.SCREEN),
+    Entry(Cause("corners", "corners, or pairs of opposite lobes"), 4, 0.1, Omnibus.SCREEN),
+    Entry(
+        Cause("norms", "longer rows toward one side"), 1, 0.1, Omnibus.SCREEN, _long_against_short
+    ),
 ]
 
 
@@ -205,21 +215,23 @@ OFFSET, SPREAD, AXES = Part("offset", 1), Part("spread", 2), Part("axes", "axes"
 RADII = "radii"  # the name of the part that the Gaussian test adds
 
 
-def parts_of(where: Where, d: int, dependent: float = 0.0) -> tuple[Part, ...]:
-    """Those of one statistic, in any circumstances that `where` also names."""
+def parts_of(
+    statistic: Omnibus, d: int, dependent: float = 0.0, given: Circumstance = Circumstance.NONE
+) -> tuple[Part, ...]:
+    """Those of one statistic that the `given` circumstances leave."""
     parts = []
     for cause, kernel, weight, belongs, by_norm in TABLE:
-        if belongs & where and not cause.unless & where:
+        if belongs & statistic and not cause.unless & given:
             weight = weight(d, dependent) if callable(weight) else weight
             part = Part(cause.name, kernel, weight, *by_norm(d))
-            if weight and not (Where.DIFFERENCES in where and part.degree % 2):
+            if weight and not (Circumstance.DIFFERENCES in given and part.degree % 2):
                 parts.append(part)
     return tuple(parts)
 
 
-def meanings(where: Where = Where.TESTS) -> dict[str, str]:
+def meanings(statistic: Omnibus = Omnibus.TESTS) -> dict[str, str]:
     """Those of the causes by name, in the order in which a result lists them."""
-    return {entry.cause.name: entry.cause.meaning for entry in TABLE if entry.where & where}
+    return {entry.cause.name: entry.cause.meaning for entry in TABLE if entry.belongs & statistic}
 
 
 def monic_variance(degree: int, d: int) -> float:

@@ -41,43 +41,52 @@ class Bands(NamedTuple):
     zooms: list[tuple[Tensor, Tensor | None]]
     sides: int
     reduce: Reduce
-    fused: bool
+    compiled: bool
     polynomials: list[list[tuple[int, bool]]]
     monic: Tensor
 
     def values(self, product: Tensor, radii: Radii) -> Iterator[Tensor]:
-        """Each band, which may overwrite `product` and the band before.
+        """Each band in turn. Use one before asking for the next, since they share their memory.
 
         `product` holds scaled squared distances, or with `radii` cosines, which the parts' bands
         need. Distances follow from cosines at any radii. The converse would cancel badly.
         """
-        u, scale = product, self.kernel.scale
-        if radii:
-            r, s = radii[0]
-            u = torch.addcmul(scale * s, product, r, value=-2 * scale)
-            u = torch.addcmul(scale * r**2, u, s, out=u)
-        if self.zooms:
-            yield from (self.kernel(u * ratio, use_expm1) for ratio, use_expm1 in self.zooms)
-        else:
-            yield from self.kernel.halvings(u, self.size)
         if not radii:
+            yield from self._kernels(product)
             return
-        # A part's terms are all odd or all even, so they share a factor: the cosine or its square.
-        square = product.square_() if self.polynomials == [[(2, False)]] else product.square()
-        weights = iter(radii[1:])
-        for (degree, weighted), *lower in self.polynomials:
+        (r, s), scale = radii[0], self.kernel.scale
+        distances = torch.addcmul(scale * s, product, r, value=-2 * scale)
+        torch.addcmul(scale * r**2, distances, s, out=distances)  # scale · (r² + s² − 2rs · cosine)
+        yield from self._kernels(distances)
+        yield from self._polynomials(product, iter(radii[1:]), out=distances)
+
+    def _kernels(self, distances: Tensor) -> Iterator[Tensor]:
+        """The kernel at each bandwidth. It may overwrite the `distances`."""
+        if not self.zooms:
+            return self.kernel.halvings(distances, self.size)
+        return (self.kernel(distances * ratio, use_expm1) for ratio, use_expm1 in self.zooms)
+
+    def _polynomials(
+        self, cosines: Tensor, weights: Iterator[tuple[Tensor, Tensor]], out: Tensor
+    ) -> Iterator[Tensor]:
+        """Each part's polynomial, less its constant. `out` is memory to build it in."""
+        cosines_are_spare = self.polynomials == [[(2, False)]]
+        squares = cosines.square_() if cosines_are_spare else cosines.square()
+        for (degree, weighted), *lower_terms in self.polynomials:
+            # The terms are all odd or all even, so they share this factor.
+            shared = cosines if degree % 2 else squares
             if degree <= 2 and not weighted:
-                yield product if degree % 2 else square
+                yield shared
                 continue
             if degree <= 2:
-                torch.mul(*next(weights), out=u)
+                torch.mul(*next(weights), out=out)
             else:
-                cofactor(degree, square, self.monic, out=u)
-                for factor in next(weights) if weighted else ():
-                    u.mul_(factor)
-            for _ in lower:
-                u.addcmul_(*next(weights))
-            yield u.mul_(product if degree % 2 else square)
+                cofactor(degree, squares, self.monic, out=out)
+                for of_one_side in next(weights) if weighted else ():
+                    out.mul_(of_one_side)
+            for _ in lower_terms:  # each is its weights times the shared factor
+                out.addcmul_(*next(weights))
+            yield out.mul_(shared)
 
     def kept(
         self, product: Tensor, radii: Radii, on_diagonal: bool
@@ -85,7 +94,7 @@ class Bands(NamedTuple):
         """Some bands at a time, and what `reduce` keeps of them, `(m, bands, blocks, ...)`."""
         count, device = self.size + len(self.polynomials), product.device
         # A size of 1 would get a graph of its own.
-        worth_fusing = self.fused and min(product.shape[-2:]) > self.sides
+        worth_fusing = self.compiled and min(product.shape[-2:]) > self.sides
         if worth_fusing and (reduced := self._in_one_pass(product, radii, on_diagonal)):
             yield slice(count), reduced
         elif 1 < count <= chunk_size(product.numel() * _CACHED, device):

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .._base.autograd import linearised
-from .._base.distributed import Ranks
 from .._base.numerics import widen
 from .._base.workspace import chunk_size, tile_rows
 from .._kernels.kernels import Kernel
@@ -91,7 +90,7 @@ class Pairs:
         gradient = _Gradient(panels) if self.differentiate else None
         cosine_factor = 4 * self.cosine_weight / self.factor
 
-        for i, j, u in distances(panels.rows, self.kernel.scale, Ranks(), panels.local):
+        for i, j, u in distances(panels.rows, self.kernel.scale, panels.local):
             mirrored = i < j < panels.local  # the tile also stands for the one at (j, i)
             cosine_slopes = cosines.add(i, j, u, mirrored) if cosines else None
             if gradient:

@@ -5,21 +5,27 @@ Rows come as one side (the observations) or two (the observations and their twin
 docs/method.md, and `paired_terms` for the sum of four kernels in `g`.
 """
 
+import bisect
+import itertools
 import platform
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from .._base.distributed import Ranks
 from .._base.numerics import LONGEST_PRODUCT, norm, product, unit_rows
 from .._base.workspace import panel_rows
 from .._compat.pytorch import onednn_product
 from .._kernels.bandwidth import BandwidthSet
 from .._kernels.gegenbauer import monic_coefficients
 from .bands import Bands, Reduce, quadrants
+
+# For each polynomial, its terms: a degree, and the rows' weights `(m, blocks, n)` if it has any.
+Polynomials: TypeAlias = Sequence[Sequence[tuple[int, Tensor | None]]]
+
+ALL_ROWS = slice(None)
 
 
 class Tile(NamedTuple):
@@ -51,23 +57,18 @@ def panel(parts: Sequence[Tensor]) -> Tensor:
 
 
 def products(
-    cut: list[Tensor],
-    workers: Ranks,
-    on_left: Callable[[Tensor], Tensor] | None = None,
-    rows: int | None = None,
+    cut: list[Tensor], on_left: Callable[[Tensor], Tensor] | None = None, rows: int | None = None
 ) -> Iterator[tuple[int, int, Tensor]]:
-    """This rank's inner products between panels i ≤ j, for i below `rows`.
+    """The inner products between panels i ≤ j, for i below `rows`.
 
     Each may overwrite the one before.
     """
-    job, product = 0, None
+    product = None
     for i, panel in enumerate(cut[:rows]):
         left = panel if on_left is None else on_left(panel)
         for j in range(i, len(cut)):
-            if workers.owns(job):
-                product = inner_products(left, cut[j], product)
-                yield i, j, product
-            job += 1
+            product = inner_products(left, cut[j], product)
+            yield i, j, product
 
 
 def cosine_tiles(u: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
@@ -76,7 +77,7 @@ def cosine_tiles(u: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
     `u` is directions `(m, n, d)`. Each tile may overwrite the one before.
     """
     size = panel_rows(u.shape[1], 1, u.device)
-    for i, j, cosines in products(list(u.split(size, 1)), Ranks()):
+    for i, j, cosines in products(list(u.split(size, 1))):
         yield slice(i * size, (i + 1) * size), slice(j * size, (j + 1) * size), cosines
 
 
@@ -87,7 +88,7 @@ def squared_distances(r: Tensor, s: Tensor, cosines: Tensor) -> Tensor:
 
 
 def distances(
-    cut: list[Tensor], scale: float, workers: Ranks, rows: int | None = None
+    cut: list[Tensor], scale: float, rows: int | None = None
 ) -> Iterator[tuple[int, int, Tensor]]:
     """`scale` · ‖z − z′‖² between panels, from one matrix product each."""
 
@@ -97,7 +98,7 @@ def distances(
         left[..., -1] = scale
         return left
 
-    return products(cut, workers, on_left, rows)
+    return products(cut, on_left, rows)
 
 
 def paired_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,17 +125,17 @@ def pair_terms(values: Tensor, sides: int, on_diagonal: bool) -> Tensor:
 def tiles(
     sides: Sequence[Tensor],
     bandwidths: BandwidthSet,
-    workers: Ranks,
     reduce: Reduce,
     *,
-    polynomials: Sequence[Sequence[tuple[int, Tensor | None]]] = (),
-    fused: bool = False,
+    polynomials: Polynomials = (),
+    strip: slice = ALL_ROWS,
+    compiled: bool = False,
 ) -> Iterator[Tile]:
-    """This rank's share of the tiles of blocks `(m, blocks, n, d)`, at every bandwidth.
+    """The tiles of blocks `(m, blocks, n, d)`, at every bandwidth.
 
     `reduce` gets the kernel's values for each pair of sides, zero for i = j, and must not change
-    them. Each of `polynomials` is one more band, by its terms: a degree, and weights
-    `(m, blocks, n)`.
+    them. Each of `polynomials` is one more band. Only the pairs whose earlier row is in the
+    `strip` are met, which must be one of `strips`.
     """
     z, kernel = sides[0], bandwidths.kernel
     size, zooms = panel_rows(z.shape[-2], len(sides), z.device), []
@@ -145,29 +146,39 @@ def tiles(
     degrees = [[(degree, w is not None) for degree, w in terms] for terms in polynomials]
     highest = max((terms[0][0] for terms in polynomials), default=0)
     monic = monic_coefficients(highest, z.shape[-1], z.dtype, z.device)
-    bands = Bands(kernel, len(bandwidths), zooms, len(sides), reduce, fused, degrees, monic)
+    bands = Bands(kernel, len(bandwidths), zooms, len(sides), reduce, compiled, degrees, monic)
 
-    pieces = zip(*(side[:, None].split(size, -2) for side in sides), strict=True)
+    start, stop, _ = strip.indices(z.shape[-2])
+    skipped, wanted = start // size, -(-(stop - start) // size)
+    pieces = zip(*(side[:, None].split(size, -2)[skipped:] for side in sides), strict=True)
     by_row: list[Sequence[Tensor]] = []
     if polynomials:
         cut = [torch.cat(parts, -2) for parts in pieces]
         by_row.append([norm(rows)[..., None] for rows in cut])
         for w in (w for terms in polynomials for _, w in terms if w is not None):
-            by_row.append(
-                [torch.cat([x] * len(sides), -2) for x in w[:, None, ..., None].split(size, -2)]
-            )
-        panel_products = products([*map(unit_rows, cut)], workers)
+            by_panel = w[:, None, ..., None].split(size, -2)[skipped:]
+            by_row.append([torch.cat([x] * len(sides), -2) for x in by_panel])
+        panel_products = products([*map(unit_rows, cut)], rows=wanted)
     else:
-        panel_products = distances(list(map(panel, pieces)), kernel.scale, workers)
+        panel_products = distances(list(map(panel, pieces)), kernel.scale, wanted)
     for i, j, values in panel_products:
         for which, kept in bands.kept(values, [(x[i], x[j].mT) for x in by_row], i == j):
-            yield Tile(which, i * size, j * size, kept)
+            yield Tile(which, start + i * size, start + j * size, kept)
 
 
-def count_tiles(n: int, sides: int, device: torch.device) -> int:
-    """How many tiles `tiles` yields for each bandwidth, over all workers."""
-    across = -(-n // panel_rows(n, sides, device))
-    return across * (across + 1) // 2
+def count_panels(n: int, sides: int, device: torch.device) -> int:
+    """How many tiles there are along a side of the matrix."""
+    return -(-n // panel_rows(n, sides, device))
+
+
+def strips(n: int, sides: int, device: torch.device, count: int) -> list[slice]:
+    """`count` strips of whole panels, with about equally many tiles. Some may be empty."""
+    size, panels = panel_rows(n, sides, device), count_panels(n, sides, device)
+    tiles_before = [*itertools.accumulate(range(panels, 0, -1), initial=0)]
+    ends = (
+        bisect.bisect_left(tiles_before, tiles_before[-1] * k / count) for k in range(count + 1)
+    )
+    return [slice(min(n, a * size), min(n, b * size)) for a, b in itertools.pairwise(ends)]
 
 
 def _is_amd() -> bool:

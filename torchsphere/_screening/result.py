@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.pickling import public
-from .._kernels.parts import Where, meanings
+from .._kernels.parts import Omnibus, meanings
 
 _STRONGEST, _BEYOND_DOUBT = 5, 5.0
 
@@ -76,6 +76,6 @@ class Screen:
         for i in strongest[p[strongest].argsort(stable=True)][:_STRONGEST].tolist():
             cause = names[causes[i]]
             lines.append(
-                f"{i:8} {n[i]:6} {p[i]:9.2g} {q[i]:9.2g}  {cause}: {meanings(Where.SCREEN)[cause]}"
+                f"{i:8} {n[i]:6} {p[i]:9.2g} {q[i]:9.2g}  {cause}: {meanings(Omnibus.SCREEN)[cause]}"
             )
         return "\n  ".join([*lines, *self._notes])

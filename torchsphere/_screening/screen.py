@@ -11,14 +11,13 @@ from .._base.limits import MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROW
 from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
-from .._base.slowness import warn_if_long
+from .._base.slowness import ACCELERATION, warn_if_long
 from .._base.text import some
 from .._data.arrays import Data
 from .._data.center import ESTIMATES, Center, CenterLike, center_for_each, parse_center
 from .._data.groups import refuses_groups
 from .._data.own_moments import find_fitted
 from .._data.survey import is_discrete
-from .._testing.routes.cost import ACCELERATION
 from . import doubts
 from .data_sets import DataSets
 from .observed import Observed, observe

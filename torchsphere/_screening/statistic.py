@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.gegenbauer import harmonics
-from .._kernels.parts import Where, parts_of
+from .._kernels.parts import Omnibus, parts_of
 from .sums import SUMS, third_moments
 
 _CLEAR = 4  # standard errors
@@ -26,7 +26,13 @@ class ScreenStatistic:
 
     def __init__(self, d: int, longest: int, device: torch.device, *, even: bool = False) -> None:
         self.d = d
-        self._parts = parts_of(Where.SCREEN, d)
+        self._parts = parts_of(Omnibus.SCREEN, d)
+        for part in self._parts:
+            if (part.degree, int(bool(part.norm_slope))) not in SUMS:
+                raise ValueError(
+                    f"the screen has no sums for the part {part.name!r}: it takes the degrees 1 to "
+                    "4, and weighs only 1 and 2 by the norms. Leave that part to the tests"
+                )
         self._tables = _tables(d, longest, device)
         weights = [0 if even and part.degree % 2 else part.weight for part in self._parts]
         log_weights = torch.tensor(weights, dtype=torch.float32, device=device).log()
@@ -72,7 +78,7 @@ def _tables(d: int, longest: int, device: torch.device) -> list[Tensor]:
     larger than in the limit, and would otherwise drown the other scores.
     """
     n, mixing, scales, shifts = np.arange(2.0, longest + 1), [], [], []
-    for part in parts_of(Where.SCREEN, d):
+    for part in parts_of(Omnibus.SCREEN, d):
         count, cubed = float(harmonics(part.degree, d)), third_moments(d)[part.degree - 1]
         variance = 2 * count * n * (n - 1)
         third = (8 * count * (n - 2) + 4 * cubed) * n * (n - 1)

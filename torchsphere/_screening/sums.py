@@ -4,18 +4,15 @@ Kₗ is Nₗ Pₗ(u·v). A weight that is linear in a row's place i needs three 
 of Kₗ, of (i + j) Kₗ / 2, and of i j Kₗ. They are in the order of `SUMS`.
 """
 
-import itertools
-
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
 from .._base.constants import constants
-from .._base.numerics import norm
-from .._base.workspace import chunk_size, panel_rows, tile_rows
 from .._data.arrays import Array
 from .._kernels.gegenbauer import DEGREES, coefficients, harmonics
+from .._pairs.totals import earlier_height, totals_of_earlier_rows
 
 WEIGHTED_DEGREES = (1, 2)
 # Each sum's degree, and how many of the two rows' places it is weighted by:
@@ -43,7 +40,7 @@ def numbers_held(n: int, d: int, device: torch.device) -> int:
     """About how many numbers `prefix_sums` holds for each data set."""
     if d <= _MOST_DIMENSIONS:
         return 3 * n * sum(harmonics(degree, d) for degree in DEGREES)
-    return n * (d + 3 * _panel(n, device))
+    return n * (d + 3 * earlier_height(n, device))
 
 
 def flops(n: int, d: int) -> float:
@@ -94,7 +91,7 @@ def _harmonic_basis(d: int, device: torch.device) -> tuple[Tensor, Tensor, Tenso
 
 def _by_pairs(u: Tensor) -> Tensor:
     """Each row j adds its pairs with the rows i < j, from the powers of their cosines."""
-    (m, n, d), size = u.shape, _panel(u.shape[1], u.device)
+    m, n, d = u.shape
     places = torch.arange(n, dtype=u.dtype, device=u.device)
     weights = torch.stack([torch.ones_like(places), places], 1)
     powers = u.new_empty(5, m, n, 2)  # Σᵢ cᵏ and Σᵢ i cᵏ
@@ -102,14 +99,9 @@ def _by_pairs(u: Tensor) -> Tensor:
     for k in (0, 1):  # degree 1 needs no pairs
         weighted = u * weights[:, k, None]
         powers[1, ..., k] = ((weighted.cumsum(1) - weighted) * u).sum(-1)
-    for start, end in itertools.pairwise([*range(0, n, size), n]):
-        cosines = u[:, start:end] @ u[:, :end].mT
-        cosines[..., start:].tril_(-1)
-        squares = cosines.square()
-        powers[3, :, start:end] = cosines.mul_(squares).sum(-1, keepdim=True)
-        powers[4, :, start:end] = norm(squares).square()[..., None]
-        powers[2, :, start:end, 0] = squares.sum(-1)
-        powers[2, :, start:end, 1] = squares.mul_(places[:end]).sum(-1)
+    squares, placed_squares, cubes, fourths = totals_of_earlier_rows(u)
+    powers[2, ..., 0], powers[2, ..., 1] = squares, placed_squares
+    powers[3], powers[4] = cubes[..., None], fourths[..., None]  # which no part weighs by place
     plain, placed = torch.tensordot(_coefficients(d, u.device), powers, 1).unbind(-1)
     added = [2 * plain, placed[:2] + places * plain[:2], 2 * places * placed[:2]]
     return torch.cat(added).cumsum(-1)
@@ -118,7 +110,3 @@ def _by_pairs(u: Tensor) -> Tensor:
 @constants
 def _coefficients(d: int, device: torch.device) -> Tensor:
     return torch.tensor(kernel_coefficients(d), dtype=torch.float32, device=device)
-
-
-def _panel(n: int, device: torch.device) -> int:
-    return min(panel_rows(n, 1, device), tile_rows(device) // 8, chunk_size(4 * n, device))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._base.devices import DeviceLike, if_available
 from .._base.distributed import Ranks, RanksLike
-from .._base.doubts import collecting
+from .._base.doubts import collecting, hint
 from .._base.limits import MAX_RESULT_NUMBERS
 from .._base.precision import full_precision
 from .._base.progress import Advance, ignore, progress_bar, share_of
@@ -21,6 +21,7 @@ from .._base.warning import silence
 from .._base.workspace import chunk_size
 from .._data.arrays import Data
 from .._data.own_moments import find_fitted
+from .._data.sequences import IN_SEQUENCE, IN_SEQUENCE_WITHOUT_GROUPS, lack_labels
 from .._data.survey import Survey, survey, without_zeros
 from .._kernels.kernels import Custom
 from . import gaussian
@@ -28,7 +29,7 @@ from .doubts.copies import check_copies, warn_of_mirrored_ranks
 from .doubts.options import warn_of_cost, warn_of_options
 from .doubts.own_moments import warn_if_fitted
 from .doubts.seed import EDGE, hint_at_the_seed
-from .inputs import Inputs, check_pairs, units_of, validate
+from .inputs import Inputs, check_pairs, validate
 from .planning import choose_route
 from .pvalue import Outcome, Significance
 from .refit.fit import NoShapeError
@@ -91,21 +92,18 @@ def make_plan(inputs: Inputs, simulated: int | None, progress: bool) -> Plan:
         if not simulated:
             warn_of_cost(route.first_look or route, rows)
 
-    groups = inputs.units.groups
-    surveyed = survey(rows, options.center, groups, progress=progress)
+    surveyed = survey(rows, options.center, progress=progress)
     # About any center but the origin, zero rows would form a cluster.
     if options.shifts:
-        kept = without_zeros(rows, surveyed, options.least_rows, alike=groups is not None)
+        kept = without_zeros(rows, surveyed, options.least_rows)
         if kept is not None:
             inputs = inputs.only(kept)
-            route, groups = route_for(inputs, simulated), inputs.units.groups
-            surveyed = survey(inputs.rows, options.center, groups)
+            route, surveyed = route_for(inputs, simulated), survey(inputs.rows, options.center)
 
-    warn_of_options(route)
+    warn_of_options(route, inputs.accepts)
     fitted = find_fitted(surveyed.sums, inputs.rows.n, rows.d)
-    warn_if_fitted(
-        inputs.units.harmful(fitted, inputs.rows, options), options, inputs.units.remedies
-    )
+    harmful = route.units.harmful(fitted, inputs.rows, options)
+    warn_if_fitted(harmful, options, route.units.remedies, inputs.accepts)
     return Plan(inputs, route, surveyed, rows.n - inputs.rows.n)
 
 
@@ -144,7 +142,8 @@ def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
     if EDGE[0] <= least <= EDGE[1] and not (result.pvalue.ndim or at_ceiling):
         _doubt_the_seed(inputs, plan.route)
     if least <= 0.05 + 1e-8:  # a device without float64 rounds it up
-        inputs.units.doubt_independence(inputs.rows)
+        if lack_labels(inputs.rows):
+            hint(IN_SEQUENCE if inputs.accepts(grouped=True) else IN_SEQUENCE_WITHOUT_GROUPS)
         if at_ceiling:
             result = replace(result, _sizes=effect_sizes(inputs.branch("sizes")))
     if plan.survey.mirrored:
@@ -157,12 +156,9 @@ def check(result: SymmetryResult, plan: Plan) -> SymmetryResult:
 
 def _doubt_the_seed(inputs: Inputs, route: Route) -> None:
     drawn = inputs.augmented is None and not inputs.options.symmetry.negates
-    try:
-        options = replace(inputs.options, method="rotation")
-        units = units_of(inputs.units.groups, inputs.rows.n, options)
-        by_rotation = route_for(inputs._replace(options=options, units=units))
-    except ValueError:  # the other options rule it out
-        by_rotation = None
+    by_rotation = None
+    if inputs.accepts(method="rotation"):
+        by_rotation = route_for(inputs._replace(options=inputs.options.but(method="rotation")))
     hint_at_the_seed(route, drawn and route.method.name == "swap", by_rotation)
 
 

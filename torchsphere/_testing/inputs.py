@@ -14,7 +14,7 @@ from .._base.seeds import GeneratorLike, Seeds
 from .._base.warning import warn
 from .._data.arrays import Data
 from .._data.center import fit_center
-from .._data.groups import number_labels
+from .._data.groups import labelled
 from .._data.rows import Rows
 from .._data.survey import require_finite
 from .._kernels.bandwidth import fit_bandwidths
@@ -35,8 +35,22 @@ class Inputs(NamedTuple):
     augmented: Rows | None
     options: Options
     seeds: Seeds
-    units: Units = ROWS
     lengths: Tensor | None = None
+
+    @property
+    def units(self) -> Units:
+        return ROWS if self.rows.groups is None else Groups(self.rows)
+
+    def accepts(self, grouped: bool = False, **changes: Any) -> bool:
+        """Whether the call would run with these options changed, so that advice may name them."""
+        try:
+            options = self.options.but(**changes)
+            options.check_twins(self.augmented)
+            if grouped or self.rows.groups is not None:
+                check_options_for_groups(options, self.rows.ranks.size)
+        except ValueError:
+            return False
+        return True
 
     def for_sets(self, which: slice) -> "Inputs":
         """Those of some of the data sets."""
@@ -51,9 +65,7 @@ class Inputs(NamedTuple):
     def only(self, index: Tensor) -> "Inputs":
         """Those of the rows with these numbers, `(m, count)`."""
         augmented = None if self.augmented is None else self.augmented.only(index)
-        return self._replace(
-            rows=self.rows.only(index), augmented=augmented, units=self.units.only(index)
-        )
+        return self._replace(rows=self.rows.only(index), augmented=augmented)
 
 
 def validate(
@@ -77,15 +89,16 @@ def validate(
         options = fit_options(options, rows)
         if twins is not None:
             _check_twins(twins, rows, options)
-        if groups is not None:  # before the labels take memory
+        if groups is not None or rows.groups is not None:  # before the labels take memory
             check_pairs(min(options.block_size or rows.n, options.tested(rows.n)), rows.d)
-        units = units_of(groups, rows.n, options, ranks.size)
+            check_options_for_groups(options, ranks.size, twins is not None)
+            rows = labelled(rows, groups)
     if options.gaussian and len(rows.batch) > 1:
         warn(
             f"x has shape {rows.shape}, which counts as {rows.m:,} data sets of {rows.n:,} rows. "
             "If these are latents (n, c, h, w), pass x.flatten(1), and if data sets, flatten those"
         )
-    return Inputs(rows, twins, options, seeds, units)
+    return Inputs(rows, twins, options, seeds)
 
 
 def fit_options(options: Options, rows: Rows) -> Options:
@@ -143,13 +156,13 @@ def _agree(options: Options, seeds: Seeds, has_twins: bool, ranks: Ranks) -> See
     return peers[0][1]
 
 
-def units_of(labels: Any, n: int, options: Options, ranks: int = 1) -> Units:
-    """The rows, or their groups. This is the one place that refuses options for groups."""
-    if labels is None:
-        return ROWS
+def check_options_for_groups(options: Options, ranks: int = 1, twins: bool = False) -> None:
+    """This is the one place that refuses options for groups."""
+    no_differences = options.symmetry.negates or twins
+    unknown_center = "the center as a vector" if no_differences else "center='differences'"
     for asked, what, instead in (
         (options.elliptical, "a fitted shape", "test one row of each group, without groups="),
-        (options.estimates_center, "an estimated center", "pass center='differences'"),
+        (options.estimates_center, "an estimated center", f"pass {unknown_center}"),
         (
             options.method == "rotation" and options.block_size,
             "the rotation test in blocks",
@@ -168,4 +181,3 @@ def units_of(labels: Any, n: int, options: Options, ranks: int = 1) -> Units:
     ):
         if asked:
             raise ValueError(f"groups has no exact test with {what}: {instead}")
-    return Groups(number_labels(labels, n))

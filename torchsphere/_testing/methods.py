@@ -9,16 +9,18 @@ import torch
 from .._base.advice import Advice, Argument
 from .._base.progress import Advance, ignore
 from .._base.seeds import Seeds
+from .._data import bundles
 from .._data.rows import Rows
 from .._data.sample import Sample, footprint
 from .._kernels.bandwidth import BandwidthSet
-from .._kernels.parts import Where
+from .._kernels.parts import Omnibus
 from .inputs import Inputs
 from .observations import observations
+from .options import METHODS as METHODS
 from .pvalue import Outcome, Significance
 from .refit.bias import unbiased
 from .refit.fit import by_refitting, by_symmetrising, fit
-from .rotation.groups import ROTATION_BUNDLES, group_rotation_test
+from .rotation.groups import group_rotation_test
 from .rotation.resamples import rotation_test
 from .routes import cost, thresholds
 from .routes.route import Method, Route
@@ -60,7 +62,7 @@ class Swap(_AboutACenter):
         folded = min(block, options.fold_size) * min(rows.n, options.fold_size)
         k, swaps = len(options.bandwidth), 2 ** min(rows.n, options.n_resamples.bit_length())
         kernels = max(k * max(options.n_resamples, folded), (k + _MOST_PARTS) * swaps)
-        plain = replace(route, statistic=Where.PLAIN).sources(rows.d)
+        plain = replace(route, statistic=Omnibus.PLAIN).sources(rows.d)
         moments = min(rows.n, OMNIBUS_SIGNS) * sum(kind.size(rows.d) for kind in plain.featured)
         return max(footprint(block, rows), rows.n, kernels // 2, moments // 2)
 
@@ -68,7 +70,7 @@ class Swap(_AboutACenter):
         signs = self.signs(route)
         if route.options.symmetry.negates:
             return math.sqrt(signs * (signs - 1) / 2)
-        gain = 1 if route.statistic == Where.PLAIN else CAPPED_GAIN
+        gain = CAPPED_GAIN if route.weighs_norms else 1
         return gain * 3 * signs / math.sqrt(4 * signs + 2)  # the linear terms weigh most
 
     def shortcuts(self, route: Route) -> list[str]:
@@ -125,16 +127,14 @@ class GroupRotation(Rotation):
 
     def flops(self, route: Route) -> float:
         n, d, k = route.n, route.size.d, len(route.options.bandwidth)
-        sums = n * n * (k + 8 * route.omnibus) * min(route.n_units, ROTATION_BUNDLES)
+        sums = n * n * (k + 8 * route.omnibus) * min(route.n_units, bundles.MANY)
         return route.n_resamples * (2 * cost.rotation(n, n, d, k, True) + sums)
 
     def numbers_held(self, route: Route, rows: Rows) -> int:
-        return max(
-            SWAP.numbers_held(route, rows), 24 * min(route.n_units, ROTATION_BUNDLES) * route.n
-        )
+        return max(SWAP.numbers_held(route, rows), 24 * min(route.n_units, bundles.MANY) * route.n)
 
     def ceiling(self, route: Route) -> float:
-        return math.sqrt(math.comb(min(route.n_units, ROTATION_BUNDLES), 2))
+        return math.sqrt(math.comb(min(route.n_units, bundles.MANY), 2))
 
 
 class Refit(Method):
@@ -191,8 +191,7 @@ class Symmetrise(Refit):
 
 
 SWAP, REFIT, SYMMETRISE = Swap(), Refit(), Symmetrise()
-# About a known center, by the method's name and the kind of the units.
-METHODS = {
+METHODS |= {
     ("swap", "rows"): SWAP,
     ("swap", "groups"): GroupSwap(),
     ("rotation", "rows"): Rotation(),

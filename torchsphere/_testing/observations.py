@@ -27,7 +27,7 @@ def observations(inputs: Inputs, route: Route) -> tuple[Sample, BandwidthSet]:
     if options.learned:
         held_out, sample = inputs.units.hold_out(sample, options, inputs.seeds)
         used = held_out.read(slice(0, held_out.n), torch.clone)
-        sigma = fit_bandwidth(used, rows.dtype, options.kernel, groups=held_out.groups)
+        sigma = fit_bandwidth(used, rows.dtype, options.kernel, groups=held_out.units)
         sigma, r = rows.ranks.first(sigma[:, None]), sample.radii()
         bandwidths = BandwidthSet.of(options.kernel, sigma, needs_expm1(r[:, None], sigma))
     else:

@@ -15,6 +15,8 @@ from .._kernels.kernels import Kernel, parse_kernel
 from .._kernels.symmetries import ELLIPTICAL, Symmetry, parse_hypothesis, require_spherical
 
 FOLD_SIZE = 512
+# The methods about a known center, by their name and the kind of the units. `methods` lists them.
+METHODS: dict[tuple[str, str], Any] = {}
 DEFAULTS: dict[str, Any] = {
     "statistic": "auto",
     "method": "auto",
@@ -78,10 +80,11 @@ class Options:
         if gaussian is not None and gaussian.std is not None:
             gaussian = GaussianHypothesis(check_positive("std", gaussian.std))
         given = DEFAULTS | given
+        methods = dict.fromkeys(["auto", *(name for name, _ in METHODS)])
         block_size, stop_after = given["block_size"], given["stop_after"]
         return cls(
             statistic=check_option("statistic", given["statistic"], ("auto", "omnibus", "zeta")),
-            method=check_option("method", given["method"], ("auto", "swap", "rotation")),
+            method=check_option("method", given["method"], methods),
             symmetry=parse_hypothesis(given["symmetry"]),
             center=parse_center(given["center"]),
             bandwidth=parse_bandwidths(given["bandwidth"]),
@@ -105,7 +108,7 @@ class Options:
                 )
             )
         zeta = self.statistic == "zeta" or (self.statistic == "auto" and not self.multi)
-        if self.elliptical and (zeta or self.learned or self.method == "swap"):
+        if self.elliptical and (zeta or self.learned or self.method not in ("auto", "rotation")):
             raise ValueError(
                 Advice(
                     "{} fits the shape again in each resample: leave statistic, method and "
@@ -137,6 +140,12 @@ class Options:
                 "fold_size applies to method='swap': the rotation test has no swap signs"
             )
         self.check_twins(None)
+
+    def but(self, **changes: Any) -> "Options":
+        """The same with some words changed, and checked again."""
+        if "symmetry" in changes:
+            changes["symmetry"] = parse_hypothesis(changes["symmetry"])
+        return replace(self, **changes)
 
     def check_twins(self, augmented: object) -> None:
         """Refuse twins that the other options leave no place for."""

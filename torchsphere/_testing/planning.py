@@ -4,7 +4,7 @@ import bisect
 from dataclasses import replace
 from typing import NamedTuple
 
-from .._kernels.parts import Where
+from .._kernels.parts import Omnibus
 from .._kernels.symmetries import SYMMETRIES
 from .methods import METHODS, REFIT, SYMMETRISE
 from .options import Options
@@ -63,7 +63,9 @@ def _full_test(
     calibrated = options.elliptical or options.symmetry.name == "spherical"
     by_default = options.multi and (calibrated or not options.estimates_center)
     omnibus = by_default if options.statistic == "auto" else options.statistic == "omnibus"
-    method = METHODS["rotation" if options.method == "rotation" else "swap", units.kind]
+    name = "swap" if options.method == "auto" else options.method
+    if (method := METHODS.get((name, units.kind))) is None:
+        raise ValueError(f"method={name!r} has no test of {units.kind}: leave it at 'auto'")
     block = min(options.block_size or n, n)
     plain = Route(
         options, size, units, method, omnibus, n, block, options.n_resamples, options.stop_after
@@ -72,12 +74,13 @@ def _full_test(
         if options.symmetry.name != "spherical" or d > thresholds.MOST_WIDE:
             return plain
         return replace(
-            plain, statistic=Where.WEIGHTED if d <= thresholds.MOST_WEIGHTED else Where.WIDE
+            plain, statistic=Omnibus.WEIGHTED if d <= thresholds.MOST_WEIGHTED else Omnibus.WIDE
         )
 
     enough = max(thresholds.SYMMETRISED_ROWS, thresholds.SYMMETRISED_PER_DIMENSION * d)
     can_symmetrise = n >= enough and not options.elliptical
-    if twins or (options.method == "swap" and not can_symmetrise):  # as the paper does
+    can_refit = options.method in ("auto", "rotation") or (name == "swap" and can_symmetrise)
+    if twins or not can_refit:  # take the estimate as known, as the paper does
         return replace(plain, omnibus=False)
     route, refitted_rows = _choose_refits(plain, can_symmetrise, budget.for_rows)
     n_resamples = _affordable_resamples(route, refitted_rows, budget.for_resamples)

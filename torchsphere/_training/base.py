@@ -163,7 +163,7 @@ class Regularizer(Weighted):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if isinstance(self.radius, nn.Parameter):  # a state from before that was assigned
             state_dict.setdefault(prefix + "radius", self.radius.detach())
-        super()._load_from_state_dict(state_dict, prefix, *args)  # type: ignore[no-untyped-call]
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _shown(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in SHOWN if f"_held_{name}" in vars(self)}

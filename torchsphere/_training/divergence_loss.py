@@ -185,7 +185,7 @@ class DivergenceLoss(Loss):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         """The kernel is metadata, since sharded checkpoints that lack a key fail to load."""
-        super()._save_to_state_dict(destination, prefix, *args)  # type: ignore[no-untyped-call]
+        super()._save_to_state_dict(destination, prefix, *args)
         metadata_of(destination, prefix)["kernel"] = self.kernel
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

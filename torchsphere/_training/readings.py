@@ -86,7 +86,7 @@ def shown(attribute: str) -> Any:
     def put(module: Any, value: Any) -> None:
         setattr(module, f"_held_{attribute}", module._readings.put(attribute, value))
 
-    return torch.jit.unused(property(get, put))
+    return property(torch.jit.unused(get), put)
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]

@@ -23,7 +23,7 @@ from .._diagnosing.explain import explain
 from .._diagnosing.explanation import Explanation, first_bandwidth
 from .._diagnosing.local_dimension import NEIGHBOURS, SAMPLES, beside_spherical, distinct_sample
 from .._diagnosing.scores import FEWEST_ROWS, SCORES, effective_rank, radius_spread, score_tidily
-from .._testing.inputs import fit_options, units_of
+from .._testing.inputs import check_options_for_groups, fit_options
 from .._testing.options import GaussianHypothesis, Options
 from .._testing.results.result import SymmetryResult
 from .._testing.symmetry import gaussian_test, symmetry_test
@@ -62,7 +62,8 @@ class Settings:
                 "whole_epoch=True takes independent rows only: drop it and raise max_samples, or "
                 "call symmetry_test(x, groups=labels, block_size=512) on all rows"
             )
-        units_of([0, 1] if self.grouped else None, 2, parsed)
+        if self.grouped:
+            check_options_for_groups(parsed)
         if self.whole_epoch:
             self.stream(0)
         if self.explain and parsed.symmetry.name not in ("spherical", "elliptical"):

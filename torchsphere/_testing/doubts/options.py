@@ -1,6 +1,7 @@
 """Warnings about tests that would run, but mislead or take very long."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,11 +21,15 @@ from ..routes.route import Route
 _ALPHA = 0.05
 
 
-def warn_of_options(route: Route) -> None:
-    """Warn of what follows from the options and the number of units tested."""
+def warn_of_options(route: Route, accepts: Callable[..., bool]) -> None:
+    """Warn of what follows from the options and the number of units tested.
+
+    `accepts` tells whether the call would run with some options changed.
+    """
     options, n = route.options, route.n_units
+    takes_differences = accepts(center="differences")
     if options.estimates_center and not route.method.allows_for_fit:
-        better = "{} is exact"
+        better = "{} is exact" if takes_differences else "A known center is exact"
         if options.symmetry.name == "spherical":
             better += ", and the default statistic, method and bandwidth allow for the estimate"
         if options.statistic == "omnibus" and not route.omnibus:
@@ -53,7 +58,7 @@ def warn_of_options(route: Route) -> None:
         warn(
             Advice(
                 f"with {cause} the p-value is never below {least:.2g}: the swap test needs at "
-                f"least 6 (12 {route.units.kind} with {{}})",
+                "least 6" + f" (12 {route.units.kind} with {{}})" * takes_differences,
                 DIFFERENCES,
             )
         )

@@ -14,7 +14,7 @@ from ..._data.center import spatial_median
 from ..._data.rows import Rows
 from ..._data.standardise import Model, in_span
 from ..._kernels.bandwidth import MULTI, RULES, choose_bandwidths
-from ..._kernels.parts import Where, parts_of
+from ..._kernels.parts import Omnibus, parts_of
 from ..._kernels.symmetries import gaussian_like
 from ..options import Options
 from ..pvalue import Significance, Statistic, joined, significance_of
@@ -34,7 +34,7 @@ def by_refitting(
 ) -> tuple[Significance, Tensor]:
     """Rank the statistic among refitted resamples. Also return the residuals that were tested."""
     residuals = fit(rows, route.n, route.options, seeds, route.projection)
-    model, kernels = model_of(route.options), (*route.parts, *parts_of(Where.REFITS, rows.d))
+    model, kernels = model_of(route.options), (*route.parts, *parts_of(Omnibus.REFITS, rows.d))
     return refit_test(residuals, model, kernels, route, rows.ranks, seeds, advance), residuals
 
 
@@ -57,7 +57,7 @@ def by_symmetrising(
     half = share_of(advance, 0.5)
     even = swap_test(sample, bandwidths, route, seeds.branch("even"), half)[1]
 
-    (skew,) = (part for part in parts_of(Where.REFITS, rows.d) if part.degree == 3)
+    (skew,) = (part for part in parts_of(Omnibus.REFITS, rows.d) if part.degree == 3)
 
     def join(odd: Statistic, null: Tensor) -> Significance:
         parts = even.parts | {skew.name: even.parts[skew.name].maximum(odd.zscore[:, 0])}

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._base.numerics import directions, norm, quantile_among, widen
-from ..._data.group_moments import deal, group_moments
+from ..._data.bundles import Bundles
+from ..._data.group_moments import group_moments
 from ..._data.moments import scatter
 from ..._data.rows import Rows
 from ..._data.sample import permutations
@@ -20,7 +21,7 @@ def effect_sizes(inputs: Inputs) -> dict[str, Tensor]:
 
     All ranks must call this. It takes as many random rows as are cheap.
     """
-    rows, options, seeds, groups = inputs.rows, inputs.options, inputs.seeds, inputs.units.groups
+    rows, options, seeds, groups = inputs.rows, inputs.options, inputs.seeds, inputs.rows.groups
     count = min(
         rows.n, max(_FEWEST_ROWS, _BUDGET // rows.d**2, math.isqrt(_BUDGET // rows.d)), 2**14
     )
@@ -38,5 +39,7 @@ def effect_sizes(inputs: Inputs) -> dict[str, Tensor]:
         cosine, dimension = moments.mean_cosine[0], moments.effective_dimension(n, rows.d)[0]
     else:
         groups = (groups[chosen[0].numpy()] if count < rows.n else groups)[real.numpy(force=True)]
-        cosine, dimension = group_moments(unit_rows, deal(groups, seeds))[1].scores(rows.d)[0]
+        cosine, dimension = group_moments(unit_rows, Bundles.dealt(groups, seeds))[1].scores(
+            rows.d
+        )[0]
     return {"offset": cosine, "spread": dimension, "axes": u.square().sum(0).max() * rows.d / n}

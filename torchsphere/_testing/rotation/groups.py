@@ -4,18 +4,15 @@ T_gh is a kernel's sum between the bundles g and h, less its mean over all rotat
 test of groups, Σ T is divided by its own deviation √(2 Σ T²).
 """
 
-from collections import defaultdict
-
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from ..._base.distributed import Ranks
 from ..._base.numerics import gram, norm, product, unit_rows, widen
 from ..._base.progress import Advance
 from ..._base.seeds import Seeds
 from ..._base.workspace import chunk_size, panel_rows
-from ..._data.groups import Numbers, from_zero, on_device
+from ..._data.bundles import Bundles
+from ..._data.groups import Numbers
 from ..._data.sample import Sample
 from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
@@ -23,21 +20,23 @@ from ..._kernels.gegenbauer import coefficients
 from ..._kernels.harmonics import Axes
 from ..._kernels.interpolation import Grid
 from ..._kernels.quadrature import Angles
-from ..._pairs.tiles import tiles
+from ..._pairs.bins import between_bins
 from ..pvalue import Outcome, Statistic
 from ..routes.route import Route
 from .resamples import rank_among
 
-ROTATION_BUNDLES = 64
 _TIE = 1e-5  # of a deviation
 
 
 def group_rotation_test(
     sample: Sample, bandwidths: BandwidthSet, route: Route, seeds: Seeds, advance: Advance
 ) -> Outcome:
-    assert sample.groups is not None
+    assert sample.units is not None
+    assert sample.order is not None
     (z,), k = sample.scaled(slice(0, sample.n), bandwidths.unit), len(bandwidths)
-    (m, n, d), members = z.shape, _members(sample, route, z)
+    (m, n, d), labels = z.shape, sample.rows.only(sample.order).groups
+    assert labels is not None
+    members = Bundles.in_turn(labels).members(z)
     u, scores = unit_rows(z)[:, None], bandwidths.scores(z[:, None])
     apart = 1 - torch.eye(len(members), dtype=z.dtype, device=z.device)
     r = norm(z)[:, None] * norm(u).sign()
@@ -59,7 +58,7 @@ def group_rotation_test(
         Statistic(observed, deviation, _TIE * deviation, parts, z.dtype) if route.omnibus else zeta
     )
 
-    groups, generator = Numbers.of(sample.groups, z), seeds.generator("rotations", z.device)
+    groups, generator = Numbers.of(sample.units, z), seeds.generator("rotations", z.device)
     held = max(n * d, 2 * panel_rows(n, 1, z.device) ** 2, 2 * len(parts) * len(members) * n)
 
     def resampled(active: Tensor, count: int) -> Tensor:
@@ -73,14 +72,6 @@ def group_rotation_test(
         return sums * deviation[..., None]
 
     return Outcome(zeta.estimate(error, bandwidths.sigma), rank_among(statistic, resampled, route))
-
-
-def _members(sample: Sample, route: Route, like: Tensor) -> Tensor:
-    """One-hot `(bundles, n)`. They follow the caller's labels, so that no seed changes them."""
-    assert sample.order is not None
-    assert route.units.groups is not None
-    labels = from_zero(route.units.groups[sample.order[0].numpy(force=True)])
-    return one_hot(on_device(labels % ROTATION_BUNDLES, like)).T.to(like.dtype)
 
 
 def _sum_and_deviation(between: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,36 +98,22 @@ def _kernel_sums(
 ) -> Tensor:
     """The parts' sums and then Σ K between each two bundles, for directions `(m, 1, n, d)`."""
     parts, k, d = route.parts, len(bandwidths), u.shape[-1]
-    sums = widen(u.new_zeros(len(u), len(parts) + k, len(members), len(members)))
-    # For each band of the tiles: the kernels that it adds to, and their weights by bundle.
-    terms = defaultdict[int, list[tuple[int, Tensor]]](list)
+    terms = [
+        (i, degree, members * (r.sign() if w is None else r.sign() * w))
+        for i, part in enumerate(parts)
+        if part.degree
+        for degree, w in part.terms(scores, d)
+    ]
+    weighted = [(degree, w) for _, degree, w in terms]
+    found = between_bins(
+        (u * r[..., None])[:, 0], bandwidths, members, weighted, route.options.compile
+    )
+    sums = torch.nn.functional.pad(found[:, :k], (0, 0, 0, 0, len(parts), 0))
+    for (i, degree, w), less_constant in zip(terms, found[:, k:].unbind(1), strict=True):
+        sizes, polynomial = widen(w).sum(-1, keepdim=True), coefficients(degree, d)
+        sums[:, i] += less_constant + polynomial[0] / polynomial[degree] * sizes * sizes.mT
     for i, part in enumerate(parts):
         if not part.degree:
-            sums[:, i] = gram(
-                torch.cat([product(members, x) for x in Axes().features(u[:, 0])], -1)
-            )
-        for degree, w in part.terms(scores, d) if part.degree else ():
-            terms[degree].append((i, w := members * (r.sign() if w is None else r.sign() * w)))
-            sizes, polynomial = widen(w).sum(-1, keepdim=True), coefficients(degree, d)
-            sums[:, i] += polynomial[0] / polynomial[degree] * sizes * sizes.mT  # not in the tiles
-    bands = [[(len(parts) + i, members)] for i in range(k)] + [*terms.values()]
-
-    polynomials = [[(degree, None)] for degree in terms]
-    for tile in tiles(
-        (u * r[..., None],),
-        bandwidths,
-        Ranks(),
-        _whole,
-        polynomials=polynomials,
-        fused=route.options.compile,
-    ):
-        for band, values in zip(bands[tile.bands], tile.kept[0][:, :, 0].unbind(1), strict=True):
-            for i, w in band:
-                left = w.narrow(-1, tile.row, values.shape[1])
-                right = w.narrow(-1, tile.column, values.shape[2])
-                sums[:, i].add_(left @ values @ right.mT, alpha=tile.copies)
-    return sums.lerp(sums.mT, 0.5)
-
-
-def _whole(values: Tensor) -> tuple[Tensor]:
-    return (values,)
+            features = [product(members, x) for x in Axes().features(u[:, 0])]
+            sums[:, i] = gram(torch.cat(features, -1))
+    return sums

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._base.distributed import Ranks
 from ..._base.numerics import norm, unit_rows, widen
-from ..._base.progress import Advance, share_of
+from ..._base.progress import Advance, ignore, share_of
 from ..._base.seeds import Seeds
 from ..._base.workspace import chunk_size
 from ..._data.sample import Sample
@@ -18,9 +18,10 @@ from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.interpolation import Grid
 from ..._kernels.quadrature import Angles
 from ..._kernels.symmetries import gaussian_like
-from ..._pairs.tiles import tiles
+from ..._pairs.totals import row_totals
 from ..pvalue import Outcome, Significance, Statistic, resample_in_rounds
 from ..routes.route import Route
+from ..sharing import my_strips
 from .parts import part_sums, part_variances
 from .pool import Pool
 
@@ -118,8 +119,8 @@ def _observe(z: Tensor, bandwidths: BandwidthSet, workers: Ranks) -> Tensor:
     m, blocks, n, d = z.shape
     r = widen(norm(z))
     seen = r.new_zeros(m, len(bandwidths), blocks, n)
-    for tile in tiles((z,), bandwidths, workers, _margins):
-        tile.add_margins(seen, *tile.kept)
+    for strip in my_strips(z, 1, workers, ignore):
+        seen += row_totals(z, bandwidths, strip)
     seen = workers.sum(seen)
 
     angles = Angles.of(d, z.dtype, z.device)
@@ -137,10 +138,6 @@ def _observe(z: Tensor, bandwidths: BandwidthSet, workers: Ranks) -> Tensor:
     expected, variance = torch.stack(moments, 2)
     extra = torch.stack([expected, variance, seen.square()], -1).sum((2, 3))
     return torch.cat([u_statistic.summarise(seen - expected), extra], -1) * (workers.rank == 0)
-
-
-def _margins(values: Tensor) -> tuple[Tensor, ...]:
-    return values.sum(-1), values
 
 
 def _redraw(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..._base import slowness
 from ..._base.progress import Advance, ignore
 from ..._data.rows import Rows
-from ..._kernels.parts import Part, PartSources, Where, parts_of
+from ..._kernels.parts import Circumstance, Omnibus, Part, PartSources, parts_of
 from ..inputs import Inputs
 from ..options import Options
 from ..pvalue import Outcome, Significance
@@ -103,7 +103,7 @@ class Route:
     estimate: "Route | None" = None
     first_look: "Route | None" = None
     is_look: bool = False
-    statistic: Where = Where.PLAIN
+    statistic: Omnibus = Omnibus.PLAIN
 
     @functools.cached_property
     def n_units(self) -> int:
@@ -112,15 +112,20 @@ class Route:
 
     @functools.cached_property
     def _all_parts(self) -> tuple[Part, ...]:
-        options, where = self.options, self.statistic
+        options, given = self.options, Circumstance.NONE
         for circumstance, holds in (
-            (Where.FITTED_CENTER, options.estimates_center),
-            (Where.FITTED_SHAPE, options.elliptical),
-            (Where.NEGATED, options.symmetry.negates),
-            (Where.DIFFERENCES, options.differences),
+            (Circumstance.FITTED_CENTER, options.estimates_center),
+            (Circumstance.FITTED_SHAPE, options.elliptical),
+            (Circumstance.NEGATED, options.symmetry.negates),
+            (Circumstance.DIFFERENCES, options.differences),
         ):
-            where = where | circumstance if holds else where
-        return parts_of(where, self.size.d, round(max(0, 1 - self.n_units / self.n), 1))
+            given = given | circumstance if holds else given
+        dependent = round(max(0, 1 - self.n_units / self.n), 1)
+        return parts_of(self.statistic, self.size.d, dependent, given)
+
+    @property
+    def weighs_norms(self) -> bool:
+        return self.statistic in (Omnibus.WIDE, Omnibus.WEIGHTED)
 
     @functools.cached_property
     def parts(self) -> tuple[Part, ...]:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..._base.distributed import Ranks
 from ..._base.numerics import accumulation_dtype, unit_rows
-from ..._base.progress import Advance, ignore
+from ..._base.progress import Advance, ignore, share_of
 from ..._base.seeds import Seeds
 from ..._base.workspace import chunk_size
 from ..._data.sample import Chunk, Sample
@@ -24,9 +24,10 @@ from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.harmonics import Features, Moments
 from ..._kernels.parts import PartSources
-from ..._pairs.fold import add_wrapped
-from ..._pairs.tiles import count_tiles, paired_terms, tiles
+from ..._pairs.fold import Blocks, FoldSums, add_fold, add_wrapped
 from ..routes.route import Route
+from ..sharing import my_strips
+from ..units.rows import twins_of_rows
 from .signs import OMNIBUS_SIGNS, Signs
 
 
@@ -91,38 +92,20 @@ class Fold:
         """Add the pairs inside the chunk's blocks, and the features of its rows."""
         z, workers, first = chunk.z, chunk.workers, chunk.range.first
         m, k = self.matrix.shape[:2]
-        # A row that is its own twin has no terms in G. Rounding must not give it any.
         fixes = route.options.symmetry.fixes or chunk.twins is not None
-        moved = (z != twins).any(-1).to(z.dtype)[:, None] if fixes else None
-
-        row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
-        rest = None if self.linear is None else torch.zeros_like(row_sums)
-        reduce = _quadratic_terms if rest is None else _all_terms
-        step = chunk.weight * workers.size / (k * count_tiles(z.shape[2], 2, z.device))
+        blocks = Blocks(z, twins, first, (z != twins).any(-1).to(z.dtype) if fixes else None)
         kernels, scores = route.sources(z.shape[-1]), bandwidths.scores(z)
         polynomials = kernels.polynomials(scores, z.shape[-1])[: k - len(bandwidths)]
-        for tile in tiles(
-            (z, twins),
-            bandwidths,
-            workers,
-            reduce,
-            polynomials=polynomials,
-            fused=route.options.compile,
-        ):
-            terms, along_rows, *others = tile.kept
-            if moved is not None:
-                terms *= moved.narrow(-1, tile.row, terms.shape[-2])[..., None]
-                terms *= moved.narrow(-1, tile.column, terms.shape[-1])[..., None, :]
-                along_rows = terms.sum(-1)
-            offsets = (first, tile.row, tile.column)
-            add_wrapped(self.matrix[:, tile.bands], terms, offsets, tile.copies)
-            tile.add_margins(row_sums, along_rows, terms)
-            if rest is not None:
-                tile.add_margins(rest, *others)
-            advance(step * terms.shape[1])
-        if rest is not None and self.linear is not None:
-            linear = row_sums.add(rest, alpha=2)
-            add_wrapped(self.linear, linear if moved is None else linear * moved, (first, 0))
+
+        row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
+        against_twins = None if self.linear is None else torch.zeros_like(row_sums)
+        sums = FoldSums(self.matrix, row_sums, against_twins)
+        for strip in my_strips(z, 2, workers, share_of(advance, chunk.weight)):
+            add_fold(sums, blocks, bandwidths, polynomials, strip, route.options.compile)
+        if against_twins is not None and self.linear is not None:
+            linear = row_sums.add(against_twins, alpha=2)
+            linear = linear if blocks.moved is None else linear * blocks.moved[:, None]
+            add_wrapped(self.linear, linear, (first, 0))
         row_sums = workers.sum(row_sums)
         if workers.rank == 0:
             self.sums.add_(u_statistic.summarise(row_sums))
@@ -174,19 +157,6 @@ def with_twins(
         with (sample.rows.ranks if fallible else Ranks()).together():
             if chunk is None:
                 continue
-            twins = route.units.twins(chunk, symmetry, seeds)
+            twins = twins_of_rows(chunk, symmetry, seeds)
         # Unlike GPUs draw unlike numbers from one seed, and the workers need the same twins.
         yield chunk, twins if chunk.twins is not None else chunk.workers.first(twins)
-
-
-def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
-    """G and its row sums, from the kernel between rows x and twins t."""
-    terms, _ = paired_terms(xx, xt, tx, tt)
-    return terms, terms.sum(-1)
-
-
-def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
-    """Those, and the rest of ℓᵢ / 2 = Σⱼ Gᵢⱼ + 2 Σⱼ (xt − tt)ᵢⱼ, for a tile and its mirror."""
-    terms, against_twins = paired_terms(xx, xt, tx, tt)
-    mirrored = tx.sum(-2, keepdim=True) - tt.sum(-2, keepdim=True)
-    return terms, terms.sum(-1), against_twins.sum(-1), mirrored

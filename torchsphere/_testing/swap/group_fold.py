@@ -26,8 +26,10 @@ from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.harmonics import Features
 from ..._kernels.parts import PartSources
-from ..._pairs.tiles import count_tiles, paired_terms, tiles
+from ..._pairs.bins import BinnedTerms, add_binned_terms
 from ..routes.route import Route
+from ..sharing import my_strips
+from ..units.groups import twins_of_groups
 from .fold import Fold
 
 _CHUNK_STEPS, _CHUNK_GROUPS = 4, 8  # a chunk has at least so many working sets, and so many groups
@@ -55,46 +57,35 @@ class _Labels(NamedTuple):
         return _Labels(*(Numbers(x.host[index.host], x.device[index.device]) for x in self))
 
 
-class _Panel(NamedTuple):
-    """The rows on one side of a tile, `(blocks, size)`.
-
-    Attributes:
-        signs, span: the ranges that their signs and their groups lie in.
-        has: `(blocks, size, signs)`, 1 where a row has a sign.
-    """
-
-    signs: slice
-    has: Tensor
-    groups: Tensor
-    span: range
-
-
 def fold_groups(
     sample: Sample, bandwidths: BandwidthSet, route: Route, seeds: Seeds, advance: Advance
 ) -> tuple[Fold, Tensor | None]:
     """The fold, with every part as if the tiles had given it, and L if the statistic has that."""
     rows, count, k = sample.rows, route.method.signs(route), len(bandwidths)
-    kernels = route.sources(rows.d)
+    kernels, compiled = route.sources(rows.d), route.options.compile
     zeros = functools.partial(torch.zeros, dtype=rows.dtype, device=rows.device)
-    linear = route.omnibus and not route.options.symmetry.negates
-    terms = zeros(3 if linear else 1, rows.m, k + len(kernels.tiled), count, count)
+    has_linear = route.omnibus and not route.options.symmetry.negates
+    halves = zeros(3 if has_linear else 1, rows.m, k + len(kernels.tiled), count, count)
+    terms = BinnedTerms(*halves) if has_linear else BinnedTerms(halves[0], None, None)
     features = {
         kind: zeros(2, rows.m, len(parts), count, kind.size(rows.d))
         for kind, parts in kernels.featured.items()
     }
     sums, moved = widen(zeros(rows.m, k, u_statistic.SIZE)), zeros(rows.m, count)
 
-    for chunk in _whole_groups(sample, bandwidths.unit, route):
-        assert chunk.groups is not None
-        z, twins = chunk.z, route.units.twins(chunk, route.options.symmetry, seeds)
-        labels = _Labels.of(chunk.groups, count)
+    for chunk, groups in _whole_groups(sample, bandwidths.unit, route):
+        z, twins = chunk.z, twins_of_groups(chunk, groups, route.options.symmetry, seeds)
+        labels = _Labels.of(groups, count)
         by_row = widen(zeros(rows.m, k + 1, z.shape[1]))  # ζ̂'s sums, and then the partners
         for index, share in _blocks(sample, chunk, route, seeds):
-            at, in_blocks = index.device, labels.at(index)
+            at, (in_groups, signs) = index.device, labels.at(index)
             sides = [x[:, at] if route.block < route.n else x[:, None] for x in (z, twins)]
-            found = _add_tiles(terms, sides, in_blocks, bandwidths, route, share_of(advance, share))
-            by_row[:, :k, at] = found[:, :k]
-            by_row[:, k, at] = widen(_partners(in_blocks.groups.device))
+            polynomials = kernels.polynomials(bandwidths.scores(sides[0]), rows.d)
+            for strip in my_strips(sides[0], 2, Ranks(), share_of(advance, share)):
+                by_row[:, :k, at] += add_binned_terms(
+                    terms, sides, signs, in_groups, bandwidths, polynomials, strip, compiled
+                )
+            by_row[:, k, at] = widen(_partners(in_groups.device))
         by_group = by_row.new_zeros(rows.m, k + 1, labels.groups.host[-1] + 1)
         add_at(by_group, labels.groups.device, by_row)
         sums += u_statistic.summarise_groups(by_group[:, :k], by_group[0, k])
@@ -104,34 +95,34 @@ def fold_groups(
     u_statistic.pairs(sums).clamp_(min=1)  # small blocks may each have held a single group
     # A group that is its own twin has no terms in G or in its row of L. Rounding must not give any.
     moved = moved.sign()[:, None, :, None]
-    all_g = [terms[0] + terms[0].mT]
-    all_cross = [terms[1] + terms[2].mT if linear else 0 * terms[0]]
+    all_g, all_cross = [terms.g + terms.g.mT], [torch.zeros_like(terms.g)]
+    if terms.cross is not None and terms.cross_mirrored is not None:
+        all_cross = [terms.cross + terms.cross_mirrored.mT]
     for own, other in features.values():
         delta = own - other
         all_g.append(gram(delta))
         all_cross.append(product(delta, own.add_(other).mT))
     g, cross = torch.cat(all_g, 1) * (moved * moved.mT), torch.cat(all_cross, 1) * moved
     cross.diagonal(dim1=-2, dim2=-1).zero_()
-    if not linear:
+    if not has_linear:
         return Fold(g[:, :, None], sums, None, {}), None
     return Fold(g[:, :, None], sums, cross.sum(-1)[:, :, None], {}), cross
 
 
-def _whole_groups(sample: Sample, sigma: Tensor, route: Route) -> Iterator[Chunk]:
+def _whole_groups(sample: Sample, sigma: Tensor, route: Route) -> Iterator[tuple[Chunk, Numbers]]:
     """Whole groups `(m, n, d)` in bandwidths: all at once, or in blocks some at a time."""
-    assert sample.groups is not None
-    rows, count, chunks = sample.rows, sample.groups[-1] + 1, 1
+    assert sample.units is not None
+    rows, count, chunks = sample.rows, sample.units[-1] + 1, 1
     if route.block < route.n:
         height = max(_CHUNK_STEPS * chunk_size(rows.m * rows.d, rows.device), route.block)
         chunks = max(1, min(count // _CHUNK_GROUPS, sample.n // height))
-    ends = sample.groups.searchsorted(np.arange(chunks + 1) * count // chunks).tolist()
+    ends = sample.units.searchsorted(np.arange(chunks + 1) * count // chunks).tolist()
     for i in range(chunks):
         span = BlockRange(i, 1, ends[i + 1] - ends[i], ends[i])
         z, *twins = sample.scaled(span.span, sigma)
         given = twins[0] if twins else None
-        yield Chunk(
-            span, z, given, Ranks(), span.size / sample.n, Numbers.of(sample.groups[span.span], z)
-        )
+        chunk = Chunk(span, z, given, Ranks(), span.size / sample.n)
+        yield chunk, Numbers.of(sample.units[span.span], z)
 
 
 def _blocks(
@@ -160,53 +151,6 @@ def _partners(groups: Tensor) -> Tensor:
     return groups.shape[1] - own
 
 
-def _add_tiles(
-    terms: Tensor,
-    sides: list[Tensor],
-    labels: _Labels,
-    bandwidths: BandwidthSet,
-    route: Route,
-    advance: Advance,
-) -> Tensor:
-    """Add the halves of G, L and Lᵀ on and above the diagonal. Return ζ̂'s row sums.
-
-    The rows are sorted by their signs, so that a tile meets few of those.
-    """
-    z, kernels = sides[0], terms.shape[2]
-
-    @functools.cache
-    def panel(start: int, size: int) -> _Panel:
-        rows = slice(start, start + size)
-        groups, signs = (x.host[:, rows] for x in labels)
-        met = slice(int(signs.min()), int(signs.max()) + 1)
-        has = labels.signs.device[:, rows, None] == torch.arange(
-            met.start, met.stop, device=z.device
-        )
-        span = range(groups.min(), groups.max() + 1)
-        return _Panel(met, has.to(z.dtype), labels.groups.device[:, rows], span)
-
-    row_sums = widen(z.new_zeros(len(z), kernels, *z.shape[1:3]))
-    reduce = _all_terms if len(terms) > 1 else _quadratic_terms
-    step = 1 / (kernels * count_tiles(z.shape[2], 2, z.device))
-    polynomials = route.sources(z.shape[-1]).polynomials(bandwidths.scores(z), z.shape[-1])
-    for tile in tiles(
-        sides, bandwidths, Ranks(), reduce, polynomials=polynomials, fused=route.options.compile
-    ):
-        g, (_, bands, _, height, width) = tile.kept[0], tile.kept[0].shape
-        top, side = panel(tile.row, height), panel(tile.column, width)
-        if side.span.start < top.span.stop and top.span.start < side.span.stop:
-            apart = (top.groups[..., None] != side.groups[:, None]).to(z.dtype)
-            for values in tile.kept:
-                values.mul_(apart)
-        by_sign = torch.stack([top.has.mT @ values for values in tile.kept])
-        target = terms[:, :, tile.bands, top.signs, side.signs]
-        target.add_((by_sign @ side.has).sum(3), alpha=tile.copies / 2)
-        if (tile.bands.start or 0) < len(bandwidths):  # only ζ̂ needs these
-            tile.add_margins(row_sums, g.sum(-1), g)
-        advance(step * bands)
-    return row_sums
-
-
 def _add_features(
     features: dict[Features, Tensor],
     kernels: PartSources,
@@ -228,13 +172,3 @@ def _add_features(
                 u = unit_rows(torch.stack([stack.take(z), stack.take(twins)]))[:, :, None]
                 u = u if scale is None else u * stack.take(scale[..., None])
                 sums[..., whole.groups, :] += kind.summed(u)
-
-
-def _quadratic_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
-    return paired_terms(xx, xt, tx, tt)[:1]
-
-
-def _all_terms(xx: Tensor, xt: Tensor, tx: Tensor, tt: Tensor) -> tuple[Tensor, ...]:
-    """G, L and Lᵀ, from the kernel between rows x and twins t."""
-    g, against_twins = paired_terms(xx, xt, tx, tt)
-    return g, g.add(against_twins, alpha=2), g.add(tx - tt, alpha=2)

@@ -12,8 +12,8 @@ from ..._base.seeds import Seeds
 from ..._data.sample import Sample
 from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
-from ..._kernels.parts import Part, Where
-from ..._pairs.tiles import count_tiles
+from ..._kernels.parts import Part
+from ..._pairs.tiles import count_panels
 from ..pvalue import Outcome, Statistic, significance_of
 from ..routes.route import Route
 from .fold import Fold, with_twins
@@ -32,7 +32,7 @@ def swap_test(
     fold = Fold.empty(bandwidths.sigma, rows.d, route, rows.dtype)
     for chunk, twins in with_twins(sample, bandwidths.unit, route, seeds):
         fold.add(chunk, twins, bandwidths, route, advance)
-    one_tile = count_tiles(route.block, 2, rows.device) == 1
+    one_tile = count_panels(route.block, 2, rows.device) == 1
     fold = replace(fold.map(rows.ranks.sum), symmetric=one_tile)
     return resample(
         fold, sample.n, rows.d, bandwidths.sigma, weight_of(sample, route), route, seeds
@@ -68,9 +68,7 @@ def resample(
         if standardise is not None:
             found = standardise(forms, sums, piece, parts)
         elif parts and not pieces:
-            found = forms.statistic(
-                widen(sums[..., 0].clone()), parts, route.statistic != Where.PLAIN
-            )
+            found = forms.statistic(widen(sums[..., 0].clone()), parts, route.weighs_norms)
         statistic = statistic if pieces else found  # the first piece has the observed signs
         pieces.append(statistic.combined(sums))
     null = pieces.pop() if len(pieces) == 1 else torch.cat(pieces, -1)

@@ -19,7 +19,7 @@ from ..._data.sample import Sample
 from ..._data.survey import survey
 from ..._kernels.bandwidth import BandwidthSet, fit_bandwidths, follow_data
 from ..._kernels.harmonics import Moments
-from ..._kernels.parts import AXES, OFFSET, SPREAD, Where
+from ..._kernels.parts import AXES, OFFSET, SPREAD, Omnibus
 from ..doubts.copies import FEWEST_DISTINCT, matters, warn_of_copies, warn_of_mirrored_ranks
 from ..doubts.copies_in_a_stream import DuplicateSketch, judge
 from ..doubts.options import warn_of_options
@@ -101,7 +101,7 @@ class Stream:
     def __init__(self, options: Options, seeds: Seeds, rank: int, state: State | None) -> None:
         self.options = replace(options, bandwidth=fit_bandwidths(options.bandwidth, ()))
         self.route = replace(
-            choose_route(self.options, Workload(1, MAX_ROWS, 2)), statistic=Where.PLAIN
+            choose_route(self.options, Workload(1, MAX_ROWS, 2)), statistic=Omnibus.STREAM
         )
         self.seeds, self.rank, self.block = seeds, rank, self.route.block
         self._rows_each = 2 if options.differences else 1
@@ -186,7 +186,7 @@ class Stream:
         if others:
             raise ValueError(f"every rank must pass rows of one dimension, got {dims}")
         route = replace(self.route, omnibus=all(have_sums))
-        warn_of_options(replace(route, n=n))
+        warn_of_options(replace(route, n=n), lambda **_: not self.options.symmetry.negates)
 
         dtype = torch.float64 if torch.float64 in dtypes else torch.float32
         fold, k = state.fold, state.sigma.shape[1]

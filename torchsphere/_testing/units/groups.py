@@ -1,17 +1,17 @@
 """Groups as the units of a test. The rows of one may depend on each other in any way."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.advice import DIFFERENCES
 from ..._base.doubts import not_exact
 from ..._base.seeds import Seeds
 from ..._data.arrays import Array
 from ..._data.center import Center
-from ..._data.groups import from_zero, one_of_each
+from ..._data.groups import Numbers, from_zero, one_of_each
 from ..._data.own_moments import OwnMoments, find_fitted
 from ..._data.rows import Rows
 from ..._data.sample import Chunk, Sample
@@ -20,7 +20,7 @@ from ..._gradient.learned_bandwidth import FIT_ROWS
 from ..._kernels.symmetries import Symmetry, same_lengths
 from ..doubts.own_moments import Remedies
 from ..options import Options
-from .rows import Units
+from .rows import Units, twins_of_rows
 
 _FEWEST_TO_LEARN_ON = 16  # groups, where a quarter of them are as many
 
@@ -29,9 +29,15 @@ _FEWEST_TO_LEARN_ON = 16  # groups, where a quarter of them are as many
 class Groups(Units):
     """A group is rotated as a whole and has one sign, and the pairs inside it are left out."""
 
-    groups: Array
+    rows: Rows
     kind = noun = "groups"
-    remedies = Remedies("a rejection may be false", DIFFERENCES, None)
+    remedies = Remedies("a rejection may be false", {"center": "differences"}, None)
+
+    @functools.cached_property
+    def groups(self) -> Array:
+        """Each row's group, without the gaps that rows leave when they are left out."""
+        assert self.rows.groups is not None
+        return from_zero(self.rows.groups)
 
     @property
     def n_groups(self) -> int:
@@ -45,12 +51,6 @@ class Groups(Units):
 
     def independent_rows(self, seeds: Seeds) -> Array | slice:
         return one_of_each(self.groups, seeds)
-
-    def doubt_independence(self, rows: Rows) -> None:
-        """The caller has said which rows depend on each other."""
-
-    def only(self, index: Tensor) -> "Groups":
-        return Groups(from_zero(self.groups[index[0].numpy(force=True)]))
 
     def tested(self, options: Options, n: int) -> int:
         count = self.n_groups // (1 + options.differences)
@@ -103,26 +103,28 @@ class Groups(Units):
         places = np.arange(len(groups)) - (used.cumsum() - used)[groups]
         index = torch.from_numpy(members[starts[chosen.T][:, groups] + places]).to(rows.device)
         order, *partners = index[:, None].expand(-1, rows.m, -1)
-        return Sample(rows, order, partners[0] if partners else None, center, groups=groups)
+        return Sample(rows, order, partners[0] if partners else None, center, units=groups)
 
     def hold_out(self, sample: Sample, options: Options, seeds: Seeds) -> tuple[Sample, Sample]:
-        assert sample.groups is not None
-        first_tested = sample.groups.searchsorted(self.tested(options, sample.rows.n))
+        assert sample.units is not None
+        first_tested = sample.units.searchsorted(self.tested(options, sample.rows.n))
         rng = seeds.on_the_host("held out")
         some = first_tested + rng.permutation(sample.n - first_tested)[:FIT_ROWS]
         return sample.part(some), sample.part(slice(0, first_tested))
 
-    def twins(self, chunk: Chunk, symmetry: Symmetry, seeds: Seeds) -> Tensor:
-        assert chunk.groups is not None
-        z, twins = chunk.z, chunk.twins
-        if twins is None:
-            generator = seeds.generator("twins", z.device, chunk.range.first)
-            return symmetry.draw_groups(z, chunk.groups, generator)
-        inside = (chunk.groups.device.diff() == 0)[:, None]
-        if not same_lengths(z.diff(dim=-2) * inside, twins.diff(dim=-2) * inside, slack=0.02):
-            not_exact(
-                "the rows of a group are at other distances from each other in augmented than in "
-                "x, so the p-value is not exact: transform each group as a whole",
-                "The groups were not copied as wholes, so the p-value is not exact.",
-            )
-        return super().twins(chunk, symmetry, seeds)
+
+def twins_of_groups(chunk: Chunk, groups: Numbers, symmetry: Symmetry, seeds: Seeds) -> Tensor:
+    """The caller's, or else a random image of each whole group."""
+    z, twins = chunk.z, chunk.twins
+    if twins is None:
+        return symmetry.draw_groups(
+            z, groups, seeds.generator("twins", z.device, chunk.range.first)
+        )
+    inside = (groups.device.diff() == 0)[:, None]
+    if not same_lengths(z.diff(dim=-2) * inside, twins.diff(dim=-2) * inside, slack=0.02):
+        not_exact(
+            "the rows of a group are at other distances from each other in augmented than in "
+            "x, so the p-value is not exact: transform each group as a whole",
+            "The groups were not copied as wholes, so the p-value is not exact.",
+        )
+    return twins_of_rows(chunk, symmetry, seeds)

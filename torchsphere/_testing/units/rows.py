@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._base.advice import ANY_SHAPE, MEDIAN, Advice, Code
-from ..._base.doubts import hint, not_exact
+from ..._base.doubts import not_exact
 from ..._base.seeds import Seeds
 from ..._data.arrays import Array
 from ..._data.center import ESTIMATES, Center
 from ..._data.own_moments import OwnMoments
 from ..._data.rows import Rows
 from ..._data.sample import Chunk, Sample, permutations
-from ..._data.sequences import IN_SEQUENCE, follow_each_other
 from ..._kernels.symmetries import Symmetry, same_lengths
 from ..doubts.own_moments import Remedies
 from ..options import Options
@@ -23,14 +21,12 @@ class Units:
     """Each row on its own.
 
     Attributes:
-        groups: in `Groups`, the number of each row's group.
         kind, noun: what the caller's units are called, and the tested ones.
     """
 
-    groups: Array | None = None
     kind, noun = "rows", "observations"
     remedies = Remedies(
-        "the test loses power", MEDIAN, Advice("{}{}{}", ANY_SHAPE, Code(", ", " "), MEDIAN)
+        "the test loses power", {"center": "median"}, {"symmetry": "elliptical", "center": "median"}
     )
 
     @property
@@ -48,15 +44,6 @@ class Units:
     def independent_rows(self, seeds: Seeds) -> Array | slice:
         """One row of each unit."""
         return slice(None)
-
-    def doubt_independence(self, rows: Rows) -> None:
-        """After a rejection, say if the rows do not look independent."""
-        if follow_each_other(rows):
-            hint(IN_SEQUENCE)
-
-    def only(self, index: Tensor) -> "Units":
-        """Those of the rows with these numbers, `(m, count)`."""
-        return self
 
     def tested(self, options: Options, n: int) -> int:
         """How many of the units in `n` rows are left to test, after pairing and learning."""
@@ -88,24 +75,25 @@ class Units:
         count = sample.n - options.tested(sample.rows.n)
         return sample.part(slice(0, count)), sample.part(slice(count, None))
 
-    def twins(self, chunk: Chunk, symmetry: Symmetry, seeds: Seeds) -> Tensor:
-        """The caller's, or else a random image of each row."""
-        z = chunk.z
-        if chunk.twins is not None:
-            if not same_lengths(z, chunk.twins):
-                not_exact(
-                    "the rows of augmented differ in norm from the centered rows of x, so they are "
-                    "not rotated copies, and the p-value is not exact",
-                    "The copies differ in norm from their rows, so the p-value is not exact.",
-                )
-            return chunk.twins
-        twins = symmetry.draw(z, seeds.generator("twins", z.device, chunk.range.first))
-        if symmetry.name == "custom" and not same_lengths(z, twins):
-            raise ValueError(
-                "the symmetry function changed the norm of a row: it must apply a random "
-                "orthogonal map to each"
-            )
-        return twins
-
 
 ROWS = Units()
+
+
+def twins_of_rows(chunk: Chunk, symmetry: Symmetry, seeds: Seeds) -> Tensor:
+    """The caller's, or else a random image of each row."""
+    z = chunk.z
+    if chunk.twins is not None:
+        if not same_lengths(z, chunk.twins):
+            not_exact(
+                "the rows of augmented differ in norm from the centered rows of x, so they are "
+                "not rotated copies, and the p-value is not exact",
+                "The copies differ in norm from their rows, so the p-value is not exact.",
+            )
+        return chunk.twins
+    twins = symmetry.draw(z, seeds.generator("twins", z.device, chunk.range.first))
+    if symmetry.name == "custom" and not same_lengths(z, twins):
+        raise ValueError(
+            "the symmetry function changed the norm of a row: it must apply a random "
+            "orthogonal map to each"
+        )
+    return twins
