@@ -1,6 +1,7 @@
 # Each command sets up what it needs in a virtual environment of its own.
 PYTHON ?= python3
 TORCH = torch==2.13.0
+TRITON = triton==3.7.1
 # Another TORCH gets another environment, since pip would keep a build of the same version.
 VENV ?= .venv$(if $(filter file,$(origin TORCH)),,-$(firstword $(shell echo '$(TORCH)' | cksum)))
 RUN = $(VENV)/bin/python -m
@@ -18,7 +19,7 @@ demo: $(VENV)/.has-examples
 test: $(VENV)/.has-test
 	$(RUN) pytest -n 2 -q --ignore tests/pretrained -m "not slow"
 
-test-slow: $(VENV)/.has-test
+test-slow: $(VENV)/.has-test $(VENV)/.triton
 	$(RUN) pytest -n 2 -q --ignore tests/pretrained -m slow
 
 # Each release against the checkout. For other commits: COMPARE="--old HEAD~3 --identical"
@@ -60,6 +61,11 @@ reproduce: $(VENV)/.has-examples
 
 $(VENV)/.has-%: pyproject.toml $(VENV)/.torch
 	$(RUN) pip install -q -e ".[$*]" $(PINS)
+	touch $@
+
+# The kernels are interpreted and compiled without a GPU. A CUDA build of torch has its own Triton.
+$(VENV)/.triton: $(VENV)/.torch
+	$(VENV)/bin/python -c "import triton" 2>/dev/null || [ "$$(uname)" != Linux ] || $(RUN) pip install -q $(TRITON)
 	touch $@
 
 $(VENV)/.torch:

@@ -90,7 +90,7 @@ class Ranks:
             # NCCL's staging buffers cannot be inference tensors.
             # They go on the current device, which need not be the data's.
             device = self._sending_device(torch.device("cpu"))
-            with torch.inference_mode(False), _made_current(device):
+            with torch.inference_mode(False), made_current(device):
                 dist.all_gather_object(values, value, group=self.group)
         return values
 
@@ -150,7 +150,8 @@ class Ranks:
         return torch.device((served or list(backends))[0])
 
 
-def _made_current(device: torch.device) -> contextlib.AbstractContextManager[object]:
+def made_current(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """A context in which work without a device of its own goes to this one."""
     if device.index is None:
         return contextlib.nullcontext()
     return torch.accelerator.device_index(device.index)

@@ -111,7 +111,7 @@ class Findings:
             cause = f"Whitening would even it out{fitted}. {_GENTLY}"
         else:
             cause = Advice(
-                "Their covariance would not even it out, as happens with heavy tails or clusters.{}",
+                "Their covariance would not even it out, as with heavy tails or clusters.{}",
                 self._on_any_shape("whether any linear map would"),
             )
         rounded = float(f"{ratio:.2g}")

@@ -10,6 +10,8 @@ from .._kernels.parts import Omnibus, meanings
 
 _STRONGEST, _BEYOND_DOUBT = 5, 5.0
 
+_MEANINGS = meanings(Omnibus.SCREEN)
+
 
 @public()
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +77,5 @@ class Screen:
         strongest = found[self.statistic.cpu()[found].argsort(descending=True)]
         for i in strongest[p[strongest].argsort(stable=True)][:_STRONGEST].tolist():
             cause = names[causes[i]]
-            lines.append(
-                f"{i:8} {n[i]:6} {p[i]:9.2g} {q[i]:9.2g}  {cause}: {meanings(Omnibus.SCREEN)[cause]}"
-            )
+            lines.append(f"{i:8} {n[i]:6} {p[i]:9.2g} {q[i]:9.2g}  {cause}: {_MEANINGS[cause]}")
         return "\n  ".join([*lines, *self._notes])

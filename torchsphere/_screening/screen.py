@@ -11,7 +11,7 @@ from .._base.limits import MAX_RESAMPLES, MAX_SCREENED_NUMBERS, MAX_SCREENED_ROW
 from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.seeds import GeneratorLike, Seeds
-from .._base.slowness import ACCELERATION, warn_if_long
+from .._base.slowness import speed_of, warn_if_long
 from .._base.text import some
 from .._data.arrays import Data
 from .._data.center import ESTIMATES, Center, CenterLike, center_for_each, parse_center
@@ -148,7 +148,7 @@ def _check_cost(sets: DataSets, rows: int, n_resamples: int) -> None:
     work = (len(sets) + n_resamples) * flops(rows, sets.d)
     warn_if_long(
         f"the screen of data sets of up to {sets.longest:,} rows",
-        work / (1 if sets.device.type == "cpu" else ACCELERATION),
+        work / speed_of(sets.device),
         "test the longest ones with symmetry_test, or ask for fewer resamples",
     )
 

@@ -9,7 +9,7 @@ from ..._base.numerics import norm, product, unit_rows, widen
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.gegenbauer import coefficients
 from ..._kernels.parts import Part, monic_variance
-from ..._pairs.totals import totals
+from ..._pairs.backends import Backend
 
 
 def part_sums(
@@ -17,7 +17,8 @@ def part_sums(
     r: Tensor,
     scores: Tensor | None,
     parts: Sequence[Part],
-    bandwidths: BandwidthSet | None = None,
+    bandwidths: BandwidthSet | None,
+    backend: Backend,
 ) -> Tensor:
     """The parts' sums over i ≠ j, and then Σ K at any bandwidths, `(m, count, kernels)`.
 
@@ -39,7 +40,7 @@ def part_sums(
     weights = {p: torch.stack([w for *_, w in terms], 1) for p, terms in by_power.items()}
 
     higher = {power: w for power, w in weights.items() if power > 1}
-    sums[..., len(parts) :], raw = totals(u, r, higher, bandwidths)
+    sums[..., len(parts) :], raw = backend.totals(u, r, higher, bandwidths)
     if 0 in weights:  # these two need no pairs
         raw[0] = _over_pairs(weights[0])[:, None]
     if 1 in weights:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -16,8 +17,10 @@ from ..._data.sample import Sample
 from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.interpolation import Grid
+from ..._kernels.parts import Part
 from ..._kernels.quadrature import Angles
 from ..._kernels.symmetries import gaussian_like
+from ..._pairs.backends import PYTORCH, Backend, backend_for
 from ..._pairs.totals import row_totals
 from ..pvalue import Outcome, Significance, Statistic, resample_in_rounds
 from ..routes.route import Route
@@ -34,8 +37,13 @@ def rotation_test(
     """Test the data sets of `sample`. In blocks, every part counts the pairs inside them only."""
     rows, parts = sample.rows, route.parts
     sums = bandwidths.sigma.new_zeros(rows.m, len(bandwidths), u_statistic.SIZE + 3)
-    seen, chunks = bandwidths.sigma.new_zeros(rows.m, len(parts), 2), []
-    pool, pool_rows = None, route.pool
+    pool, pool_rows, chunks = None, route.pool, []
+    backend = backend_for(rows.dtype, rows.device, bandwidths, (part.degree for part in parts))
+    backend = PYTORCH if pool_rows else backend
+    # Another backend rounds otherwise, so it must also give the sums that its resamples meet.
+    again = None if all(rows.ranks.gather(backend is PYTORCH)) else bandwidths
+    seen = sums.new_zeros(rows.m, len(parts) + len(again or ()))
+    variances = sums.new_zeros(rows.m, len(parts))
     for chunk in filter(None, sample.chunks(bandwidths.unit, route.block)):
         scores = bandwidths.scores(chunk.z)
         chunks.append((norm(chunk.z), scores, chunk.workers, chunk.weight))
@@ -43,14 +51,11 @@ def rotation_test(
             fresh = seeds.generator("pool", rows.device)
             pool = Pool.of(chunk.z[:, 0], pool_rows, route.parts, fresh)
         sums += _observe(chunk.z, bandwidths, chunk.workers)
+        if seen.numel() and chunk.workers.rank == 0:
+            seen += _as_a_resample(chunk.z, scores, parts, again, backend)
         if parts and chunk.workers.rank == 0:
-            u = unit_rows(chunk.z).flatten(0, 1)
-            flat = None if scores is None else scores.flatten(0, 1)
-            observed = (
-                part_sums(u[:, None], norm(u), flat, parts).view(rows.m, -1, len(parts)).sum(1)
-            )
-            seen += torch.stack([observed, part_variances(chunk.z, scores, parts)], -1)
-    sums, seen = rows.ranks.sum(sums), rows.ranks.sum(seen)
+            variances += part_variances(chunk.z, scores, parts)
+    sums, seen, variances = map(rows.ranks.sum, (sums, seen, variances))
     terms, (expected, variance, squares) = sums[..., :-3], sums[..., -3:].unbind(-1)
     pairs, eps = u_statistic.pairs(terms), torch.finfo(rows.dtype).eps
     # Rows are summed in the working type, and their sums in the accumulation dtype.
@@ -58,8 +63,12 @@ def rotation_test(
     zeta, deviation = u_statistic.estimate(terms), (2 * variance.clamp(min=0)).sqrt() / pairs
     statistic = Statistic(zeta, deviation, _TIE * rounding / pairs, (), rows.dtype)
     estimate = statistic.estimate(u_statistic.standard_error(terms), bandwidths.sigma)
+    if again is not None:
+        zeta = (seen[:, len(parts) :] - expected) / pairs
+        statistic = replace(statistic, observed=zeta)
     if parts:
-        observed, spread = seen[..., 0] / pairs[:, :1], (2 * seen[..., 1]).sqrt() / pairs[:, :1]
+        observed = seen[:, : len(parts)] / pairs[:, :1]
+        spread = (2 * variances).sqrt() / pairs[:, :1]
         statistic = Statistic(
             torch.cat([observed, zeta], 1),
             torch.cat([spread, deviation], 1),
@@ -80,7 +89,16 @@ def rotation_test(
             if pool is None:
                 some = None if scores is None else scores[active]
                 drawn = _redraw(
-                    r[active], some, rows.d, theirs, route, count, workers, generator, report
+                    r[active],
+                    some,
+                    rows.d,
+                    theirs,
+                    parts,
+                    count,
+                    workers,
+                    generator,
+                    backend,
+                    report,
                 )
                 totals[active] += drawn
             elif workers.rank == 0:
@@ -140,19 +158,36 @@ def _observe(z: Tensor, bandwidths: BandwidthSet, workers: Ranks) -> Tensor:
     return torch.cat([u_statistic.summarise(seen - expected), extra], -1) * (workers.rank == 0)
 
 
+def _as_a_resample(
+    z: Tensor,
+    scores: Tensor | None,
+    parts: tuple[Part, ...],
+    bandwidths: BandwidthSet | None,
+    backend: Backend,
+) -> Tensor:
+    """The sums of the observed blocks `(m, blocks, n, d)`, as `_redraw` finds those of others."""
+    (m, blocks, *_), u = z.shape, unit_rows(z).flatten(0, 1)
+    r = norm(z).flatten(0, 1) * norm(u).sign()
+    scores = None if scores is None else scores.flatten(0, 1)
+    if bandwidths is not None:
+        bandwidths = bandwidths.sets(torch.arange(m * blocks, device=z.device) // blocks)
+    return part_sums(u[:, None], r, scores, parts, bandwidths, backend).view(m, blocks, -1).sum(1)
+
+
 def _redraw(
     r: Tensor,
     scores: Tensor | None,
     d: int,
     bandwidths: BandwidthSet,
-    route: Route,
+    parts: tuple[Part, ...],
     count: int,
     workers: Ranks,
     generator: torch.Generator,
+    backend: Backend,
     advance: Advance,
 ) -> Tensor:
     """The parts' sums and Σ K, for `count` sets of directions at the radii `(m, blocks, n)`."""
-    (m, blocks, n), parts = r.shape, route.parts
+    m, blocks, n = r.shape
     room = chunk_size(n * max(d if parts else min(n, d), min(n, 512) // count), r.device)
     step, together = min(count, room), max(1, room // count)
     r, scores = r.flatten(0, 1), None if scores is None else scores.flatten(0, 1)
@@ -163,7 +198,7 @@ def _redraw(
         if workers.owns(job):
             u = _uniform_directions(radii, d, generator, in_full=bool(parts))
             theirs = None if scores is None else scores[some]
-            sums = part_sums(u, r[some], theirs, parts, bandwidths.sets(some // blocks))
+            sums = part_sums(u, r[some], theirs, parts, bandwidths.sets(some // blocks), backend)
             totals[some, first : first + step] = sums
         advance(radii[..., 0].numel() / (m * blocks * count))
     return totals.view(m, blocks, count, -1).sum(1).mT

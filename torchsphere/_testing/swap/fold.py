@@ -24,7 +24,8 @@ from ..._kernels import u_statistic
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.harmonics import Features, Moments
 from ..._kernels.parts import PartSources
-from ..._pairs.fold import Blocks, FoldSums, add_fold, add_wrapped
+from ..._pairs.backends import PYTORCH, backend_for
+from ..._pairs.fold import Blocks, FoldSums, add_wrapped
 from ..routes.route import Route
 from ..sharing import my_strips
 from ..units.rows import twins_of_rows
@@ -100,8 +101,12 @@ class Fold:
         row_sums = self.sums.new_zeros(m, k, *z.shape[1:3])
         against_twins = None if self.linear is None else torch.zeros_like(row_sums)
         sums = FoldSums(self.matrix, row_sums, against_twins)
+        backend = backend_for(z.dtype, z.device, bandwidths, (x.degree for x in kernels.tiled))
+        # The Triton kernel takes a twin's norm from its row, which the caller's twins may not have.
+        if chunk.twins is not None or route.options.symmetry.name == "custom":
+            backend = PYTORCH
         for strip in my_strips(z, 2, workers, share_of(advance, chunk.weight)):
-            add_fold(sums, blocks, bandwidths, polynomials, strip, route.options.compile)
+            backend.add_fold(sums, blocks, bandwidths, polynomials, strip, route.options.compile)
         if against_twins is not None and self.linear is not None:
             linear = row_sums.add(against_twins, alpha=2)
             linear = linear if blocks.moved is None else linear * blocks.moved[:, None]
