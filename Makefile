@@ -7,7 +7,7 @@ VENV ?= .venv$(if $(filter file,$(origin TORCH)),,-$(firstword $(shell echo '$(T
 RUN = $(VENV)/bin/python -m
 OLDEST = $(shell sed -n '/^dependencies/,/^test = /s/.*"\([^"]*\)>=\([0-9.]*\).*/"\1==\2"/p' pyproject.toml)
 BENCHMARKS ?= speed routes resampling counts loss_speed scale files power power.small power.gaussian \
-	level seed groups group_scores time_series screen coverage bandwidths whitening layers overlap beside_a_task \
+	level seed groups group_scores time_series screen coverage bandwidths whitening whitening.classes layers overlap beside_a_task \
 	self_supervised latents autoencoder folding world_model fine_tuning whole_encoder
 
 .PHONY: demo test test-slow test-releases test-models lint docs test-install test-oldest test-gpu benchmarks reproduce

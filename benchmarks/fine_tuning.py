@@ -61,6 +61,11 @@ def search(queries: Tensor, asked: Tensor, corpus: Tensor, intents: Tensor) -> t
     return 100 * float(accuracy), 100 * float(((precision * right).sum(1) / right.sum(1)).mean())
 
 
+def among_themselves(z: Tensor, intents: Tensor) -> tuple[float, float]:
+    """`search`, from every other row to the rest."""
+    return search(z[0::2], intents[0::2], z[1::2], intents[1::2])
+
+
 def train(run: Run) -> Scores:
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", category=ts.SymmetryWarning)  # one method is a mistake

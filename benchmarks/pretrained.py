@@ -31,6 +31,17 @@ _IMAGE_SIDE = 84  # 36 patches, which is plenty for 28×28 pixels
 
 def wordnet(count: int) -> tuple[list[str], list[str]]:
     """The words and the definitions of so many random entries. The first ones never change."""
+    words, glosses, _ = zip(*_wordnet_entries()[:count], strict=True)
+    return [*words], [*glosses]
+
+
+def wordnet_classes(count: int) -> tuple[list[str], Tensor]:
+    """Those definitions, each with one of the 45 classes that the lexicographers filed it under."""
+    _, glosses, classes = zip(*_wordnet_entries()[:count], strict=True)
+    return [*glosses], torch.tensor(classes)
+
+
+def _wordnet_entries() -> list[tuple[str, str, int]]:
     folder, entries = Path(os.environ.get("TORCHSPHERE_WORDNET", "/usr/share/wordnet")), []
     if not (folder / "data.noun").is_file():
         raise SystemExit("install Debian's wordnet-base, or set TORCHSPHERE_WORDNET to its folder")
@@ -38,11 +49,12 @@ def wordnet(count: int) -> tuple[list[str], list[str]]:
         for line in (folder / f"data.{part}").read_text().splitlines():
             if line[0] != " ":
                 fields, gloss = line.split(" | ", 1)
-                _, _, _, size, *rest = fields.split()
+                _, filed_under, _, size, *rest = fields.split()
                 words = (word.partition("(")[0] for word in rest[: 2 * int(size, 16) : 2])
-                entries.append((", ".join(words).replace("_", " "), gloss.split('; "')[0].strip()))
+                definition = gloss.split('; "')[0].strip()
+                entries.append((", ".join(words).replace("_", " "), definition, int(filed_under)))
     random.Random(0).shuffle(entries)
-    return [words for words, _ in entries[:count]], [gloss for _, gloss in entries[:count]]
+    return entries
 
 
 def banking77(split: str) -> tuple[list[str], Tensor]:

@@ -13,7 +13,7 @@ from torch.nn.functional import mse_loss, normalize
 from transformers import AutoModel, AutoTokenizer
 
 from benchmarks import pretrained
-from benchmarks.fine_tuning import ADVISED, SHOWN, UNTRAINED, pairs, regularizer, search
+from benchmarks.fine_tuning import ADVISED, SHOWN, UNTRAINED, among_themselves, pairs, regularizer
 from benchmarks.ours import STUDENT, TUNED, final_readings, our_loss
 from benchmarks.rivals import info_nce
 from benchmarks.tuning import Contest, Grid, Run, Scores, contest_parser
@@ -48,10 +48,6 @@ def objective(run: Run, d: int) -> Callable[[Tensor], Tensor]:
         return lambda z: info_nce(z, USUAL_TEMPERATURE) + ours(z)
     term = regularizer(run, d)
     return term if run.method == "InfoNCE" else lambda z: mse_loss(z[0], z[1]) + term(z)
-
-
-def among_themselves(z: Tensor, intents: Tensor) -> tuple[float, float]:
-    return search(z[0::2], intents[0::2], z[1::2], intents[1::2])
 
 
 def train(run: Run) -> Scores:

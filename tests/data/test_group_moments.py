@@ -5,7 +5,8 @@ import torch
 
 from tests import reference
 from torchsphere._base.seeds import Seeds
-from torchsphere._data.group_moments import deal, group_moments
+from torchsphere._data.bundles import Bundles
+from torchsphere._data.group_moments import group_moments
 from torchsphere._data.groups import labelled
 from torchsphere._data.moments import scatter
 from torchsphere._data.rows import Rows
@@ -19,7 +20,7 @@ def test_against_all_quadruples(d, left_out, piece, device, monkeypatch):
     labels = torch.tensor([0, 1, 1, 2, 3, 3, 3, 4, 5, 5, 7, 0, 2, 2, 7, 7, 7, 1])  # none is 6
     x = (torch.randn(2, 8, d)[:, labels] + torch.randn(2, 18, d)) * torch.arange(d) + 100
     rows = Rows.of(x.to(device))
-    whole, between = group_moments(rows, labels.numpy())
+    whole, between = group_moments(rows, Bundles.in_turn(labels.numpy()))
     plain = scatter(rows.pieces, 18)
     torch.testing.assert_close(*(m.effective_dimension(18, 10**6) for m in (whole, plain)))
     kept = labels != (-1 if left_out is None else left_out)
@@ -41,5 +42,5 @@ def test_no_group_is_turned_in_two_pieces(monkeypatch):
         seen.extend(found.unique().tolist())
         return x
 
-    group_moments(rows, deal(rows.groups, Seeds.of(0)), turn)
+    group_moments(rows, Bundles.dealt(rows.groups, Seeds.of(0)), turn)
     assert sorted(seen) == labels.unique().tolist()

@@ -17,6 +17,7 @@ MAX_BANDWIDTH_RATIO = 1e9
 MAX_EXPLAINED_ROWS = 2**19
 MAX_SCREENED_ROWS, MAX_SCREENED_NUMBERS = 2**12, 2**24  # in one data set
 MAX_COMPARED_SIDE = 2**14  # min(n, d), whose cube the time of `compare` grows with
+MAX_COLLECTED_NUMBERS = 2**30  # by `collect(pool="all")`, over all layers
 MAX_NUMBER = 1e300  # differences and norms of such numbers still fit in float64
 
 

@@ -49,6 +49,11 @@ def run(args: argparse.Namespace, note: Callable[[str], None]) -> int:
     shortage = too_few(comparison.n_groups or comparison.n, args.groups is not None)
     if args.fail_if_worse and shortage:
         limits.append(f"With {shortage}, false alarms can exceed one in 20.")
+    if worse:
+        limits.append(
+            "--fail-if-worse is for exports of one model. It cannot judge a training, which may "
+            "make a model better and less isotropic."
+        )
 
     sources = [x.source for x in loaded.values()]
     if args.json:

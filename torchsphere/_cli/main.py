@@ -121,8 +121,8 @@ def _add_compare(add_parser: Callable[..., argparse.ArgumentParser]) -> None:
     add(
         "--fail-if-worse",
         action="store_true",
-        help="exit with status 1 if a later file is clearly less isotropic than the first, "
-        "or has more zero rows",
+        help="for exports of one model: exit with status 1 if a later file is clearly less "
+        "isotropic than the first, or has more zero rows",
     )
     add(
         "--tolerance",

@@ -61,19 +61,30 @@ def number_labels(groups: Any, n: int, seen: dict[object, int] | None = None) ->
 
     Calls that share `seen` give equal labels equal numbers.
     """
-    labels = checked_labels(groups, n)
-    if labels.dtype.kind in "OT" or seen is not None:
-        seen = {} if seen is None else seen
-        numbers = np.array([seen.setdefault(label, len(seen)) for label in labels.tolist()])
-    else:
-        _, first, numbers = np.unique(labels, return_index=True, return_inverse=True)
-        numbers = first.argsort().argsort()[numbers]
+    numbers = numbered(checked_labels(groups, n), seen)
     if (numbers == numbers[:1]).all():
         raise ValueError(
             "groups has a single label, so no two rows are independent. One long series is not "
             "covered: use several independent ones"
         )
     return numbers
+
+
+def numbered(labels: Array, seen: dict[object, int] | None = None) -> Array:
+    """`number_labels`, for labels that have been checked."""
+    if labels.dtype.kind in "OT" or seen is not None:
+        seen = {} if seen is None else seen
+        return np.array([seen.setdefault(label, len(seen)) for label in labels.tolist()])
+    _, first, numbers = np.unique(labels, return_index=True, return_inverse=True)
+    return np.asarray(first.argsort().argsort()[numbers])
+
+
+def rank_in_group(groups: Array) -> Array:
+    """For each row, how many earlier rows are in its group."""
+    sizes, ranks = np.bincount(groups), np.empty_like(groups)
+    starts = (sizes.cumsum() - sizes).repeat(sizes)
+    ranks[groups.argsort(kind="stable")] = np.arange(len(groups)) - starts
+    return ranks
 
 
 def checked_labels(groups: Any, n: int | None = None, name: str = "groups") -> Array:

@@ -73,12 +73,24 @@ def pool_positions(
     return Pooled(rows.where(mask.any(2), 0), mask.any(2)[..., 0])
 
 
-def sample_moments(z: Tensor, layout: str, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """Over each sample's real positions in all views: their number, mean and summed ‖z − mean‖²."""
+def all_positions(z: Tensor, layout: str, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Every real position of every view as a row, sample after sample, and its sample's number."""
+    mask = _real_positions(z, layout, mask)
+    z, real = (_arranged(x, layout).transpose(0, 1).flatten(1, 2) for x in (z, mask))
+    samples, positions, _ = real.nonzero(as_tuple=True)
+    return (z.float() if _is_float8(z) else z)[samples, positions], samples
+
+
+def _real_positions(z: Tensor, layout: str, mask: Tensor | None) -> Tensor:
+    """The mask as booleans, with an axis of size 1 for d."""
     if mask is None:
         mask = torch.ones(positions_shape(z.shape, layout), dtype=torch.bool, device=z.device)
-    mask = _checked(mask, z, layout).unsqueeze(layout.index("d"))
-    axis = layout.index("n")
+    return _checked(mask, z, layout).unsqueeze(layout.index("d"))
+
+
+def sample_moments(z: Tensor, layout: str, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Over each sample's real positions in all views: their number, mean and summed ‖z − mean‖²."""
+    mask, axis = _real_positions(z, layout, mask), layout.index("n")
     step = chunk_size(4 * z.numel() // max(1, z.shape[axis]), z.device)
     pieces = zip(z.split(step, axis), mask.split(step, axis), strict=True)
     moments = (_moments(_arranged(x, layout), _arranged(real, layout)) for x, real in pieces)

@@ -1,7 +1,9 @@
 """The result of `compare`, and its table."""
 
 import itertools
+import math
 import re
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -142,7 +144,31 @@ class Comparison:
             lines.append(line("if spherical", [f"{cell} " for cell in cells]))
         if len(self.names) > 1:
             lines.append("> and < mark what is clearly above or below the first row, at 95%.")
-        return "\n".join([*lines, *self._notes])
+        summary = [textwrap.fill(self._summary(), 79)] if len(self.names) > 1 else []
+        return "\n".join([*lines, *self._notes, *summary])
+
+    def _summary(self) -> str:
+        """What clearly changed between the first sample and the last one that differs from it."""
+        first, names = printable(self.names[0]), [*map(printable, self.names)]
+        for i in reversed(range(1, len(names))):
+            changed = [score for score in COMPARED if self._side(score, i)]
+            # The first two are the easiest to read, and IsoScore and RankMe repeat the second.
+            if shown := [score for score in changed if score in SCORES[:2]] or changed[:1]:
+                changes = ", and ".join(self._change(score, i) for score in shown)
+                return f"From {first} to {names[i]}, {changes}. That does not say which is better."
+        return f"No score is clearly above or below that of {first}."
+
+    def _change(self, score: str, i: int) -> str:
+        before, after = (float(self.scores[score][j]) for j in (0, i))
+        digits = max(0, 1 - math.floor(math.log10(abs(after - before))))
+        widths = ["", ""]
+        if score in ("effective_dimension", "rankme") and self.d[i] != self.d[0]:
+            widths = [f" of {self.d[j]:,}" for j in (0, i)]
+        title = "the " * (score in SCORES[:2]) + COMPARED[score]
+        return (
+            f"{title} {'rose' if after > before else 'fell'} "
+            f"from {before:z.{digits}f}{widths[0]} to {after:z.{digits}f}{widths[1]}"
+        )
 
     def _cell(self, score: str, i: int) -> str:
         value, error = float(self.scores[score][i]), float(self.standard_errors[score][i])

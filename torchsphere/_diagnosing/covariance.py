@@ -1,17 +1,21 @@
 """A covariance that is safe to invert, from any number of rows."""
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.lapack import eigh
-from .._data.arrays import narrowest, resolution
+from .._base.numerics import add_at, gram
+from .._data.arrays import Array, narrowest, resolution
+from .._data.groups import Numbers, from_zero, on_device, rank_in_group
 from .._data.moments import Frame, MomentSums
 from .._data.rows import Rows
 
-_FOLDS = 10
+_FOLDS, _LEAST_PIECE = 10, 8
 _DEAD = 1e-10  # of a direction's scale: a smaller variance is only rounding
 _UNRESOLVED = 1e-14  # of the largest variance: a smaller eigenvalue is only rounding
 _ALMOST_CONSTANT = 1e-3  # of the variance that a direction would have if no columns cancelled
@@ -38,16 +42,25 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
     The sample's large variances are too large and its small ones too small, so whitening by them
     distorts new rows. Cross-validation measures the variance along each axis on rows that did not
     choose it (Bartz 2016), and does not flatten a spectrum that is truly steep.
-    """
-    frame, numbers = Frame.of(rows.pieces(), rows.n), torch.arange(rows.n, device=rows.device)
-    folds = (rows.only(numbers[None, fold::_FOLDS]) for fold in range(min(_FOLDS, rows.n)))
-    scatters = [MomentSums.of(fold.pieces(), frame).second[0] for fold in folds]
-    total, unit = functools.reduce(torch.add, scatters), frame.unit[0, 0]
-    variances, axes = _principal(total / (rows.n - 1))
-    if not variances[0] > 0:
-        raise ValueError("all rows are equal, so there is nothing to whiten")
 
-    offset, column_variances = frame.offset[0, 0], total.diagonal() / rows.n
+    If the rows have groups, the covariance is the one inside those.
+    """
+    frame = Frame.of(rows.pieces(), rows.n)
+    by_class, unit = rows.groups is not None, frame.unit[0, 0]
+    if rows.groups is None:
+        whole = folds = _about_the_mean(rows, frame)
+    else:
+        whole = _within_classes(rows, frame, rows.groups)
+        smaller = _cut_large_classes(rows.groups) if shrinkage is None else rows.groups
+        folds = whole if smaller is rows.groups else _within_classes(rows, frame, smaller)
+    total = functools.reduce(torch.add, whole.scatters)
+    variances, axes = _principal(total / whole.freedom)
+    if not variances[0] > by_class * _UNRESOLVED**2:  # a class's mean is rounded
+        raise ValueError(
+            f"all rows {'of a class ' * by_class}are equal, so there is nothing to whiten"
+        )
+
+    offset, column_variances = frame.offset[0, 0], total.diagonal() / (whole.freedom + 1)
     # A column in small units has little variance too, so it is measured against its own size.
     mean_squares = axes.square() @ (offset.square() + column_variances)
 
@@ -57,18 +70,23 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
 
     if shrinkage is not None:
         variances = variances.lerp(variances.mean(), shrinkage)
-    elif rows.n < 2 * _FOLDS:  # too few to hold any out
+    elif folds.freedom < 2 * _FOLDS - 1:  # too few to hold any out
         variances = variances.mean().expand(rows.d)
     else:
         # With rows to spare, a direction without variance is known to have none.
         alive = varying(variances, _resolution(rows))
-        alive = alive if alive.sum() < rows.n - 1 else torch.ones_like(alive)
-        held_out = torch.zeros_like(variances)
-        for fold in scatters:
-            others = _principal(total - fold)[1]
-            held_out += (others @ fold * others).sum(-1) / (rows.n - 1)
+        alive = alive if alive.sum() < whole.freedom else torch.ones_like(alive)
+        held_out, all_folds = (
+            torch.zeros_like(variances),
+            functools.reduce(torch.add, folds.scatters),
+        )
+        for fold in folds.scatters:
+            others = _principal(all_folds - fold)[1]
+            held_out += (others @ fold * others).sum(-1) / folds.freedom
         variances = torch.zeros_like(variances)
         variances[alive] = _decreasing(held_out[alive])
+    if by_class:  # a direction that is constant in each class may be the one that tells them apart
+        variances = variances.where(varying(variances), variances[varying(variances)].min())
 
     floor = _HALF_ROUNDING**2 * (mean_squares + (axes @ offset).square()) / _BEARABLE
     noisy = varying(variances) & (floor > variances)
@@ -76,6 +94,54 @@ def spectrum(rows: Rows, shrinkage: float | None) -> Spectrum:
     swamping = noisy & (floor * noisy.sum() > variances * rows.d)
     deviations = floor.where(swamping, variances).where(varying(variances), 0).sqrt()
     return Spectrum(frame.first[0, 0] + unit * frame.mean[0, 0], axes, unit * deviations)
+
+
+class _Folds(NamedTuple):
+    """Σ y yᵀ of the centered rows in each fold, and their degrees of freedom."""
+
+    scatters: list[Tensor]
+    freedom: int
+
+
+def _about_the_mean(rows: Rows, frame: Frame) -> _Folds:
+    numbers = torch.arange(rows.n, device=rows.device)
+    folds = (rows.only(numbers[None, fold::_FOLDS]) for fold in range(min(_FOLDS, rows.n)))
+    return _Folds([MomentSums.of(fold.pieces(), frame).second[0] for fold in folds], rows.n - 1)
+
+
+def _within_classes(rows: Rows, frame: Frame, classes: Array) -> _Folds:
+    """Each row less its class's mean. Those of one class sum to zero, so they share a fold."""
+    sizes = np.bincount(classes)
+    largest_first = (-sizes).argsort(kind="stable")[: np.count_nonzero(sizes > 1)]
+    scatters = []
+    for fold in range(min(_FOLDS, len(largest_first))):
+        members = np.flatnonzero(np.isin(classes, largest_first[fold::_FOLDS]))
+        some = rows.only(on_device(members, frame.mean)[None])
+        labels = Numbers.of(from_zero(classes[members]), frame.mean)
+        means = frame.mean.new_zeros(labels.host.max() + 1, rows.d)
+        for y, of_rows in _with_labels(some, frame, labels.device):
+            add_at(means, of_rows, y, 0)
+        means /= on_device(np.bincount(labels.host), means)[:, None]
+        residuals = (y - means[of_rows] for y, of_rows in _with_labels(some, frame, labels.device))
+        scatters.append(functools.reduce(torch.add, (gram(y.T) for y in residuals)))
+    return _Folds(scatters, rows.n - int(np.count_nonzero(sizes)))
+
+
+def _with_labels(rows: Rows, frame: Frame, labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    for piece in rows.pieces():
+        of_piece, labels = labels[: piece.shape[1]], labels[piece.shape[1] :]
+        yield frame.centered(piece)[0], of_piece
+
+
+def _cut_large_classes(classes: Array) -> Array:
+    """Holding out a class with most of the rows would leave too few, so it counts as several."""
+    sizes = np.bincount(classes)
+    pieces = np.maximum(1, sizes // max(_LEAST_PIECE, sizes[sizes > 1].sum() // (2 * _FOLDS)))
+    if pieces.max() == 1:
+        return classes
+    return np.asarray(
+        (pieces.cumsum() - pieces)[classes] + rank_in_group(classes) % pieces[classes]
+    )
 
 
 def _almost_constant(axes: Tensor, variances: Tensor, column_variances: Tensor) -> Tensor:

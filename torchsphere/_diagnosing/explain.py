@@ -47,7 +47,7 @@ def explain(
 
     The parts are an offset of the mean, unequal variances, and finer structure: the spherical
     harmonics of degree 1, of degree 2, and of all higher degrees. A strong cause also shows in the
-    later parts, so fix the first clear one and look again. The default `symmetry_test` decides
+    later parts, so start from the first clear one. The default `symmetry_test` decides
     which parts stand out. A remedy is advised only after it has been tried on the rows.
 
     Args:

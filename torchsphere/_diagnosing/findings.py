@@ -9,9 +9,13 @@ from .._base.advice import ANY_SHAPE, Advice
 from .._base.text import some
 
 _GENTLY = (
-    "But more spherical is not always better: full whitening made most of the encoders that we "
-    "measured worse at search. If your task does well, leave them alone. If not, try "
-    "ts.whitening(x, strength=0.25, basis='original'), and measure the task again."
+    "But more spherical is not always better. If your task does well, leave the rows alone. If "
+    "not, try one of these, which also center them, and measure the task again:",
+    "  ts.whitening(x, strength=0.25, basis='original')",
+    "  ts.whitening(x, classes=labels, strength=0.5, basis='original'), if you know which rows "
+    "belong together",
+    "Then stop: one round is all that was seen to help, and real embeddings never become "
+    "spherical.",
 )
 
 
@@ -33,13 +37,14 @@ class Findings:
         lines += self._on_spread() if spread else []
         lines += self._on_coordinates(offset or spread)
         if finer and (self._centering or self._whitening):
-            lines.append("There may be finer structure too. Fix the above, then look again.")
+            lines.append("There may be finer structure too. A cause above can pass for it.")
         elif finer and self._holds("not_linear", True):
             lines.append("There are clusters, corners or skew, which no linear map will remove.")
         elif finer:
             lines.append(
                 "The test names the finer part, but a linear cause may be behind that too."
             )
+        lines += _GENTLY if self._centering or self._whitening else ()
         if not lines:
             distinct = " of the distinct rows" * self._holds("duplicate")
             return [*self._on_rows(), f"No part{distinct} stands out from its noise."]
@@ -90,7 +95,7 @@ class Findings:
             yield f"{lean}, by no more than a mean from other rows would leave."
         else:
             self._centering = True
-            yield f"{lean}: center them."
+            yield f"{lean}: to remove that, center them."
 
     def _on_spread(self) -> Iterator[str]:
         ratio, d = self.first_spread, len(self.first_axis)
@@ -104,11 +109,11 @@ class Findings:
             cause = "That is no more than a covariance from other rows would leave."
         elif self._holds("too_few_to_whiten"):
             self._whitening = True
-            cause = f"Whitening would need more rows than these, several times d. {_GENTLY}"
+            cause = "Whitening would need more rows than these, several times d."
         elif self._holds("whitening_evens", True):
             self._whitening = True
             fitted = ", if fitted without those outliers" * self._holds("long")
-            cause = f"Whitening would even it out{fitted}. {_GENTLY}"
+            cause = f"Whitening would even it out{fitted}."
         else:
             cause = Advice(
                 "Their covariance would not even it out, as with heavy tails or clusters.{}",

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.seeds import Seeds
 from .._data.arrays import Array
 from .._data.bundles import random_places
-from .._data.groups import on_device
+from .._data.groups import on_device, rank_in_group
 from .._data.rows import Rows
 from .._data.sample import permutations
 from .._data.survey import Survey
@@ -63,7 +63,6 @@ def matched_rows(
 
 def _first_of_each(groups: Array, counts: Array) -> Array:
     """Where the first `counts[g]` rows of each group g are."""
-    by_group, sizes = groups.argsort(kind="stable"), np.bincount(groups)
-    rank_in_group = np.arange(len(groups)) - (sizes.cumsum() - sizes).repeat(sizes)
-    wanted = np.pad(counts, (0, len(sizes) - len(counts)))
-    return np.asarray(by_group[rank_in_group < wanted.repeat(sizes)])
+    wanted = np.pad(counts, (0, groups.max() + 1 - len(counts)))
+    by_group = groups.argsort(kind="stable")
+    return np.asarray(by_group[(rank_in_group(groups) < wanted[groups])[by_group]])

@@ -1,5 +1,6 @@
 """The linear remedy."""
 
+from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -10,6 +11,7 @@ from .._base.limits import check_shape
 from .._base.precision import full_precision
 from .._compat.transformers import INITIALISED
 from .._data.arrays import Data
+from .._data.groups import Labels, checked_labels, numbered
 from .._data.rows import Rows
 from .._data.survey import survey, without_zeros
 from .covariance import spectrum
@@ -21,6 +23,7 @@ BASES = ("principal", "original")
 def whitening(
     x: Data,
     *,
+    classes: Labels | None = None,
     strength: float = 1.0,
     basis: str = "principal",
     drop: int = 0,
@@ -29,13 +32,19 @@ def whitening(
     """Fit a frozen linear layer that centers embeddings like these, and equalizes their variances.
 
     At full strength each principal component has a variance of about 1 on new rows. That often
-    costs a tuned encoder some quality, where `strength=0.25, basis="original"` gains some.
+    costs a tuned encoder some quality, where `strength=0.25, basis="original"` is about neutral.
+    With labels, `classes=labels, strength=0.5, basis="original"` gains far more.
 
-    A direction in which no row varies gives 0, unless `strength` is 0. One in which many columns
-    almost cancel, as after LayerNorm, is magnified no further than half precision can bear.
+    A direction in which no row varies gives 0, unless `strength` is 0 or there are `classes`. One
+    in which many columns almost cancel, as after LayerNorm, is magnified no further than half
+    precision can bear.
 
     Args:
         x: the samples to fit on, `(n, d)`. Zero rows are left out, with a warning.
+        classes: a label for each row, as `groups` takes them. Rows with one label belong together,
+            as those of an intent or a query and its answer do. The variances inside the classes
+            are then equalized, so that what differs between such rows counts less. A class of one
+            row only counts toward the center.
         strength: from 0 to 1. Each principal component is divided by its standard deviation to
             this power, so 0 only centers.
         basis: the coordinates of the output.
@@ -50,7 +59,7 @@ def whitening(
         An `nn.Linear` on the device of `x`, whose parameters need no gradient.
 
     Raises:
-        ValueError: if all rows are equal, or `x` holds NaN or infinity.
+        ValueError: if all rows are equal, no class has two rows, or `x` holds NaN or infinity.
 
     Examples:
         >>> x = torch.randn(4000, 8) * torch.arange(1, 9) + 5
@@ -77,8 +86,16 @@ def whitening(
         check_option("shrinkage", shrinkage, ("auto",), "a number from 0 to 1")
     elif (share := check_positive("shrinkage", shrinkage, zero=True)) > 1:
         raise ValueError(f"shrinkage must be from 0 to 1, got {shrinkage}")
+    labels = None if classes is None else numbered(checked_labels(classes, rows.n, "classes"))
     surveyed = survey(rows)
-    tidy = rows.only(without_zeros(rows, surveyed, FEWEST_ROWS))
+    tidy = rows.only(kept := without_zeros(rows, surveyed, FEWEST_ROWS))
+    if labels is not None:
+        tidy = replace(rows, groups=labels).only(kept)
+        if tidy.n_units == tidy.n:
+            raise ValueError(
+                "every class has one row, so nothing is known of the variance inside a class: give "
+                "rows that belong together the same label, or drop classes"
+            )
 
     with torch.inference_mode(False), torch.no_grad(), full_precision(rows.device):
         find_dominant_rows(rows, surveyed)  # for its warning

@@ -2,14 +2,16 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
-from .._base.checks import check_count
+from .._base.checks import check_count, check_flag
+from .._base.limits import MAX_COLLECTED_NUMBERS
 from .._base.seeds import GeneratorLike, Seeds
 from .._base.text import some
 from .._base.warning import warn
@@ -19,10 +21,41 @@ from .calls import NAME_THE_ENTRIES, Call, evaluating, on_device_of, plan_call
 from .masks import Mask, has_targets
 from .modules import channels_of, matching, names_of_runs, stacks_of
 from .outputs import Field, check_field, pick
-from .shapes import Origin, Shaper
+from .shapes import Labelled, Origin, Shaper
 
 _DEFAULT_SAMPLES = 2048
 _RANDOM_SAMPLERS = (RandomSampler, SubsetRandomSampler, WeightedRandomSampler)
+
+
+class _Options(TypedDict, total=False):
+    field: Field
+    layout: str | None
+    mask: Mask | None
+    pool: str
+    max_samples: int | None
+    generator: GeneratorLike
+
+
+@overload
+def collect(
+    model: nn.Module,
+    batches: Iterable[object],
+    modules: str | Sequence[str] | None = None,
+    *,
+    return_groups: Literal[False] = False,
+    **options: Unpack[_Options],
+) -> dict[str, Tensor]: ...
+
+
+@overload
+def collect(
+    model: nn.Module,
+    batches: Iterable[object],
+    modules: str | Sequence[str] | None = None,
+    *,
+    return_groups: Literal[True],
+    **options: Unpack[_Options],
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]: ...
 
 
 def collect(
@@ -36,8 +69,9 @@ def collect(
     pool: str = "random",
     max_samples: int | None = None,
     generator: GeneratorLike = 0,
-) -> dict[str, Tensor]:
-    """Run a model, and return one row for each sample from each of its layers.
+    return_groups: bool = False,
+) -> dict[str, Tensor] | tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Run a model, and return each layer's embeddings: a row for each sample, or all its tokens.
 
     The model runs in eval mode without gradients, and is left as it was.
 
@@ -63,16 +97,22 @@ def collect(
             - a key of the batch, or a position in it.
             - a function of the batch, which may return `None` for no mask.
         pool: as for `as_rows`. "random" takes the same position in all layers of one shape.
-        max_samples: stop after so many. `None` stops after 2,048, with a warning if that cuts
-            batches that are not known to be shuffled.
+            "all" takes every real position of every view, and needs `return_groups=True`. It keeps
+            at most 2³⁰ numbers over all layers, which is 4 GiB in float32.
+        max_samples: stop after so many samples. `None` stops after 2,048, with a warning if that
+            cuts batches that are not known to be shuffled.
         generator: what picks the positions.
+        return_groups: also return the number of each row's sample, counted across the batches.
 
     Returns:
-        Rows `(n, d)` by the module's name, on the CPU and in the order of the batches.
+        Rows `(n, d)` by the module's name, on the CPU and in the order of the batches. With
+        `return_groups`, a pair of those and of the groups `(n,)` by the same names, which are ready
+        for `compare(rows, groups=groups)`.
 
     Raises:
         ValueError: if a module is unknown or never called, or if the layout or the mask does not
-            fit its output. The message names the module and the remedy.
+            fit its output. The message names the module and the remedy. Also if `pool="all"` would
+            keep too many numbers.
 
     Warns:
         SymmetryWarning: if a layer's rows are not one for each sample, if a module ran several
@@ -94,6 +134,11 @@ def collect(
     layers, optional = stacks_of(model) if modules is None else (matching(model, modules), set())
     shaper, seeds = Shaper(layout, mask, pool, strict=True), Seeds.of(generator)
     check_field(field)
+    if not check_flag("return_groups", return_groups) and pool == "all":
+        raise ValueError(
+            "the positions of one sample depend on each other, and tests and scores are wrong "
+            "without their labels: with pool='all', pass return_groups=True"
+        )
     limit = _DEFAULT_SAMPLES if max_samples is None else check_count("max_samples", max_samples)
     encoder_decoder = getattr(getattr(model, "config", None), "is_encoder_decoder", False)
     taps = [_Tap(name, names_of_runs(model, name), name in optional) for name in layers]
@@ -101,14 +146,14 @@ def collect(
     origin, step, samples = Origin(None, {}, "", False), 0, 0
 
     def keep(tap: _Tap, module: nn.Module, inputs: Any, output: Any) -> None:
-        def rows() -> Tensor | None:
+        def rows() -> Labelled | None:
             z = pick(output, field, "the module")
             if _has_channels_first(z, channels[tap.name], layout):
                 if tap.name in optional:  # a stem, as that of a speech model
                     return None
                 _warn_of_channels(tap.name, z, channels[tap.name], str(layout), first=step == 0)
             generator = seeds.generator("positions", z.device, step)
-            return shaper.rows(z, origin._replace(module=tap.name), generator)[0]
+            return shaper.labelled_rows(z, origin._replace(module=tap.name), generator)
 
         tap.take(rows)
 
@@ -123,6 +168,8 @@ def collect(
             origin = Origin(batch, call.named, "", has_targets(call.named, encoder_decoder), field)
             _run(model, call, first=step == 0)
             samples += min(filter(None, [tap.end_batch() for tap in taps]), default=0)
+            if pool == "all":
+                _check_memory(taps, min(samples, limit))
             if samples >= limit:
                 break
     if not samples:
@@ -136,7 +183,9 @@ def collect(
             "If they are sorted, as by class, those misrepresent the rest: shuffle them, or pass "
             "max_samples"
         )
-    return {tap.name: torch.cat(tap.parts)[:limit] for tap in taps if tap.parts}
+    joined = {tap.name: tap.first_samples(limit) for tap in taps if tap.parts}
+    rows = {name: x.rows for name, x in joined.items()}
+    return (rows, {name: x.groups for name, x in joined.items()}) if return_groups else rows
 
 
 class _Tap:
@@ -149,13 +198,14 @@ class _Tap:
 
     def __init__(self, name: str, aliases: list[str], optional: bool) -> None:
         self.name, self._aliases, self._optional = name, aliases, optional
-        self.parts: list[Tensor] = []
+        self.parts: list[Labelled] = []
+        self.numbers = 0  # in the parts
         self.unexpected_runs, self.failure = 0, ""
         self._runs, self._passed_over = 0, False
-        self._first: Tensor | None = None
-        self._wanted: Tensor | None = None
+        self._first: Labelled | None = None
+        self._wanted: Labelled | None = None
 
-    def take(self, rows: Callable[[], Tensor | None]) -> None:
+    def take(self, rows: Callable[[], Labelled | None]) -> None:
         """Called at each run of the module. `None` leaves the layer out without a word."""
         is_first, is_wanted = self._runs == 0, self._runs == self._aliases.index(self.name)
         self._runs += 1
@@ -165,11 +215,12 @@ class _Tap:
             if (kept := rows()) is None:
                 self._passed_over = True
                 return
-            kept = kept.to("cpu", copy=True)  # a later layer may work in place
-            if self.parts and kept.shape[1] != self.parts[0].shape[1]:
+            # A later layer may work in place.
+            kept = kept._replace(rows=kept.rows.to("cpu", copy=True))
+            if self.parts and (d := kept.rows.shape[1]) != (before := self.parts[0].rows.shape[1]):
                 raise ValueError(
-                    f"its width changed from {self.parts[0].shape[1]} to {kept.shape[1]} between "
-                    "batches, so the layout's d is not on the axis of its features"
+                    f"its width changed from {before} to {d} between batches, so the layout's d is "
+                    "not on the axis of its features"
                 )
         except (TypeError, ValueError) as error:
             if not self._optional:
@@ -180,7 +231,7 @@ class _Tap:
             self._wanted = kept if is_wanted else self._wanted
 
     def end_batch(self) -> int:
-        """Store the batch's rows, and count them."""
+        """Store the batch's rows, and count its samples."""
         runs, self._runs = self._runs, 0
         if not runs and not self._optional:
             raise ValueError(
@@ -190,12 +241,31 @@ class _Tap:
         self.failure = self.failure or ("" if runs else "the model did not call it")
         rows = self._wanted if runs == len(self._aliases) else self._first
         if self.failure or self._passed_over or rows is None:
-            self.parts.clear()
+            self.parts, self.numbers = [], 0
             return 0
         if runs not in (1, len(self._aliases)):
             self.unexpected_runs = runs
         self.parts.append(rows)
-        return len(rows)
+        self.numbers += rows.rows.numel()
+        return rows.samples
+
+    def first_samples(self, count: int) -> Labelled:
+        """Their rows, with the samples numbered across the batches. The parts are let go."""
+        parts, self.parts = self.parts, []
+        starts = itertools.accumulate((part.samples for part in parts), initial=0)
+        groups = torch.cat(
+            [part.groups + start for part, start in zip(parts, starts, strict=False)]
+        )
+        kept = int((groups < count).sum())
+        return Labelled(torch.cat([part.rows for part in parts])[:kept], groups[:kept], count)
+
+
+def _check_memory(taps: list[_Tap], samples: int) -> None:
+    if (numbers := sum(tap.numbers for tap in taps)) > MAX_COLLECTED_NUMBERS:
+        raise ValueError(
+            f"pool='all' has reached {numbers:,} numbers after {samples:,} samples, above the "
+            f"limit of {MAX_COLLECTED_NUMBERS:,}: pass a smaller max_samples, or name fewer modules"
+        )
 
 
 def _has_channels_first(z: Tensor, channels: set[int], layout: str | None) -> bool:

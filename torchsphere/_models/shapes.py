@@ -10,7 +10,14 @@ from .._base.checks import check_option
 from .._base.seeds import keys_from
 from .._base.warning import warn
 from .._data.arrays import as_real, as_tensor
-from .._data.layout import POOLS, check_layout, likely_layouts, pool_positions, positions_shape
+from .._data.layout import (
+    POOLS,
+    all_positions,
+    check_layout,
+    likely_layouts,
+    pool_positions,
+    positions_shape,
+)
 from .masks import (
     NO_MASK,
     SOURCE_MASK,
@@ -44,10 +51,19 @@ class Origin(NamedTuple):
     field: Field = None
 
 
+class Labelled(NamedTuple):
+    """The rows of so many `samples`, and on the host the number of each one's sample."""
+
+    rows: Tensor
+    groups: Tensor
+    samples: int
+
+
 class Shaper:
     """A layout, a mask and a pool. Without a layout it guesses, and warns if unsure.
 
-    If `strict`, it raises instead, and takes a batch's attention mask without being told.
+    If `strict`, it raises instead, takes a batch's attention mask without being told, and has the
+    pool "all".
     """
 
     def __init__(
@@ -55,7 +71,7 @@ class Shaper:
     ) -> None:
         self._strict, self._caller = strict, "collect" if strict else "SymmetryMonitor"
         self._layout = None if layout is None else check_layout(layout)
-        self._mask, self._pool = mask, check_option("pool", pool, POOLS)
+        self._mask, self._pool = mask, check_option("pool", pool, POOLS + ("all",) * strict)
         self._warned: set[str] = set()
         if not (isinstance(mask, str | int | None) or callable(mask)):
             raise TypeError(
@@ -71,31 +87,48 @@ class Shaper:
 
         `observe` sees what a sample has several of: its pooled views, or else all its positions.
         """
-        samples, real = batch_length(origin.batch), None
+        if (laid_out := self._laid_out(z, origin)) is None:
+            rows, real = self._guess(z := as_tensor(z, "z"), batch_length(origin.batch)), None
+        else:
+            z, layout, mask = laid_out
+            views, real = pool_positions(z, layout, mask, self._pool, keys_from(generator))
+            if observe is not None:
+                by_view = "v" in layout and len(views) > 1 and self._pool != "random"
+                observe((views, "vnd", real) if by_view else laid_out)
+            rows, real = as_tensor(views[0]), None if real is None else real[0]
+        self._check_rows(rows, len(rows), z.shape, origin)
+        return rows, real
+
+    def labelled_rows(self, z: Tensor, origin: Origin, generator: torch.Generator) -> Labelled:
+        """`rows`, or with the pool "all" every real position."""
+        if self._pool != "all" or (laid_out := self._laid_out(z, origin)) is None:
+            rows = self.rows(z, origin, generator)[0]
+            return Labelled(rows, torch.arange(len(rows), device="cpu"), len(rows))
+        (z, layout, _), (rows, samples) = laid_out, all_positions(*laid_out)
+        self._check_rows(rows, count := z.shape[layout.index("n")], z.shape, origin)
+        return Labelled(as_tensor(rows), samples.cpu(), count)
+
+    def _laid_out(self, z: Tensor, origin: Origin) -> tuple[Tensor, str, Tensor | None] | None:
+        """The embeddings with their layout and mask, or `None` if no layout applies to them."""
+        samples = batch_length(origin.batch)
         one_each = not z.is_nested and z.ndim == 2 and len(z) == samples
         if self._layout is None or (one_each and len(self._layout) > 2):
-            rows = self._guess(z := as_tensor(z, "z"), samples)
-        else:
-            if z.is_nested:  # as in nn.TransformerEncoder in eval mode
-                z = self._padded(z, origin)
-            # Only a mean needs a wider type, and a copy of all positions is large.
-            z = as_tensor(z, "z") if self._pool == "mean" else torch.as_tensor(as_real(z, "z"))
-            z = self._unflatten(z, self._layout, samples)
-            mask = self._find_mask(origin, z.shape)
-            self._check_fit(z, self._layout, mask, origin)
-            views, real = pool_positions(
-                z, self._layout, mask.values, self._pool, keys_from(generator)
-            )
-            if observe is not None:
-                by_view = "v" in self._layout and len(views) > 1 and self._pool != "random"
-                observe((views, "vnd", real) if by_view else (z, self._layout, mask.values))
-            rows, real = as_tensor(views[0]), None if real is None else real[0]
+            return None
+        if z.is_nested:  # as in nn.TransformerEncoder in eval mode
+            z = self._padded(z, origin)
+        # Only a mean needs a wider type, and a copy of all positions is large.
+        z = as_tensor(z, "z") if self._pool == "mean" else torch.as_tensor(as_real(z, "z"))
+        z = self._unflatten(z, self._layout, samples)
+        mask = self._find_mask(origin, z.shape)
+        self._check_fit(z, self._layout, mask, origin)
+        return z, self._layout, mask.values
+
+    def _check_rows(self, rows: Tensor, samples: int, shape: torch.Size, origin: Origin) -> None:
         if rows.ndim < 2 or rows.shape[1] < 2:
             raise ValueError(
                 f"embeddings must have shape (n, d) with d at least 2, got {tuple(rows.shape)}"
             )
-        self._check_count(len(rows), z.shape, origin)
-        return rows, real
+        self._check_count(samples, shape, origin)
 
     def _padded(self, z: Tensor, origin: Origin) -> Tensor:
         """To the shape of the mask, if there is one."""
