@@ -18,7 +18,7 @@ from benchmarks.self_supervised.data import SIDE, add_fashion_option, load
 from benchmarks.tuning import Contest, Grid, Run, Scores, contest_parser, our_grid
 
 RECIPES = {f"d = {d}": d for d in (8, 32)}
-ADVISED = 0.3
+ADVISED = 0.1
 GRIDS = {
     TUNED: our_grid(ADVISED),
     "KoLeo": Grid(0.03, 3),

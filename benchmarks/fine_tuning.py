@@ -22,7 +22,7 @@ RECIPES = {  # the encoder, the number of its layer from 0, and the learning rat
 }
 UNTRAINED, WRONG_RADIUS = "untrained", "Student, default radius"
 METHODS = (UNTRAINED, STUDENT, LEARNED, WRONG_RADIUS)
-ADVISED = 2.0
+ADVISED = 1.0
 SHOWN = {"10-NN accuracy": ".1f", "mAP": ".1f", "effective dimension": ".0f"}
 GRIDS = {TUNED: Grid(ADVISED, 2), "KoLeo": Grid(1.0, 2), "InfoNCE": Grid(0.05, 2)}
 

@@ -1,4 +1,4 @@
-"""The losses that ours are compared with. All but the last take views `(views, n, d)`."""
+"""What we are compared with. The losses take views `(views, n, d)`, except for the MMD."""
 
 import math
 import types
@@ -19,6 +19,16 @@ def sigreg() -> nn.Module:
     return module
 
 
+def plain_sigreg(z: Tensor, slices: int = 1024, knots: int = 17) -> Tensor:
+    """`sigreg()` in a few large operators, which suit a GPU and need no other package."""
+    t = torch.linspace(0, 3, knots, device=z.device)
+    gaussian = (-t.square() / 2).exp()
+    axes = nn.functional.normalize(torch.randn(z.shape[-1], slices, device=z.device), dim=0)
+    angles = (z @ axes)[..., None] * t
+    error = (angles.cos().mean(-3) - gaussian).square() + angles.sin().mean(-3).square()
+    return 2 * z.shape[-2] * torch.trapezoid(error * gaussian, t).mean()
+
+
 class VISReg(nn.Module):
     """The three regularizing terms of lightly's VISReg, with 256 slices for its 4,096."""
 
@@ -36,8 +46,11 @@ def info_nce(z: Tensor, temperature: float, *, by_distance: bool = False) -> Ten
     """
     u = z.flatten(0, 1) if by_distance else nn.functional.normalize(z.flatten(0, 1), dim=-1)
     similarity = u @ u.T - u.square().sum(-1) / 2 if by_distance else u @ u.T
-    logits = (similarity / temperature).masked_fill(torch.eye(len(u), dtype=torch.bool), -math.inf)
-    return nn.functional.cross_entropy(logits, torch.arange(len(u)).roll(z.shape[1]))
+    own = torch.eye(len(u), dtype=torch.bool, device=z.device)
+    logits = (similarity / temperature).masked_fill(own, -math.inf)
+    return nn.functional.cross_entropy(
+        logits, torch.arange(len(u), device=z.device).roll(z.shape[1])
+    )
 
 
 def koleo(z: Tensor, *, unit: bool = False) -> Tensor:
@@ -129,3 +142,22 @@ def inverse_multiquadric_mmd(z: Tensor) -> Tensor:
         weights[:n, :n] = weights[n:, n:] = (1 - torch.eye(n)) / (n * (n - 1))
     linear = (distances * (slope * weights)).sum()
     return (kernel * weights).sum() + (linear - linear.detach())
+
+
+def twins_of(x: Tensor) -> Tensor:
+    return nn.functional.normalize(torch.randn_like(x), dim=-1).mul(x.norm(dim=-1, keepdim=True))
+
+
+def dense_test(x: Tensor, resamples: int = 999) -> Tensor:
+    """The ten lines that anyone would write: three `cdist`s and one product with the signs."""
+    (n, d), twins = x.shape[-2:], twins_of(x)
+
+    def kernel(a: Tensor, b: Tensor) -> Tensor:
+        return torch.exp(-(torch.cdist(a, b) ** 2) / d)
+
+    cross = kernel(x, twins)
+    g = kernel(x, x) + kernel(twins, twins) - cross - cross.mT
+    g.diagonal(dim1=-2, dim2=-1).zero_()
+    signs = torch.randn(resamples, n, device=x.device).sign()
+    reached = ((signs @ g) * signs).sum(-1) >= g.sum((-2, -1))[..., None]
+    return (1 + reached.sum(-1)) / (resamples + 1)

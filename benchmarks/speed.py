@@ -21,6 +21,7 @@ from torch import Tensor
 import torchsphere as ts
 from benchmarks import pretrained
 from benchmarks.measure import Task, header, peak_mib, products, row, run_parts, seconds
+from benchmarks.rivals import dense_test, twins_of
 from torchsphere._base.slowness import SECOND
 from torchsphere._diagnosing import explain as _explain
 from torchsphere._testing.options import Options
@@ -40,10 +41,6 @@ def by_default(*shape: int) -> Task:
     return ours(torch.randn(shape), bandwidth="multi")
 
 
-def twins_of(x: Tensor) -> Tensor:
-    return torch.nn.functional.normalize(torch.randn_like(x)).mul(x.norm(dim=1, keepdim=True))
-
-
 def with_scipy(x: Tensor) -> Task:
     """`permutation_test` swaps row numbers, and the statistic looks their kernel values up."""
     n, d = x.shape
@@ -61,19 +58,6 @@ def with_scipy(x: Tensor) -> Task:
         n_resamples=B,
         alternative="greater",
     )
-
-
-def dense(x: Tensor) -> Tensor:
-    """The ten lines that anyone would write: three `cdist`s and one product with the signs."""
-    (n, d), twins = x.shape, twins_of(x)
-
-    def kernel(a: Tensor, b: Tensor) -> Tensor:
-        return torch.exp(-(torch.cdist(a, b) ** 2) / d)
-
-    cross = kernel(x, twins)
-    g = (kernel(x, x) + kernel(twins, twins) - cross - cross.T).fill_diagonal_(0)
-    signs = torch.randn(B, n).sign()
-    return (1 + (((signs @ g) * signs).sum(1) >= g.sum()).sum()) / (B + 1)
 
 
 def compare(measure: str, tasks: dict[str, Task], rounds: int = 5) -> None:
@@ -100,8 +84,8 @@ def swap() -> None:
     compare("500×64, its default χ² approximation", hyppo, 3)
     hyppo = {"hyppo's MMD": lambda: MMD().test(*pair, reps=99, auto=False), "ours": ours(small)}
     compare("500×64, 99 permutations against our 999", hyppo, 1)
-    compare("500×64", {"dense": lambda: dense(small), "ours": ours(small, bandwidth="paper")})
-    compare("8192×128", {"dense": lambda: dense(large), "ours": ours(large)})
+    compare("500×64", {"dense": lambda: dense_test(small), "ours": ours(small, bandwidth="paper")})
+    compare("8192×128", {"dense": lambda: dense_test(large), "ours": ours(large)})
     against_flops("8192×768, 4n²d flops", ours(torch.randn(8192, 768)), 4 * 8192**2 * 768)
     compare("8192×128", {"three bandwidths": ours(large, bandwidth="multi"), "one": ours(large)})
     compare("8192×128", {"Cauchy": ours(large / torch.randn(8192, 1)), "Gaussian": ours(large)})

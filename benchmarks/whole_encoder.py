@@ -13,12 +13,12 @@ from torch.nn.functional import mse_loss, normalize
 from transformers import AutoModel, AutoTokenizer
 
 from benchmarks import pretrained
-from benchmarks.fine_tuning import ADVISED, SHOWN, UNTRAINED, among_themselves, pairs, regularizer
+from benchmarks.fine_tuning import SHOWN, UNTRAINED, among_themselves, pairs, regularizer
 from benchmarks.ours import STUDENT, TUNED, final_readings, our_loss
 from benchmarks.rivals import info_nce
 from benchmarks.tuning import Contest, Grid, Run, Scores, contest_parser
 
-STEPS, LEARNING_RATE, VALIDATION = 80, 3e-5, 1500
+STEPS, LEARNING_RATE, VALIDATION, ADVISED = 80, 3e-5, 1500, 2.0
 RECIPES = {f"batches of {batch}": batch for batch in (16, 64)}
 BOTH, USUAL_TEMPERATURE = "InfoNCE and ours", 0.05
 GRIDS = {

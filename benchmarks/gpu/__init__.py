@@ -1,0 +1,1 @@
+"""Our calls beside their rivals on one GPU: `python -m benchmarks.gpu`."""
