@@ -45,3 +45,45 @@ def test_what_is_refused():
         SymmetryMonitor("z", groups="video", center="median")
     with pytest.raises(ValueError, match="one label for each"):
         logged(torch.randn(60, 4), range(60), groups=lambda batch: batch["video"][1:])
+
+
+class Popping(Passing):
+    def validation_step(self, batch):
+        batch.pop("video")
+        return {"z": batch["z"]}
+
+
+def clips(label):
+    return loader([{"z": z, "video": label(i // 3)} for i, z in enumerate(torch.randn(60, 4))], 16)
+
+
+@pytest.mark.parametrize("label", [int, "video {}".format, lambda i: i / 3, lambda i: 10**12 + i])
+def test_any_labels_count_as_the_batch_had_them_before_the_step(label):
+    monitor = SymmetryMonitor("z", groups="video")
+    assert (
+        trainer(monitor).validate(Popping(), clips(label), verbose=False)[0]["val/sphere_groups"]
+        == 20
+    )
+
+
+def test_pairs_as_labels_and_labels_that_the_step_adds():
+    class Adding(Passing):
+        def validation_step(self, batch):
+            batch["clip"] = [("site", int(i)) for i in batch["video"]]
+            return {"z": batch["z"]}
+
+    monitor = SymmetryMonitor("z", groups="clip")
+    assert (
+        trainer(monitor).validate(Adding(), clips(int), verbose=False)[0]["val/sphere_groups"] == 20
+    )
+
+
+@pytest.mark.parametrize("groups", ["video", "no such key", lambda batch: [0, 1]])
+def test_bad_labels_are_refused_in_the_sanity_check(groups):
+    model, run = Passing(), trainer(SymmetryMonitor("z", groups=groups))
+    model.weight = torch.nn.Parameter(torch.ones(()))
+    model.training_step = lambda batch: model.weight.square()
+    model.configure_optimizers = lambda: torch.optim.SGD(model.parameters(), 0.1)
+    with pytest.raises(ValueError, match="groups"):
+        run.fit(model, clips(int), clips(lambda i: math.nan))
+    assert run.global_step == 0

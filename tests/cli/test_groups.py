@@ -2,8 +2,11 @@
 
 import csv
 import json
+import unicodedata
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -88,3 +91,64 @@ def test_another_kind_of_space_does_not_split_a_group(run):
     spaces = [" ", "\N{NO-BREAK SPACE}", "  "]
     save("a.csv", x, [f"clip{spaces[i % 3]}{label}" for i, label in enumerate(labels.tolist())])
     assert run("test", "a.csv", "--groups", "clip")["n_groups"] == 30
+
+
+TRACK = np.arange(30).repeat(4)
+NAMES = [["007", "7", "NA", "1.10", "1.1", "28b"][i] if i < 6 else str(10 + i) for i in TRACK]
+
+
+def _table(name, **options):
+    def write(x):
+        pd.DataFrame({"track": NAMES, "embedding": list(x)}).to_csv(name, **options)
+
+    return write
+
+
+WRITERS = {
+    "cells.csv": _table("cells.csv"),
+    "cells.tsv": _table("cells.tsv", sep="\t", index=False),
+    "plain.csv": lambda x: pd.DataFrame(x).add_prefix("x").assign(track=NAMES).to_csv("plain.csv"),
+    "lists.json": lambda x: Path("lists.json").write_text(
+        json.dumps({"embeddings": x.tolist(), "track": NAMES})
+    ),
+    "list.pt": lambda x: torch.save({"x": torch.tensor(x), "track": NAMES}, "list.pt"),
+    "array.pt": lambda x: torch.save({"x": x, "track": np.array(NAMES)}, "array.pt"),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_labels_are_text_in_every_format_that_holds_them(run, name):
+    WRITERS[name](x := torch.randn(120, 32).double().numpy().round(4))
+    found, right = (
+        run("test", name, "--groups", "track"),
+        ts.symmetry_test(x, groups=TRACK, generator=0),
+    )
+    assert (found["n_groups"], found["zeta"]) == (30, pytest.approx(right.zeta.tolist()))
+
+
+def test_text_that_is_the_same_in_unicode_is_one_label(run):
+    np.save("x.npy", torch.randn(120, 3).numpy())
+    forms = [unicodedata.normalize(("NFC", "NFD")[i % 2], f"é{g}") for i, g in enumerate(TRACK)]
+    Path("labels.txt").write_text("\n".join(forms), "utf-8")
+    assert run("test", "x.npy", "--groups", "labels.txt")["n_groups"] == 30
+
+
+def test_a_column_s_name_comes_before_its_number(run):
+    pd.DataFrame(torch.randn(120, 4).numpy()).assign(**{"4": TRACK}).to_csv("x.csv", index=False)
+    assert run("test", "x.csv", "--header", "--groups", "4")["n_groups"] == 30
+
+
+def test_a_note_says_if_every_row_is_its_own_group(run, capsys):
+    np.save("x.npy", torch.randn(120, 3).numpy())
+    pd.Series(TRACK).to_csv("labels.csv", header=False)
+    assert main(["test", "x.npy", "--groups", "labels.csv"]) == 0
+    assert "every row is its own group" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["labels.npy", "labels.pt"])
+@pytest.mark.parametrize("content", [b"", b"PK\x03\x04 cut", b"\x93NUMPY\x01"])
+def test_a_damaged_file_of_labels_is_bad_input(run, name, content):
+    np.save("x.npy", torch.randn(120, 3).numpy())
+    Path(name).write_bytes(content)
+    message = run("compare", "x.npy", "x.npy", "--groups", name, "--fail-if-worse")
+    assert message.startswith(f"torchsphere: error: {name}: ")

@@ -170,4 +170,9 @@ def test_a_divergence_and_all_printouts(version):
     printouts = {name: values.get(f"{name} in words") for name in objects}
     assert printouts["screen"]
     for name, text in printouts.items():
-        assert text in (None, str(objects[name]))
+        shown = str(objects[name])
+        if "explanation" in name:  # whose advice is worded when it is printed
+            text, shown = (x and x.splitlines()[:4] for x in (text, shown))
+        elif "comparison" in name and text:  # which goes on with a summary
+            shown = shown[: len(text)]
+        assert text in (None, shown)

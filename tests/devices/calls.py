@@ -7,16 +7,17 @@ import sys
 import traceback
 import warnings
 
+import numpy as np
 import pytest
 import torch
-from lightning.pytorch.accelerators import CPUAccelerator
-from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchsphere as ts
 from torchsphere.callbacks import LossWeightScheduler, SymmetryMonitor
 from torchsphere.metrics import StreamingSymmetryTest
 
-from ..trainers import Model, loader, trainer
+from ..trainers import Model, loader
+from . import situations
+from .situations import on_device
 
 LIMITS = ("mps", "deterministic_cuda")
 
@@ -126,6 +127,8 @@ def check_collect(device):
     batches, options = rows("cpu").view(50, 3, 4).split(16), {"layout": "ntd", "pool": "mean"}
     expected = ts.collect(model, batches, **options)
     torch.testing.assert_close(ts.collect(model.to(device), batches, **options), expected)
+    found, groups = ts.collect(model, batches, layout="ntd", pool="all", return_groups=True)
+    assert (found["1"].shape, groups["1"][-1]) == ((150, 4), 49)
 
 
 def check_SphericalRegularization(device):
@@ -164,6 +167,7 @@ def check_isotropy(device):
 
 def check_whitening(device):
     on_both(lambda x: ts.whitening(x)(x).abs(), device, atol=2e-3)
+    on_both(lambda x: ts.whitening(x, classes=np.arange(150) % 3)(x).abs(), device, atol=2e-3)
 
 
 def check_as_rows(device):
@@ -205,14 +209,6 @@ def check_StreamingSymmetryTest(device):
     metric = StreamingSymmetryTest(32, generator=0).to(device)
     metric.update(rows(device, 600))
     assert float(metric.compute()["pvalue"]) == pytest.approx(0.001)
-
-
-def on_device(device, *callbacks):
-    class Pretend(CPUAccelerator):
-        def setup_device(self, device): ...
-
-    strategy = SingleDeviceStrategy(device, Pretend())
-    return trainer(*callbacks, accelerator="auto", strategy=strategy, max_epochs=1)
 
 
 def check_SymmetryMonitor(device):
@@ -257,7 +253,8 @@ def check_that_the_limits_bite(device):
         torch.linalg.eigh(x.T @ x)
 
 
-CHECKS = {name[6:]: f for name, f in globals().copy().items() if name.startswith("check_")}
+_ALL = globals() | vars(situations)
+CHECKS = {name[6:]: f for name, f in _ALL.items() if name.startswith("check_")}
 
 
 def main():
@@ -267,9 +264,9 @@ def main():
     warnings.filterwarnings("ignore", "SphericalLoss holds all norms equal")
     failures = {}
     with contextlib.redirect_stdout(sys.stderr), pretend.pretending(getattr(pretend, sys.argv[1])):
-        for name, check in CHECKS.items():
+        for name in sys.argv[2:] or CHECKS:
             try:
-                check(pretend.DEVICE)
+                CHECKS[name](pretend.DEVICE)
                 failures[name] = None
             except BaseException:
                 failures[name] = traceback.format_exc()

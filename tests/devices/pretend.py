@@ -80,7 +80,7 @@ def mps(operator, args, kwargs, results):
 def deterministic_cuda(operator, args, kwargs, results):
     """What the documentation of `torch.use_deterministic_algorithms` says will raise, or crawls."""
     refused = (aten.median.dim, aten.nanmedian.dim, aten.histc.default, aten.put_.default)
-    weighted = operator is aten.bincount.default and len(args) > 1
+    weighted = operator is aten.bincount.default and any(map(torch.is_tensor, args[1:]))
     if operator in refused or weighted or operator.overloadpacket is aten.kthvalue:
         raise RuntimeError(f"{operator} has no deterministic implementation on CUDA")
     if operator.overloadpacket is aten.linalg_qr and args[0].shape[:-2].numel() > 1:
@@ -104,11 +104,13 @@ class OnDevice(torch.Tensor):
         return Accelerator.current.__torch_dispatch__(operator, types, args, kwargs)
 
     def tolist(self):
+        Accelerator.current.reads += 1
         return self.host.tolist()
 
     def numpy(self, *, force=False):
         if not force:
             raise TypeError("a tensor on a device cannot be converted to NumPy")
+        Accelerator.current.reads += 1
         return self.host.numpy(force=True)
 
     def new_tensor(self, data, dtype=None):
@@ -127,6 +129,9 @@ class Accelerator(TorchDispatchMode):
         super().__init__()
         self.limits, self.generators, self.storages = limits, {}, set()
         self.bytes = self.peak = self.operators = 0
+        self.reads = 0  # copies to the host, which wait for the device
+        self.uploads = 0  # tensors of the host that an operator used, which a graph would freeze
+        self.is_full = lambda: False  # asked before each operator that makes a new tensor
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         kwargs = kwargs or {}
@@ -148,6 +153,10 @@ class Accelerator(TorchDispatchMode):
         if mixed and not (operator.overloadpacket in COPIES or indexed):
             raise RuntimeError(f"{operator} got tensors on two devices")
 
+        self.reads += not stays or operator is aten._local_scalar_dense.default
+        self.uploads += stays and len(there) < len(tensors)
+        if stays and not (operator.is_view or operator._schema.is_mutable) and self.is_full():
+            raise torch.OutOfMemoryError(f"the pretend device is out of memory in {operator}")
         host_args, host_kwargs = tree_map_only(OnDevice, lambda x: x.host, (args, kwargs))
         result = operator(*host_args, **host_kwargs | ({"device": "cpu"} if asked else {}))
         if not stays or (operator is aten.copy_.default and not isinstance(args[0], OnDevice)):

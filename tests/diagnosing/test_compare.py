@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import torch
 
 import torchsphere as ts
 from torchsphere._cli.main import main
+from torchsphere._data.bundles import Bundles
 from torchsphere._data.rows import Rows
 from torchsphere._diagnosing import jackknife
 from torchsphere._diagnosing.gate import failures
@@ -31,14 +33,17 @@ def test_the_scores_and_their_jackknife_against_plain_recomputation(shape, devic
     x = anisotropic(*shape).double().to(device)
     found = ts.compare({"x": x})
     torch.testing.assert_close(torch.cat([found.scores[s] for s in SCORES]), scores_of(x).cpu())
-    rows, numbers = Rows.of(x), torch.arange(len(x))
+    rows, numbers, bundles = Rows.of(x), torch.arange(len(x)), Bundles.of_rows(len(x), 20)
     groups = [(numbers % 20 == g) & (numbers < len(x) - 5) for g in range(20)]
     left_out = torch.stack([scores_of(x[~group]) for group in groups], 1)
-    expected = jackknife.Replicates.of(left_out[:, 0], left_out, rows).deviations
+    expected = jackknife.Replicates.of(left_out[:, 0], left_out, bundles).deviations
     torch.testing.assert_close(
-        jackknife.score_replicates(rows, 20, int).deviations, expected[1:], atol=1e-4, rtol=1e-4
+        jackknife.score_replicates(rows, bundles, int).deviations,
+        expected[1:],
+        atol=1e-4,
+        rtol=1e-4,
     )
-    zeta = jackknife.zeta_replicates(rows, 20).deviations
+    zeta = jackknife.zeta_replicates(rows, bundles).deviations
     assert (zeta - expected[0]).norm() < 0.03 * expected[0].norm()
 
 
@@ -258,3 +263,18 @@ def test_d_times_zeta_compares_across_widths(d, in_the_guide):
     found = ts.compare({"half dead": torch.randn(1000, d) * (torch.arange(d) < d // 2)})
     error = d * float(found.standard_errors["zeta"])
     assert abs(d * float(found.scores["zeta"]) - in_the_guide) < ERRORS * error + 0.005
+
+
+def test_the_table_ends_with_what_clearly_changed():
+    x = torch.randn(2000, 8)
+
+    def summary(**samples):
+        return " ".join(str(ts.compare(samples)).split("95%.\n")[1].split())
+
+    assert summary(a=x, b=x.clone()) == "No score is clearly above or below that of a."
+    changed = summary(a=x, b=x * (torch.arange(8) < 4) + 2**-0.5, c=x)
+    assert re.match(
+        r"From a to b, the mean cosine rose from 0.00 to 0.5., and the effective dimension fell "
+        r"from 8.0 to 4.0",
+        changed,
+    )

@@ -169,3 +169,29 @@ def test_a_call_without_groups_names_the_one_to_make(call, instead):
     x, labels = sequences(10, 4)
     with pytest.raises(TypeError, match=f"takes no groups: .*{instead}"):
         call(x, groups=labels)
+
+
+@pytest.mark.parametrize("same_labels", [True, False])
+def test_more_rows_of_each_group_do_not_change_isoscore_or_rankme(same_labels):
+    marked, runs = [], 20
+    for _ in range(runs):
+        z = 0.7**0.5 * torch.randn(2, 40, 1, 16) + 0.3**0.5 * torch.randn(2, 40, 15, 16)
+        label = torch.arange(40)[:, None].expand(40, 15)
+        some, others = (z[0], label) if same_labels else (z[1], label + 40)
+        comparison = ts.compare(
+            {"some": some[:, :3].flatten(0, 1), "all": z[0].flatten(0, 1)},
+            groups={"some": others[:, :3].flatten(), "all": label.flatten()},
+        )
+        intervals = (comparison.difference(x, "all", "some") for x in ("isoscore", "rankme"))
+        marked.append([not low <= 0 <= high for _, low, high in intervals])
+    assert torch.tensor(marked).float().mean(0).max() <= 0.05 + 4 * (0.05 * 0.95 / runs) ** 0.5
+
+
+@pytest.mark.filterwarnings("ignore::torchsphere.SymmetryWarning")
+@pytest.mark.parametrize("left", [3, 8, 12])
+def test_groups_are_counted_after_zero_rows_are_left_out(left):
+    labels = torch.arange(200).repeat_interleave(5)
+    comparison = ts.compare({"x": torch.randn(1000, 8) * (labels < left)[:, None]}, groups=labels)
+    assert comparison.n_groups == [left if left >= 8 else 200]
+    assert comparison.scores["effective_dimension"] >= 1
+    assert all(error.isfinite() for error in comparison.standard_errors.values())

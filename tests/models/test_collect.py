@@ -330,3 +330,39 @@ def test_the_advice_for_unpadded_tokens_works():
     with pytest.raises(ValueError, match="layout='nd' to keep every row"):
         ts.collect(Unpadded(), batches, "")
     assert ts.collect(Unpadded(), batches, "", layout="nd")[""].shape == (17, 8)
+
+
+class Padded(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.block = torch.nn.Tanh()
+
+    def forward(self, x, attention_mask):
+        return self.block(x)
+
+
+def padded_batches():
+    x, mask = torch.randn(50, 6, 4), torch.arange(6) >= torch.randint(7, (50, 1))
+    pieces = zip(x.split(16), mask.split(16), strict=True)
+    return x, mask, [{"x": rows, "attention_mask": real} for rows, real in pieces]
+
+
+@pytest.mark.parametrize("count", [50, 20])
+def test_all_real_tokens_with_their_samples_numbered_across_batches(count):
+    x, mask, batches = padded_batches()
+    options = {"layout": "ntd", "max_samples": count, "return_groups": True}
+    rows, groups = ts.collect(Padded(), batches, "block", pool="all", **options)
+    torch.testing.assert_close(rows, {"block": x[:count][mask[:count]].tanh()})
+    torch.testing.assert_close(groups, {"block": mask[:count].nonzero()[:, 0]})
+    assert ts.compare(rows, groups=groups).n_groups == [mask[:count].any(1).sum()]
+    _, groups = ts.collect(Padded(), batches, "block", pool="mean", **options)
+    assert groups["block"].tolist() == [*range(count)]
+
+
+def test_all_tokens_need_their_groups_and_have_a_limit(monkeypatch):
+    batches = padded_batches()[2]
+    with pytest.raises(ValueError, match="depend on each other.*return_groups=True"):
+        ts.collect(Padded(), batches, "block", layout="ntd", pool="all")
+    monkeypatch.setattr("torchsphere._models.collect.MAX_COLLECTED_NUMBERS", 10)
+    with pytest.raises(ValueError, match="after 16 samples, above the limit"):
+        ts.collect(Padded(), batches, "block", layout="ntd", pool="all", return_groups=True)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from lightning.pytorch.strategies import ModelParallelStrategy
 from torch.utils.data import DistributedSampler, IterableDataset
 
 import torchsphere as ts
@@ -67,3 +68,20 @@ def check_the_within_share_spans_all_ranks():
             Passing(), loader(rows, 4), verbose=False
         )
         assert logged["val/sphere_within_share"] == pytest.approx(by_definition(z), rel=1e-4)
+
+
+def check_ranks_that_share_a_batch_count_once():
+    class Replicated(Passing):
+        def configure_model(self): ...
+
+        def validation_step(self, batch):
+            return {"z": batch}
+
+    x = stretched(100, 4)
+    strategy = ModelParallelStrategy(data_parallel_size=1, tensor_parallel_size=SIZE)
+    run = trainer(
+        SymmetryMonitor("z", method="rotation", n_resamples=19), strategy=strategy, devices=SIZE
+    )
+    run.validate(Replicated(), loader(x, 11), verbose=False)
+    expected = float(ts.zeta(x, estimator="analytic"))
+    assert float(run.callback_metrics["val/sphere_zeta"]) == pytest.approx(expected, rel=1e-4)

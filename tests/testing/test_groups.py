@@ -12,6 +12,7 @@ from scipy import stats
 import torchsphere as ts
 from benchmarks.groups import series, track_steps, turned
 from torchsphere._base.seeds import Seeds
+from torchsphere._data.groups import labelled
 from torchsphere._data.rows import Rows
 from torchsphere._kernels.symmetries import SYMMETRIES
 from torchsphere._testing.inputs import Inputs
@@ -19,7 +20,6 @@ from torchsphere._testing.options import Options
 from torchsphere._testing.results.effect_sizes import effect_sizes
 from torchsphere._testing.routes import thresholds
 from torchsphere._testing.swap import group_fold
-from torchsphere._testing.units.groups import Groups
 
 from .. import reference
 from ..reference import ERRORS, assert_level, assert_mean, rejection_rate, stretched
@@ -251,7 +251,7 @@ def test_the_printed_sizes_leave_out_the_pairs_inside_a_group():
     labels = labels_of([1, 4] * 6)
     x = torch.randn(12, 16)[labels] + 0.1 * torch.randn(len(labels), 16) + 3
     u, apart = torch.nn.functional.normalize(x.double()), labels[:, None] != labels
-    found = effect_sizes(Inputs(Rows.of(x), None, Options.of(), Seeds(0), Groups(labels.numpy())))
+    found = effect_sizes(Inputs(labelled(Rows.of(x), labels), None, Options.of(), Seeds(0)))
     assert float(found["offset"]) == pytest.approx(float((u @ u.T)[apart].mean()))
     expected = reference.effective_dimension_between(u, labels)
     assert float(found["spread"]) == pytest.approx(min(16, expected), rel=1e-4)

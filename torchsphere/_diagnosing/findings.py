@@ -10,7 +10,7 @@ from .._base.text import some
 
 _GENTLY = (
     "But more spherical is not always better. If your task does well, leave the rows alone. If "
-    "not, try one of these, which also center them, and measure the task again:",
+    "not, try one of these, which remove the offset too, and measure the task again:",
     "  ts.whitening(x, strength=0.25, basis='original')",
     "  ts.whitening(x, classes=labels, strength=0.5, basis='original'), if you know which rows "
     "belong together",

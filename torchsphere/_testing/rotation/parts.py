@@ -9,7 +9,7 @@ from ..._base.numerics import norm, product, unit_rows, widen
 from ..._kernels.bandwidth import BandwidthSet
 from ..._kernels.gegenbauer import coefficients
 from ..._kernels.parts import Part, monic_variance
-from ..._pairs.backends import Backend
+from ..._pairs.backends import PYTORCH, Backend
 
 
 def part_sums(
@@ -17,8 +17,8 @@ def part_sums(
     r: Tensor,
     scores: Tensor | None,
     parts: Sequence[Part],
-    bandwidths: BandwidthSet | None,
-    backend: Backend,
+    bandwidths: BandwidthSet | None = None,
+    backend: Backend = PYTORCH,
 ) -> Tensor:
     """The parts' sums over i ≠ j, and then Σ K at any bandwidths, `(m, count, kernels)`.
 
