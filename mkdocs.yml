@@ -55,6 +55,7 @@ nav:
       - guides/groups.md
       - guides/screen.md
       - guides/scale.md
+      - guides/gpu.md
   - Training:
       - guides/training.md
       - guides/lightning.md

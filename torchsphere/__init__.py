@@ -11,7 +11,7 @@ from ._compat.pickles import install_old_modules as _install_old_modules
 
 _install_old_modules()
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 _HOMES = {
     "Comparison": "._diagnosing.comparison",

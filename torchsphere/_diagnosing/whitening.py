@@ -33,7 +33,7 @@ def whitening(
 
     At full strength each principal component has a variance of about 1 on new rows. That often
     costs a tuned encoder some quality, where `strength=0.25, basis="original"` is about neutral.
-    With labels, `classes=labels, strength=0.5, basis="original"` gains far more.
+    With labels, `classes=labels, strength=0.5, basis="original"` usually gains more.
 
     A direction in which no row varies gives 0, unless `strength` is 0 or there are `classes`. One
     in which many columns almost cancel, as after LayerNorm, is magnified no further than half
