@@ -13,7 +13,7 @@ from benchmarks.tuning import Contest, Grid, contest_parser, our_grid
 from .data import add_fashion_option
 from .training import FLOORS, RECIPES, train
 
-ADVISED = 3.0
+ADVISED = 1.0
 GRIDS = {
     TUNED: our_grid(ADVISED),
     "KoLeo": Grid(1.0, 2),

@@ -40,6 +40,17 @@ def test_the_layers_acted(recipes):
     assert attachment.layer.last_zeta.isfinite()
 
 
+def test_the_pair_loss_draws_pairs_together_and_keeps_others_apart(recipes):
+    def cosines(model):
+        a, b = (model.encode(list(recipes["pairs"][column])) for column in ("start", "whole"))
+        return torch.from_numpy(a @ b.T)
+
+    before = cosines(recipes["st"].SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2"))
+    after = cosines(recipes["tuned"])
+    gaps = [x.diagonal().mean() - x.mean() for x in (before, after)]
+    assert gaps[1] > gaps[0]
+
+
 def test_the_whitened_encoder_loads_without_torchsphere(recipes):
     program = (
         "import sys; sys.modules['torchsphere'] = None;"
