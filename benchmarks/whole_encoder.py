@@ -14,19 +14,12 @@ from transformers import AutoModel, AutoTokenizer
 
 from benchmarks import pretrained
 from benchmarks.fine_tuning import SHOWN, UNTRAINED, among_themselves, pairs, regularizer
-from benchmarks.ours import STUDENT, TUNED, final_readings, our_loss
-from benchmarks.rivals import info_nce
+from benchmarks.ours import STUDENT, TUNED, final_readings
 from benchmarks.tuning import Contest, Grid, Run, Scores, contest_parser
 
 STEPS, LEARNING_RATE, VALIDATION, ADVISED = 80, 3e-5, 1500, 2.0
 RECIPES = {f"batches of {batch}": batch for batch in (16, 64)}
-BOTH, USUAL_TEMPERATURE = "InfoNCE and ours", 0.05
-GRIDS = {
-    TUNED: Grid(ADVISED, 2),
-    "KoLeo": Grid(1.0, 2),
-    "InfoNCE": Grid(USUAL_TEMPERATURE, 2),
-    BOTH: Grid(1000.0, 3),
-}
+GRIDS = {TUNED: Grid(ADVISED, 2), "KoLeo": Grid(1.0, 2), "InfoNCE": Grid(0.05, 2)}
 _TEXTS_AT_ONCE = 16
 
 
@@ -43,9 +36,6 @@ def embed(model: Any, tokenizer: Any, texts: Sequence[str]) -> Tensor:
 
 def objective(run: Run, d: int) -> Callable[[Tensor], Tensor]:
     """The whole loss, for unit rows `(2, n, d)`."""
-    if run.method == BOTH:
-        ours = our_loss(STUDENT, d, run.setting, radius=None)
-        return lambda z: info_nce(z, USUAL_TEMPERATURE) + ours(z)
     term = regularizer(run, d)
     return term if run.method == "InfoNCE" else lambda z: mse_loss(z[0], z[1]) + term(z)
 

@@ -1,6 +1,16 @@
 """Run one seeded corpus under each release and under the checkout, and report what differs.
 
-Values are compared with the last two releases. Of the older ones, what ran must still run.
+The corpus includes `collect` and `attach` on tiny transformers, and the ways in which people extend
+a PyTorch object: subclasses, hooks, parametrizations, assignments, TorchScript and saved results.
+
+- Values, shapes, dtypes, errors, the number of warnings, exit statuses and JSON keys are compared
+  with the last two releases.
+- Of the older ones, what ran must still run. The cases for files and models raise unless they are
+  right, so what was right must stay right.
+- A p-value may move by its Monte Carlo error, since a seed holds within one version only.
+- A call that takes three times as long is reported.
+
+Without the git history it skips.
 """
 
 import argparse

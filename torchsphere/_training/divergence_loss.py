@@ -38,12 +38,14 @@ class DivergenceLoss(Loss):
     rotated copies of the rows. D estimates the Kullback–Leibler divergence between the two
     distributions. Its mean is 0 for any spherical distribution, so the loss can dip below zero.
 
-    Add it as it is to the mean squared difference of two views. The rotations come from the global
-    generator. In a single process it causes no host-device synchronization after its first call.
+    Add it to the mean squared difference of two views. That shrinks the rows, so their variance
+    ends below 1, and further below at a lower weight. The rotations come from the global generator.
+    In a single process it causes no host-device synchronization after its first call.
 
     Args:
-        weight: the factor on the whole loss. Keep 1 beside two views' squared difference, and
-            start with 0.1 beside an error of reconstruction or prediction.
+        weight: the factor on the whole loss. Beside two views' squared difference start with 1,
+            with 0.3 for up to 16 latents, or with 2 for a whole pretrained encoder. Beside an error
+            of reconstruction or prediction start with 0.1. Then try a third and three times that.
         kernel: what weighs a row's neighbours. Pass "student" for new work.
             - "gaussian": exp(−q / 2), for the squared distance q in bandwidths. Its bandwidth
               must suit the data. The factor is max(2τ, ⅛), and ε is 0.01.
@@ -85,8 +87,8 @@ class DivergenceLoss(Loss):
         >>> loss.backward()
 
     See Also:
-        `local_dimension` shows whether embeddings have folded, and `gaussian_test` whether they
-        are N(0, I).
+        `local_dimension` shows whether embeddings have folded, and `gaussian_test` with `std=None`
+        whether they are Gaussian at their own scale.
     """
 
     __jit_unused_properties__ = ("bandwidth", "weight")
