@@ -70,6 +70,16 @@ _WARNING = "SymmetryWarning"
 
 # When a release is added, drop the lines of the one that leaves `BY_VALUE`.
 ACCEPTED = [
+    *(
+        Accepted(
+            release,
+            "compare / wide",
+            ".zeta.1",
+            Between(-4.035e-5, -4.02e-5),
+            "zero, up to one rounding of a kernel value in float32",
+        )
+        for release in BY_VALUE
+    ),
     Accepted(
         "0e8416e",
         r"symmetry_test\(symmetry=central\) / two rows",
