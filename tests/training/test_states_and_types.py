@@ -80,6 +80,17 @@ def test_all_pairs_of_too_many_rows_are_refused_at_once(make):
         make()(torch.ones(8).expand(2**24 + 1, 8))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [ts.SphericalLoss, ts.DivergenceLoss])
+def test_a_loss_s_readings_cause_no_second_graph(make):
+    torch.compiler.reset()
+    graphs = []
+    loss = torch.compile(make(), backend=lambda graph, _: graphs.append(graph) or graph)
+    for z in torch.randn(3, 16, 8):
+        loss(z)
+    assert len(graphs) == 1
+
+
 def test_a_stream_stays_out_of_a_compiled_step():
     stream, graphs = StreamingSymmetryTest(generator=0), []
 

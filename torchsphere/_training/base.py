@@ -130,7 +130,8 @@ class Regularizer(Weighted):
             radius = math.sqrt(d) if self.radius == "auto" else self.radius
             self._notice_scale(batch.z, radius)
             evaluation = self._objective(d, radius).evaluate(batch)
-            fresh = evaluation.readings.get("zeta", self._fresh_zeta)
+            # Reading the earlier one without need would make compiled code compile again.
+            fresh = evaluation.readings["zeta"] if evaluation.readings else self._fresh_zeta
             for name, value in self._readings.after(evaluation, batch.z).items():
                 setattr(self, f"last_{name}", value)
             self._fresh_zeta = fresh
