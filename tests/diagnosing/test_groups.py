@@ -172,6 +172,7 @@ def test_a_call_without_groups_names_the_one_to_make(call, instead):
 
 
 @pytest.mark.parametrize("same_labels", [True, False])
+@pytest.mark.slow
 def test_more_rows_of_each_group_do_not_change_isoscore_or_rankme(same_labels):
     marked, runs = [], 20
     for _ in range(runs):

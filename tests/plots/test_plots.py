@@ -47,6 +47,7 @@ def test_explanation_shows_the_parts():
 
 
 @pytest.mark.parametrize("x", [torch.zeros(20, 2), torch.arange(600.0).view(200, 3)])
+@pytest.mark.slow
 def test_report_draws_extreme_results_and_opens_no_window(x, tmp_path):
     figure = plots.plot_report(ts.symmetry_test(x), ts.explain(x))
     figure.savefig(tmp_path / "report.png")

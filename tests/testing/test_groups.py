@@ -89,6 +89,7 @@ def test_zeta_and_its_standard_error_count_groups(kernel):
         )
 
 
+@pytest.mark.slow
 def test_blocks_and_chunks_are_unbiased(monkeypatch):
     monkeypatch.setattr(group_fold, "_CHUNK_STEPS", 0)
     x, labels = series(1, 24, 6, 3, 0.9)

@@ -60,6 +60,7 @@ def test_large_samples_match_the_dense_matrix(kernel):
         assert float(result.standard_error[k]) == pytest.approx(2 * means.std() / len(x) ** 0.5)
 
 
+@pytest.mark.slow
 def test_large_float32_tiles_keep_their_precision():
     """These tiles go through oneDNN on some processors."""
     x, twins = pair(4200, 64)

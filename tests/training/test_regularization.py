@@ -198,6 +198,7 @@ def test_the_scheduler_warms_it_up(attached):
     assert layer.last_zeta.isfinite()
 
 
+@pytest.mark.slow
 def test_compiled_code_takes_new_positions_in_each_call():
     layer, z = ts.SphericalRegularization(layout="ntd"), torch.randn(30, 4, 3, requires_grad=True)
     compiled = torch.compile(layer, backend="eager", fullgraph=True)
