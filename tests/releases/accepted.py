@@ -68,8 +68,19 @@ def _as_in(other, *fields):
 
 _WARNING = "SymmetryWarning"
 
-# When a release is added, drop the lines of the one that leaves `BY_VALUE`.
+# When a release leaves `BY_VALUE`, drop its lines, except for those on `LOST` fields.
 ACCEPTED = [
+    *(
+        Accepted(release, "scheduler_state", ".base", LOST, "the loss's own state has its weight")
+        for release in RELEASES[:4]
+    ),
+    Accepted(
+        "dc3112a",
+        "parametrized / SphericalLoss / weight",
+        ".1.weight",
+        LOST,
+        "corrected: a parametrized weight is in the state dict once",
+    ),
     *(
         Accepted(
             release,
