@@ -259,6 +259,7 @@ def test_rows_centered_by_their_own_mean_differ_by_their_number():
 
 
 @pytest.mark.parametrize(("d", "in_the_guide"), [(8, 0.24), (768, 0.27)])
+@pytest.mark.slow
 def test_d_times_zeta_compares_across_widths(d, in_the_guide):
     found = ts.compare({"half dead": torch.randn(1000, d) * (torch.arange(d) < d // 2)})
     error = d * float(found.standard_errors["zeta"])

@@ -142,6 +142,7 @@ def test_the_random_positions_are_uniform_and_change_with_each_call():
         ("compiled", None),
     ],
 )
+@pytest.mark.slow
 def test_a_layer_that_adds_nothing_says_why(situation, message):
     model, ((x, mask),) = Net().train(situation != "eval"), batches(1)
     name = "spare" if situation in ("never called", "unused") else "first"

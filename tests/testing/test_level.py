@@ -79,6 +79,7 @@ def test_early_stopping():
 
 
 @pytest.mark.parametrize("method", ["swap", "rotation"])
+@pytest.mark.slow
 def test_the_whole_pvalue_is_uniform(method):
     result = ts.symmetry_test(torch.randn(3000, 20, 24), method=method, n_resamples=19)
     counts = (result.pvalue * 20).round().long().bincount(minlength=21)[1:]

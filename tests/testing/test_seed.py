@@ -34,6 +34,7 @@ def near_the_edge(test=ts.symmetry_test, n=60, **options):
         ({"center": "median"}, "", "seed"),
     ],
 )
+@pytest.mark.slow
 def test_the_note_names_only_what_works(options, said, unsaid):
     result = near_the_edge(**options)
     assert said in repr(result)

@@ -61,6 +61,7 @@ def test_the_level_in_the_far_tail(options):
         assert abs(int((p <= level).sum()) - sets * level) <= ERRORS * math.sqrt(sets * level)
 
 
+@pytest.mark.slow
 def test_a_pvalue_is_as_precise_as_from_independent_signs():
     x = torch.randn(40, 3)
     options = {"symmetry": "central", "bandwidth": "median", "n_resamples": 199}  # fixed twins

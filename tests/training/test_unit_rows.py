@@ -28,6 +28,7 @@ def test_a_new_network_and_a_layer_norm_get_none():
         assert ts.DivergenceLoss()(layer(torch.randn(32, 64))).isfinite()
 
 
+@pytest.mark.slow
 def test_compiled_code_does_not_look():
     loss = torch.compile(ts.DivergenceLoss(), fullgraph=True, backend="eager")
     assert loss(normalize(torch.randn(32, 64))).isfinite()
