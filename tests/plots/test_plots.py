@@ -9,6 +9,8 @@ from torchsphere import plots
 
 from ..reference import stretched
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _closed():

@@ -10,6 +10,8 @@ from torch.nn.functional import layer_norm
 
 import torchsphere as ts
 
+pytestmark = pytest.mark.slow
+
 LABELS = torch.arange(96) // 4
 NAMED = re.compile(r"(?:\b(?:center|symmetry|method|bandwidth|statistic)='\w+'(?:, )?)+|groups=")
 
